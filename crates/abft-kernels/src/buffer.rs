@@ -1,0 +1,100 @@
+//! Memory for weights, tables and scratch space.
+
+use crate::Error;
+use bytemuck::{Pod, Zeroable};
+use std::cell::Cell;
+use std::ops::{Deref, DerefMut};
+use std::thread::LocalKey;
+
+/// One cache line.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub(crate) struct Line([u8; 64]);
+
+/// Grows `lines` to hold `len` values, and views it as that many. Their contents are arbitrary.
+#[inline]
+pub(crate) fn scratch<T: Pod>(lines: &mut Vec<Line>, len: usize) -> &mut [T] {
+    let needed = (len * size_of::<T>()).div_ceil(size_of::<Line>());
+    if lines.len() < needed {
+        lines.resize(needed, Line::zeroed());
+    }
+    &mut bytemuck::cast_slice_mut(lines)[..len]
+}
+
+/// Lends out a thread's reusable value. A nested call, or one during thread exit, gets a new one.
+#[doc(hidden)]
+#[inline]
+pub fn with_local<T: Default, R>(
+    key: &'static LocalKey<Cell<Option<Box<T>>>>,
+    f: impl FnOnce(&mut T) -> R,
+) -> R {
+    let mut value = key.try_with(Cell::take).ok().flatten().unwrap_or_default();
+    let result = f(&mut value);
+    let _ = key.try_with(|slot| slot.set(Some(value)));
+    result
+}
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Bytes that start on a cache line. From 2 MiB up they lie on transparent huge pages where Linux
+/// grants them, which spares random lookups most of their page walks.
+pub struct Buffer {
+    storage: Storage,
+    len: usize,
+}
+
+enum Storage {
+    Heap(Vec<Line>),
+    Mapped { map: memmap2::MmapMut, start: usize },
+}
+
+impl Buffer {
+    /// `len` zero bytes.
+    ///
+    /// # Errors
+    /// If the memory is not to be had.
+    pub fn zeroed(len: usize) -> Result<Self, Error> {
+        let storage = if cfg!(target_os = "linux") && len >= HUGE_PAGE {
+            // The slack for alignment is never touched, so it takes address space only.
+            let map = memmap2::MmapMut::map_anon(len.saturating_add(HUGE_PAGE))
+                .map_err(|_| Error::Memory(len))?;
+            let start = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+            // Advice only: without huge pages the buffer works all the same.
+            #[cfg(target_os = "linux")]
+            let _ = map.advise_range(memmap2::Advice::HugePage, start, len);
+            Storage::Mapped { map, start }
+        } else {
+            let lines = bytemuck::try_zeroed_vec(len.div_ceil(size_of::<Line>()));
+            Storage::Heap(lines.map_err(|()| Error::Memory(len))?)
+        };
+        Ok(Self { storage, len })
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.storage {
+            Storage::Heap(lines) => &bytemuck::cast_slice(lines)[..self.len],
+            Storage::Mapped { map, start } => &map[*start..][..self.len],
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.storage {
+            Storage::Heap(lines) => &mut bytemuck::cast_slice_mut(lines)[..self.len],
+            Storage::Mapped { map, start } => &mut map[*start..][..self.len],
+        }
+    }
+}
+
+impl std::fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Buffer({} bytes)", self.len)
+    }
+}

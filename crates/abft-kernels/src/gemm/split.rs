@@ -1,0 +1,78 @@
+//! Cutting a product into blocks of rows, and for several threads also into ranges of columns.
+
+use super::Cause;
+use super::block::{self, BLOCK_ROWS, Job, SCRATCH, STRIP};
+use super::check::{self, Tally};
+use crate::buffer::with_local;
+use crate::isa::Isa;
+use crate::threads::{concat, map_reduce, worth};
+use std::ops::Range;
+
+/// A block of activations stays in the second-level cache while the weights stream past it.
+const BLOCK_BYTES: usize = 192 << 10;
+
+/// Heights are multiples of this, which every backend's tallest tile divides.
+const ROW_UNIT: usize = 12;
+
+/// # Safety
+/// `job` must be as [`Job`] requires, and `s` the backend that packed its weights.
+pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Vec<(usize, Cause)> {
+    let (m, n, k) = (job.gemm.a.m, job.gemm.weights.n, job.gemm.weights.k);
+    let strips = job.columns().div_ceil(STRIP);
+    // About 200 multiply-adds per nanosecond; below three rows, reading the weights takes longer.
+    let threads = worth(m.max(3).saturating_mul(n).saturating_mul(k + 32) / 200);
+    let height = block_height(m, k, if strips < threads { threads } else { 1 });
+    let rows_of = |block: usize| block * height..m.min((block + 1) * height);
+
+    if threads == 1 {
+        return with_local(&SCRATCH, |scratch| {
+            let (mut faults, mut first) = (Vec::new(), 0);
+            while first < m {
+                let rows = first..m.min(first + height);
+                first = rows.end;
+                // SAFETY: the caller's contract, on one thread.
+                unsafe {
+                    let tallies = block::run(s, job, rows.clone(), 0..strips, scratch);
+                    check::judge(job, rows.start, tallies, &mut faults);
+                }
+            }
+            faults
+        });
+    }
+
+    // Several tasks for each thread even out a core that is slow or starts late.
+    let blocks = m.div_ceil(height);
+    let parts = (8 * threads).div_ceil(blocks).min(strips);
+    let part = |rows: Range<usize>, part: usize| {
+        let strips = part * strips / parts..(part + 1) * strips / parts;
+        let mut tallies = [Tally::default(); BLOCK_ROWS];
+        with_local(&SCRATCH, |scratch| {
+            // SAFETY: the caller's contract. No other task has these rows and these strips.
+            let own = unsafe { block::run(s, job, rows, strips, scratch) };
+            tallies[..own.len()].copy_from_slice(own);
+        });
+        tallies
+    };
+    let merge = |mut left: [Tally; BLOCK_ROWS], right: [Tally; BLOCK_ROWS]| {
+        left.iter_mut().zip(right).for_each(|(left, right)| left.merge(right));
+        left
+    };
+    let block = |block: usize| {
+        let (rows, mut faults) = (rows_of(block), Vec::new());
+        let tallies = map_reduce(0..parts, &|index| part(rows.clone(), index), &merge);
+        // SAFETY: the caller's contract. No other task has these rows.
+        unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut faults) };
+        faults
+    };
+    map_reduce(0..blocks, &block, &concat)
+}
+
+/// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.
+#[inline]
+fn block_height(m: usize, k: usize, wanted: usize) -> usize {
+    if m <= 2 * ROW_UNIT {
+        return m;
+    }
+    let most = (BLOCK_BYTES / k.max(1) / ROW_UNIT * ROW_UNIT).clamp(2 * ROW_UNIT, BLOCK_ROWS);
+    m.div_ceil(m.div_ceil(most).max(wanted)).next_multiple_of(ROW_UNIT)
+}

@@ -1,0 +1,8 @@
+//! Portable Rust, for any CPU.
+
+mod gemm;
+mod simd;
+
+/// Needs no proof.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Scalar;

@@ -1,0 +1,167 @@
+//! The memory of a table: owned or borrowed rows, and their check words.
+
+use crate::error::{ensure, invalid};
+use crate::{EmbeddingBag, Error, RowFormat};
+use abft_core::row::RowCheck;
+use abft_kernels::pool::{Checks, Table};
+use abft_kernels::{Buffer, Kernels};
+use std::ops::Range;
+
+pub(crate) const CHECK_BYTES: usize = 8;
+
+pub(crate) enum Memory<'a> {
+    Owned(Buffer),
+    Borrowed(Box<dyn AsRef<[u8]> + Send + Sync + 'a>),
+}
+
+impl Memory<'_> {
+    #[inline]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Owned(buffer) => buffer,
+            Self::Borrowed(owner) => (**owner).as_ref(),
+        }
+    }
+}
+
+pub(crate) struct Rows<'a> {
+    pub(crate) memory: Memory<'a>,
+    /// Where row 0 is in `memory`.
+    pub(crate) start: usize,
+    pub(crate) format: RowFormat,
+    pub(crate) count: usize,
+    pub(crate) stride: usize,
+    /// The check words, unless each follows its row.
+    pub(crate) beside: Option<Buffer>,
+}
+
+pub(crate) fn validate_size(format: RowFormat, rows: usize) -> Result<(), Error> {
+    let (dim, max_dim, max_rows) = (format.dim, EmbeddingBag::MAX_DIM, EmbeddingBag::MAX_ROWS);
+    ensure!((1..=max_dim).contains(&dim), Limit, "the dimension is {dim}, outside 1..={max_dim}");
+    ensure!(rows <= max_rows, Limit, "there are {rows} rows, above the limit of {max_rows}");
+    Ok(())
+}
+
+impl<'a> Rows<'a> {
+    /// Rows that are each followed by their check word.
+    pub(crate) fn inline(
+        memory: Memory<'a>,
+        start: usize,
+        format: RowFormat,
+        count: usize,
+    ) -> Self {
+        Self {
+            memory,
+            start,
+            format,
+            count,
+            stride: format.row_bytes() + CHECK_BYTES,
+            beside: None,
+        }
+    }
+
+    /// Room for `count` rows, which [`Rows::write`] has yet to fill.
+    pub(super) fn allocate(format: RowFormat, count: usize) -> Result<Self, Error> {
+        let buffer = Buffer::zeroed(count.saturating_mul(format.row_bytes() + CHECK_BYTES))?;
+        Ok(Self::inline(Memory::Owned(buffer), 0, format, count))
+    }
+
+    #[inline]
+    pub(crate) fn table(&self) -> Table<'_> {
+        let checks = match &self.beside {
+            Some(checks) => Checks::Beside(checks.as_chunks().0),
+            None => Checks::Inline,
+        };
+        // An owner whose bytes have shrunk gets an error from the kernels.
+        let bytes = self.memory.bytes().get(self.start..).unwrap_or_default();
+        Table::new(bytes, self.format, (self.count, self.stride), checks)
+    }
+
+    pub(super) fn owned_bytes(&self) -> usize {
+        let rows = if let Memory::Owned(buffer) = &self.memory { buffer.len() } else { 0 };
+        rows + self.beside.as_ref().map_or(0, |checks| checks.len())
+    }
+
+    pub(super) fn validate_row(&self, row: usize) -> Result<(), Error> {
+        ensure!(row < self.count, Index, "row {row} is outside 0..{}", self.count);
+        Ok(())
+    }
+
+    /// The bytes of a row that exists, and its check word.
+    #[inline]
+    pub(crate) fn get(&self, row: usize) -> Result<(&[u8], RowCheck), Error> {
+        let (bytes, len) = (self.memory.bytes(), self.format.row_bytes());
+        let found = bytes.get(self.start + row * self.stride..).and_then(|rest| {
+            let (row_bytes, after) = rest.split_at_checked(len)?;
+            let check = self.beside.as_ref().map_or(after, |checks| &checks[row * CHECK_BYTES..]);
+            Some((row_bytes, RowCheck::from_bytes(*check.first_chunk()?)))
+        });
+        found.ok_or_else(|| {
+            invalid!(Shape, "the borrowed table has shrunk to {} bytes", bytes.len())
+        })
+    }
+
+    /// Those of `rows` that do not match their check word.
+    pub(super) fn corrupted(
+        &self,
+        kernels: Kernels,
+        rows: Range<usize>,
+    ) -> Result<Vec<usize>, Error> {
+        let mut bad = Vec::new();
+        if let Some(last) = rows.clone().last() {
+            self.get(last)?;
+            let span = rows.start * self.stride..last * self.stride + self.format.row_bytes();
+            let bytes = self.table().bytes.get(span).unwrap_or_default();
+            kernels.encode_rows(
+                self.format,
+                (bytes, self.stride),
+                rows.start,
+                |row, _, check| {
+                    if !self.get(row).is_ok_and(|(_, stored)| stored == check) {
+                        bad.push(row);
+                    }
+                },
+            )?;
+        }
+        Ok(bad)
+    }
+
+    pub(crate) fn bytes_mut(&mut self) -> Result<&mut [u8], Error> {
+        match &mut self.memory {
+            Memory::Owned(buffer) => Ok(&mut buffer[self.start..][..self.count * self.stride]),
+            Memory::Borrowed(_) => Err(invalid!(ReadOnly, "a borrowed table cannot be changed")),
+        }
+    }
+
+    /// A row and its check word.
+    #[cfg(feature = "inject")]
+    pub(crate) fn row_mut(&mut self, row: usize) -> Result<&mut [u8], Error> {
+        self.validate_row(row)?;
+        let stride = self.stride;
+        Ok(&mut self.bytes_mut()?[row * stride..][..stride])
+    }
+
+    /// Stores and protects the rows of `source`, with their stride, from row `first` on. The check
+    /// words are taken from the source, so a bad copy shows later.
+    pub(super) fn write(
+        &mut self,
+        kernels: Kernels,
+        first: usize,
+        source: (&[u8], usize),
+    ) -> Result<(), Error> {
+        let (format, stride) = (self.format, self.stride);
+        let bytes = self.bytes_mut()?;
+        Ok(kernels.encode_rows(format, source, first, |index, row, check| {
+            let (to, after) = bytes[index * stride..][..stride].split_at_mut(row.len());
+            to.copy_from_slice(row);
+            after[..CHECK_BYTES].copy_from_slice(&check.to_bytes());
+        })?)
+    }
+}
+
+impl std::fmt::Debug for Rows<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let kind = if matches!(self.memory, Memory::Owned(_)) { "owned" } else { "borrowed" };
+        write!(f, "{} {kind} rows of {:?}", self.count, self.format)
+    }
+}

@@ -1,0 +1,29 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod bag;
+mod error;
+mod fault;
+#[cfg(feature = "inject")]
+pub mod inject;
+mod linear;
+mod matrix;
+mod options;
+mod quant;
+mod scrub;
+#[cfg(feature = "storage")]
+mod storage;
+
+pub use abft_kernels::pool::{Bits, RowFormat, RowLayout};
+pub use abft_kernels::{Backend, single_threaded};
+pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Float, Index, quantize_rows};
+pub use error::{Error, InputError, InputErrorKind};
+pub use fault::{Cause, Fault, Operator, Persistence, Verdict};
+pub use half::{bf16, f16};
+pub use linear::{
+    Dynamic, Granularity, Input, Linear, LinearBuilder, QuantizedWeights, Repair, Weights,
+};
+pub use matrix::Output;
+pub use options::{Check, OnFault, Options, backend};
+pub use quant::{Code, Quant};
+pub use scrub::ScrubCursor;

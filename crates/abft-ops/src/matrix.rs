@@ -1,0 +1,84 @@
+//! The caller's output buffer, and the rule for the length of any matrix.
+
+use crate::Error;
+use crate::error::ensure;
+
+/// Where a result goes. A `&mut` slice, array or `Vec` converts into one with contiguous rows, and
+/// must then have exactly the length of the result.
+#[derive(Debug)]
+#[must_use]
+pub struct Output<'a, T> {
+    pub(crate) values: &'a mut [T],
+    pub(crate) stride: Option<usize>,
+    pub(crate) checksums: Option<&'a mut [i64]>,
+}
+
+impl<'a, T> Output<'a, T> {
+    /// Contiguous rows in `values`.
+    pub fn new(values: &'a mut [T]) -> Self {
+        Self { values, stride: None, checksums: None }
+    }
+
+    /// Puts the rows `stride` values apart. The buffer may then be longer than they need, and what
+    /// lies between them is left alone.
+    pub fn stride(self, stride: usize) -> Self {
+        Self { stride: Some(stride), ..self }
+    }
+}
+
+impl<'a> Output<'a, u8> {
+    /// Also writes one checksum for each row, for the next layer's
+    /// [`Input::checksums`](crate::Input::checksums). It comes from a second computation of the row,
+    /// which is compared with the first.
+    pub fn checksums(self, checksums: &'a mut [i64]) -> Self {
+        Self { checksums: Some(checksums), ..self }
+    }
+}
+
+impl<'a, T> From<&'a mut [T]> for Output<'a, T> {
+    fn from(values: &'a mut [T]) -> Self {
+        Self::new(values)
+    }
+}
+
+impl<'a, T, const N: usize> From<&'a mut [T; N]> for Output<'a, T> {
+    fn from(values: &'a mut [T; N]) -> Self {
+        Self::new(values)
+    }
+}
+
+impl<'a, T> From<&'a mut Vec<T>> for Output<'a, T> {
+    fn from(values: &'a mut Vec<T>) -> Self {
+        Self::new(values)
+    }
+}
+
+/// Checks that `len` values are a `[rows, width]` matrix, and returns its stride.
+#[inline]
+pub(crate) fn stride_of(
+    name: &str,
+    len: usize,
+    (rows, width): (usize, usize),
+    stride: Option<usize>,
+) -> Result<usize, Error> {
+    let Some(stride) = stride else {
+        let fits = rows.checked_mul(width) == Some(len);
+        ensure!(fits, Shape, "{name} has {len} values, expected {rows} rows of {width}");
+        return Ok(width);
+    };
+    ensure!(stride >= width, Shape, "{name} has stride {stride}, less than a row of {width}");
+    let needed = rows.checked_sub(1).map_or(0, |r| r.saturating_mul(stride).saturating_add(width));
+    ensure!(
+        len >= needed,
+        Shape,
+        "{name} has {len} values, too few for {rows} rows of {width} at stride {stride}"
+    );
+    Ok(stride)
+}
+
+/// Checks that there is one of something for each of `count` others.
+#[inline]
+pub(crate) fn one_each(name: &str, len: usize, count: usize, of: &str) -> Result<(), Error> {
+    ensure!(len == count, Shape, "there are {len} {name} for {count} {of}");
+    Ok(())
+}

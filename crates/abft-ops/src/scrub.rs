@@ -1,0 +1,33 @@
+//! The position of a scrub.
+
+use std::ops::Range;
+
+/// How far a scrub of one layer or table has come. Start with [`ScrubCursor::new`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ScrubCursor {
+    next: usize,
+    passes: u64,
+}
+
+impl ScrubCursor {
+    /// A cursor at the start.
+    #[must_use]
+    pub const fn new() -> Self {
+        Self { next: 0, passes: 0 }
+    }
+
+    /// How many times the scrub has reached the end and started over.
+    #[must_use]
+    pub const fn passes(&self) -> u64 {
+        self.passes
+    }
+
+    /// Takes the next of `count` items of `size` bytes: about `budget` bytes, and at least one item.
+    pub(crate) fn advance(&mut self, count: usize, size: usize, budget: usize) -> Range<usize> {
+        let start = if self.next < count { self.next } else { 0 };
+        let end = start.saturating_add((budget / size.max(1)).max(1)).min(count);
+        self.next = if end == count { 0 } else { end };
+        self.passes += u64::from(end == count);
+        start..end
+    }
+}

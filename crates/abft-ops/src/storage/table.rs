@@ -1,0 +1,139 @@
+//! A table as a file. Its rows are saved with their check words behind them, as an owned table
+//! holds them, so a mapped file can be used as it lies.
+
+use super::container::{Header, Writer};
+use super::files;
+use crate::bag::pruning::PruningMap;
+use crate::bag::rows::{CHECK_BYTES, Memory, Rows, validate_size};
+use crate::error::{ensure, invalid};
+use crate::{Bits, EmbeddingBag, Error, Options, RowFormat, RowLayout};
+use abft_kernels::Buffer;
+use safetensors::Dtype;
+use serde_json::json;
+use std::io::Write;
+use std::path::Path;
+
+const KIND: &str = "abft-embedding-bag";
+
+impl EmbeddingBag<'static> {
+    /// Reads and verifies a file from [`EmbeddingBag::save`], into an owned table.
+    ///
+    /// # Errors
+    /// [`Error::Io`], or [`Error::Input`] with the cause if the file is truncated, altered, or of
+    /// another kind or version.
+    pub fn load(path: impl AsRef<Path>, options: Options) -> Result<Self, Error> {
+        let path = path.as_ref();
+        files::at(path, || Self::open(Memory::Owned(files::read(path, KIND)?), options))
+    }
+
+    /// Copies and verifies the bytes of such a file, into an owned table.
+    ///
+    /// # Errors
+    /// As for [`EmbeddingBag::load`].
+    pub fn from_bytes(bytes: &[u8], options: Options) -> Result<Self, Error> {
+        Header::parse(bytes, bytes.len() as u64, KIND)?;
+        let mut buffer = Buffer::zeroed(bytes.len())?;
+        buffer.copy_from_slice(bytes);
+        Self::open(Memory::Owned(buffer), options)
+    }
+}
+
+impl<'a> EmbeddingBag<'a> {
+    /// Verifies the bytes of a saved table, such as a memory map of its file, and uses its rows and
+    /// check words where they are.
+    ///
+    /// # Errors
+    /// As for [`EmbeddingBag::load`].
+    pub fn borrow_bytes(
+        bytes: impl AsRef<[u8]> + Send + Sync + 'a,
+        options: Options,
+    ) -> Result<Self, Error> {
+        Self::open(Memory::Borrowed(Box::new(bytes)), options)
+    }
+
+    /// Writes the table, without its options, as a safetensors file that any backend can load. The
+    /// file is replaced atomically.
+    ///
+    /// # Errors
+    /// [`Error::Fault`] if the table is corrupted, or [`Error::Io`]. An old file is kept then.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
+        let path = path.as_ref();
+        files::at(path, || files::write(path, |out| self.write(out)))
+    }
+
+    /// The bytes that [`EmbeddingBag::save`] writes.
+    ///
+    /// # Errors
+    /// [`Error::Fault`] if the table is corrupted.
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::new();
+        self.write(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn open(memory: Memory<'a>, options: Options) -> Result<Self, Error> {
+        let bytes = memory.bytes();
+        let header = Header::verified(bytes, options.kernels()?, KIND)?;
+        let format = row_format(&header)?;
+        validate_size(format, 0)?;
+        let stride = format.row_bytes() + CHECK_BYTES;
+        let (count, start) = match header.require("rows", Dtype::U8)? {
+            (&[count, width], at) if width == stride => (count, at.start),
+            (shape, _) => {
+                return Err(invalid!(
+                    Format,
+                    "the rows have shape {shape:?}, expected [rows, {stride}]"
+                ));
+            }
+        };
+        validate_size(format, count)?;
+        let pruning = match header.find("pruning_map") {
+            Some(_) => {
+                Some(PruningMap { entries: header.read(bytes, "pruning_map", Dtype::U64)?.1 })
+            }
+            None => None,
+        };
+        let entries = pruning.as_ref().map_or(0, |map| map.entries.len());
+        ensure!(entries <= EmbeddingBag::MAX_ROWS, Limit, "the pruning map has {entries} entries");
+        let table = Self::new(Rows::inline(memory, start, format, count), pruning, options)?;
+        match table.verify() {
+            Err(Error::Fault(fault)) => {
+                Err(invalid!(Format, "the saved check words do not match: {fault}"))
+            }
+            other => other.map(|()| table),
+        }
+    }
+
+    fn write(&self, out: &mut dyn Write) -> Result<(), Error> {
+        self.verify()?;
+        let format = self.format();
+        let layout = if format.layout == RowLayout::Tbe { "tbe" } else { "fused" };
+        let (bits, dim) = (format.bits.get().to_string(), format.dim.to_string());
+        let metadata = json!({ "layout": layout, "bits": bits, "dim": dim });
+        let map = self.pruning.as_ref().map(|map| map.entries.as_slice());
+        let mut entries =
+            Vec::from_iter(map.map(|map| ("pruning_map", Dtype::U64, vec![map.len()])));
+        entries.push(("rows", Dtype::U8, vec![self.rows(), format.row_bytes() + CHECK_BYTES]));
+
+        let mut writer = Writer::begin(out, self.kernels, (KIND, metadata), &entries)?;
+        writer.write(map.unwrap_or_default())?;
+        for row in 0..self.rows() {
+            let (bytes, check) = self.rows.get(row)?;
+            writer.write(bytes)?;
+            writer.write(&check.to_bytes())?;
+        }
+        writer.finish()
+    }
+}
+
+fn row_format(header: &Header) -> Result<RowFormat, Error> {
+    let (layout, bits, dim) = (header.text("layout")?, header.text("bits")?, header.text("dim")?);
+    match (layout, bits.parse().ok().and_then(Bits::new), dim.parse()) {
+        ("fused", Some(bits), Ok(dim)) => Ok(RowFormat::fused(bits, dim)),
+        ("tbe", Some(bits), Ok(dim)) => Ok(RowFormat::tbe(bits, dim)),
+        _ => Err(invalid!(
+            Format,
+            "unknown row format: layout {layout:?}, bits {bits:?}, dim {dim:?}"
+        )),
+    }
+}
