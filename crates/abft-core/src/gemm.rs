@@ -27,7 +27,7 @@ pub const fn key(column: usize) -> i32 {
     const MASK: u32 = (1 << KEY_BITS) - 1;
     // Each step permutes the 18-bit numbers. The rounds leave no linear relation among the keys
     // of one SIMD lane, which a fault in that lane could otherwise satisfy.
-    let mut x = (column as u32).wrapping_add(1).wrapping_mul(0x2_78dd) & MASK;
+    let mut x = (column as u32).wrapping_add(301).wrapping_mul(0x2_78dd) & MASK;
     x = (x ^ (x >> 9)).wrapping_mul(0x1_ca6b) & MASK;
     x = (x ^ (x >> 7)).wrapping_mul(0x2_ae35) & MASK;
     x = (x ^ (x >> 10)).wrapping_mul(0x3_352d) & MASK;

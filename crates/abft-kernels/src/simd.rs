@@ -17,6 +17,11 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     type F: Copy;
     /// A sum modulo 2^64, spread over any number of lanes.
     type Wide: Copy;
+    /// 2 × f64.
+    type Pair: Copy;
+
+    /// How many `F` a loop can keep in registers, with some to spare for its operands.
+    const RESIDENT: usize;
 
     /// Runs `f` in a function of its own, compiled with this backend's target features. Mark the
     /// closure `#[inline(always)]`.
@@ -69,12 +74,23 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// Two f16, the low one first.
     fn halves(self, bits: u32) -> [f32; 2];
 
-    /// Advances a CRC-32C register over the little-endian bytes of `x`.
-    fn crc64(self, state: u32, x: u64) -> u32;
+    fn pair(self, lanes: [f64; 2]) -> Self::Pair;
+    fn widen_pair(self, lanes: [f32; 2]) -> Self::Pair;
+    fn pair_add(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
+    fn pair_mul(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
+    /// `a·b + c`, rounded once or twice.
+    fn pair_mul_add(self, a: Self::Pair, b: Self::Pair, c: Self::Pair) -> Self::Pair;
+    fn pair_abs(self, a: Self::Pair) -> Self::Pair;
+    fn pair_total(self, a: Self::Pair) -> f64;
+
+    /// Advances a CRC-32C register over the little-endian bytes of `x`. The register is the low
+    /// half of `state`, whose type spares x86 a move for each step.
+    fn crc64(self, state: u64, x: u64) -> u64;
     fn crc32(self, state: u32, x: u32) -> u32;
     fn crc8(self, state: u32, x: u8) -> u32;
 
-    /// Asks for a line to be cached. Any address will do: it is never dereferenced.
+    /// Asks for a line in the second-level cache, which can wait for several times more lines at
+    /// once than the first. Any address will do: it is never dereferenced.
     fn prefetch(self, address: *const u8);
 
     /// The first `N` bytes of `bytes`, continued with zeros if there are fewer.
@@ -95,7 +111,7 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn crc_bytes(self, mut state: u32, bytes: &[u8]) -> u32 {
         let (words, mut rest) = bytes.as_chunks::<8>();
         for &word in words {
-            state = self.crc64(state, u64::from_le_bytes(word));
+            state = self.crc64(state.into(), u64::from_le_bytes(word)) as u32;
         }
         if let Some((&word, last)) = rest.split_first_chunk::<4>() {
             (state, rest) = (self.crc32(state, u32::from_le_bytes(word)), last);

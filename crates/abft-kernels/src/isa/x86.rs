@@ -8,15 +8,19 @@ macro_rules! scalar_methods {
                 let floats = _mm_cvtph_ps(_mm_cvtsi32_si128(bits.cast_signed()));
                 [_mm_cvtss_f32(floats), _mm_cvtss_f32(_mm_movehdup_ps(floats))]
             }
-            fn crc64(state: u32, x: u64) -> u32 {
-                let state = _mm_crc32_u64(state.into(), x);
-                // The instruction clears the upper half. Saying so saves a move in every chain.
-                std::hint::assert_unchecked(state <= u32::MAX.into());
-                state as u32
+            fn pair(lanes: [f64; 2]) -> __m128d { _mm_setr_pd(lanes[0], lanes[1]) }
+            fn widen_pair(lanes: [f32; 2]) -> __m128d {
+                _mm_cvtps_pd(_mm_setr_ps(lanes[0], lanes[1], 0.0, 0.0))
             }
+            fn pair_add(a: __m128d, b: __m128d) -> __m128d { _mm_add_pd(a, b) }
+            fn pair_mul(a: __m128d, b: __m128d) -> __m128d { _mm_mul_pd(a, b) }
+            fn pair_mul_add(a: __m128d, b: __m128d, c: __m128d) -> __m128d { _mm_fmadd_pd(a, b, c) }
+            fn pair_abs(a: __m128d) -> __m128d { _mm_andnot_pd(_mm_set1_pd(-0.0), a) }
+            fn pair_total(a: __m128d) -> f64 { _mm_cvtsd_f64(_mm_add_sd(a, _mm_unpackhi_pd(a, a))) }
+            fn crc64(state: u64, x: u64) -> u64 { _mm_crc32_u64(state, x) }
             fn crc32(state: u32, x: u32) -> u32 { _mm_crc32_u32(state, x) }
             fn crc8(state: u32, x: u8) -> u32 { _mm_crc32_u8(state, x) }
-            fn prefetch(address: *const u8) { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+            fn prefetch(address: *const u8) { _mm_prefetch::<_MM_HINT_T1>(address.cast()) }
         }
     };
 }

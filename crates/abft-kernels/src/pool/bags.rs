@@ -1,13 +1,12 @@
 //! The loop over bags: pool, finish, judge, store.
 
-use super::rows::{Added, GROUP, Rows, Variant};
-use super::{Bits, Cause, Check, Out, Pool, RowLayout};
+use super::rows::{self, Ledger, Sums};
+use super::{Bits, Cause, Check, Out, Pool};
 use crate::buffer::{Line, scratch, with_local};
 use crate::simd::{LANES, Simd};
-use abft_core::{Verdict, paper, pool::BagCheck};
+use abft_core::{Verdict, pool::BagCheck};
 use half::slice::HalfFloatSliceExt;
 use std::cell::Cell;
-use std::hint::black_box;
 use std::ops::Range;
 use std::slice::from_raw_parts_mut;
 
@@ -20,17 +19,10 @@ pub(super) struct Job<'a> {
 }
 
 #[derive(Default)]
-struct Sums(Vec<Line>);
+struct Scratch(Vec<Line>);
 
 thread_local! {
-    static SUMS: Cell<Option<Box<Sums>>> = const { Cell::new(None) };
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Mode {
-    Off,
-    Paper,
-    Full,
+    static SCRATCH: Cell<Option<Box<Scratch>>> = const { Cell::new(None) };
 }
 
 /// Pools `bags`, and returns those that failed.
@@ -38,225 +30,83 @@ enum Mode {
 /// # Safety
 /// `job` must be as [`Job`] requires, and nothing else may touch the outputs of `bags`.
 pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, bags: Range<usize>) -> Vec<(usize, Cause)> {
-    let (pool, mut faults) = (job.pool, Vec::new());
-    let format = pool.table.format;
-    with_local(&SUMS, |Sums(lines)| {
-        let sums = scratch(lines, format.dim.div_ceil(LANES));
-        // Each combination gets a loop of its own.
-        macro_rules! run {
-            ($bits:literal, $half:literal) => {
-                match pool.check {
-                    Check::Off => run!($bits, $half, Mode::Off),
-                    Check::Paper(_) => run!($bits, $half, Mode::Paper),
-                    Check::Full => run!($bits, $half, Mode::Full),
-                }
-            };
-            ($bits:literal, $half:literal, $mode:expr) => {
-                match pool.weights {
-                    Some(weights) => run!($bits, $half, $mode, Some(weights)),
-                    None => run!($bits, $half, $mode, None),
-                }
-            };
-            ($bits:literal, $half:literal, $mode:expr, $weights:expr) => {
-                s.enter(
-                    #[inline(always)]
-                    || {
-                        let crc = $mode == Mode::Full;
-                        let variant = Variant { bits: $bits, half_params: $half, crc };
-                        let rows = Rows::new(&pool.table, $mode != Mode::Off);
-                        let pooler =
-                            Pooler { s, pool, rows, variant, mode: $mode, weights: $weights };
-                        // SAFETY: the caller's contract. The variant is the table's format, and
-                        // `sums` was sized for its rows.
-                        unsafe { pooler.run(job, bags, sums, &mut faults) }
-                    },
-                )
-            };
+    with_local(&SCRATCH, |Scratch(lines)| {
+        let sums = scratch(lines, job.pool.table.format.dim.div_ceil(LANES));
+        s.enter(
+            #[inline(always)]
+            // SAFETY: the caller's contract, and `sums` was sized for a row.
+            || unsafe { each_bag(s, job, bags, sums) },
+        )
+    })
+}
+
+/// # Safety
+/// As for [`run`], with sums for every value of a row.
+#[inline(always)]
+unsafe fn each_bag<S: Simd>(s: S, job: &Job<'_>, bags: Range<usize>, sums: &mut [Sums]) -> Vec<(usize, Cause)> {
+    let (pool, format, mut faults) = (job.pool, job.pool.table.format, Vec::new());
+    let (rows, accumulate) = rows::prepare::<S>(pool);
+    let first = pool.offsets.get(bags.start).map_or(&[][..], |&at| &pool.indices[at..]);
+    for &index in first.iter().take(rows.ahead) {
+        rows.prefetch(s, index, format.row_bytes(), pool.check != Check::Off);
+    }
+    for bag in bags {
+        let positions = pool.offsets[bag]..pool.offsets[bag + 1];
+        // The digest of a first result that the bound could not judge, because it overflowed.
+        let mut unconfirmed = None;
+        let cause = loop {
+            // SAFETY: the caller's contract. The offsets were validated, so the positions exist.
+            let ledger = unsafe { accumulate(s, &rows, positions.clone(), sums) };
+            let verdict = finish(s, pool, bag, &ledger, sums);
+            let outputs = &sums.as_flattened()[..format.dim];
+            match (verdict, unconfirmed) {
+                _ if !ledger.rows_match => break Some(Cause::Row),
+                (Verdict::Clean, None) => break None,
+                (Verdict::Inconclusive, _) if pool.check != Check::Full => break None,
+                (Verdict::Inconclusive, None) => unconfirmed = Some(digest(outputs)),
+                (Verdict::Inconclusive, Some(first)) if first == digest(outputs) => break None,
+                _ => break Some(Cause::Sum),
+            }
+        };
+        if let Some(cause) = cause {
+            faults.push((bag, cause));
         }
-        match (format.bits, format.layout) {
-            (Bits::Eight, RowLayout::Fused) => run!(8, false),
-            (Bits::Eight, RowLayout::Tbe) => run!(8, true),
-            (Bits::Four, _) => run!(4, true),
-            (Bits::Two, _) => run!(2, true),
-        }
-    });
+        // SAFETY: the caller's contract: this bag's row of the output is ours.
+        unsafe { store(job.out, bag * job.stride, &sums.as_flattened()[..format.dim]) };
+    }
     faults
 }
 
-/// One of the loops. Once inlined, `variant`, `mode` and whether there are weights are constants.
-struct Pooler<'a, S> {
-    s: S,
-    pool: &'a Pool<'a>,
-    rows: Rows,
-    variant: Variant,
-    mode: Mode,
-    weights: Option<&'a [f32]>,
-}
-
-/// The running checks of one bag. The sums of [`BagCheck::add_row`] are kept in lanes.
-struct Ledger {
-    total: [f64; GROUP],
-    magnitude: [f64; GROUP],
-    paper: paper::BagCheck,
-    syndrome: u32,
-}
-
-impl<S: Simd> Pooler<'_, S> {
-    /// # Safety
-    /// As for [`run`] and [`Variant::add`].
-    #[inline(always)]
-    unsafe fn run(
-        &self,
-        job: &Job<'_>,
-        bags: Range<usize>,
-        sums: &mut [[f32; LANES]],
-        faults: &mut Vec<(usize, Cause)>,
-    ) {
-        let (pool, dim) = (self.pool, self.pool.table.format.dim);
-        let ahead = if pool.prefetch { self.rows.distance() } else { 0 };
-        let first = pool.offsets.get(bags.start).map_or(&[][..], |&at| &pool.indices[at..]);
-        for &index in first.iter().take(ahead) {
-            self.rows.prefetch(self.s, &[index]);
-        }
-        for bag in bags {
-            let positions = pool.offsets[bag]..pool.offsets[bag + 1];
-            // The digest of a first result that the bound could not judge, because it overflowed.
-            let mut unconfirmed = None;
-            let cause = loop {
-                // SAFETY: the caller's contract.
-                let ledger = unsafe { self.accumulate(black_box(positions.clone()), ahead, sums) };
-                match (self.finish(bag, positions.len(), &ledger, sums), unconfirmed) {
-                    _ if ledger.syndrome != 0 => break Some(Cause::Row),
-                    (Verdict::Clean, None) => break None,
-                    (Verdict::Inconclusive, _) if self.mode == Mode::Paper => break None,
-                    (Verdict::Inconclusive, None) => {
-                        unconfirmed = Some(digest(&sums.as_flattened()[..dim]));
-                    }
-                    (Verdict::Inconclusive, Some(first)) => {
-                        break (first != digest(&sums.as_flattened()[..dim])).then_some(Cause::Sum);
-                    }
-                    _ => break Some(Cause::Sum),
-                }
-            };
-            if let Some(cause) = cause {
-                faults.push((bag, cause));
-            }
-            // SAFETY: the caller's contract: this bag's row of the output is ours.
-            unsafe { store(job.out, bag * job.stride, &sums.as_flattened()[..dim]) };
-        }
-    }
-
-    /// # Safety
-    /// As for [`Variant::add`].
-    #[inline(always)]
-    unsafe fn accumulate(
-        &self,
-        positions: Range<usize>,
-        ahead: usize,
-        sums: &mut [[f32; LANES]],
-    ) -> Ledger {
-        // Behind `black_box`, the loop is not replaced by a call to `memset`.
-        let zero = self.s.flanes(self.s.fsplat(black_box(0.0)));
+/// Turns the sums of a bag into its outputs, and judges them.
+#[inline(always)]
+fn finish<S: Simd>(s: S, pool: &Pool<'_>, bag: usize, ledger: &Ledger, sums: &mut [Sums]) -> Verdict {
+    let (dim, len) = (pool.table.format.dim, pool.offsets[bag + 1] - pool.offsets[bag]);
+    if pool.table.format.bits == Bits::Four {
         for sum in &mut *sums {
-            *sum = zero;
-        }
-        let paper = paper::BagCheck::new(self.pool.table.format.dim);
-        let mut ledger =
-            Ledger { total: [0.0; GROUP], magnitude: [0.0; GROUP], paper, syndrome: 0 };
-        let mut at = positions.start;
-        // SAFETY: the caller's contract. The offsets were validated, so all positions exist.
-        unsafe {
-            while at + GROUP <= positions.end {
-                self.add::<GROUP>(at, ahead, sums, &mut ledger);
-                at += GROUP;
-            }
-            while at < positions.end {
-                self.add::<1>(at, ahead, sums, &mut ledger);
-                at += 1;
-            }
-        }
-        ledger
-    }
-
-    /// Adds the `R` rows from position `at`.
-    ///
-    /// # Safety
-    /// As for [`Variant::add`], and those positions must exist.
-    #[inline(always)]
-    unsafe fn add<const R: usize>(
-        &self,
-        at: usize,
-        ahead: usize,
-        sums: &mut [[f32; LANES]],
-        ledger: &mut Ledger,
-    ) {
-        let indices = self.pool.indices;
-        // SAFETY: the caller's contract. There are as many weights as indices, and the rows to
-        // prefetch are read only if they exist.
-        let (added, weights) = unsafe {
-            if ahead != 0 && at + ahead + R <= indices.len() {
-                self.rows.prefetch::<S, R>(self.s, &*indices.as_ptr().add(at + ahead).cast());
-            }
-            let indices: &[u32; R] = &*indices.as_ptr().add(at).cast();
-            let weights: Option<&[f32; R]> = match self.weights {
-                Some(weights) => Some(&*weights.as_ptr().add(at).cast()),
-                None => None,
-            };
-            (self.variant.add(self.s, &self.rows, (indices, weights), sums.as_mut_ptr()), weights)
-        };
-        let Added { scales, biases, code_sums, syndrome } = added;
-        let (weights, dim) = (weights.unwrap_or(&[1.0; R]), self.pool.table.format.dim as f64);
-        ledger.syndrome |= syndrome;
-        for r in 0..R {
-            if self.mode == Mode::Paper {
-                ledger.paper.add_row(weights[r], scales[r], biases[r], code_sums[r]);
-            } else if self.mode == Mode::Full {
-                let scale = f64::from(weights[r]) * f64::from(scales[r]);
-                let bias = f64::from(weights[r]) * f64::from(biases[r]) * dim;
-                let codes = f64::from(code_sums[r]);
-                ledger.total[r] += scale * codes + bias;
-                ledger.magnitude[r] += scale.abs() * (codes + 1.0) + bias.abs();
-            }
+            *sum = s.flanes(s.order_nibbles(s.fload(sum)));
         }
     }
-
-    /// Turns the sums of a bag of `len` rows into its outputs, and judges them.
-    #[inline(always)]
-    fn finish(
-        &self,
-        bag: usize,
-        len: usize,
-        ledger: &Ledger,
-        sums: &mut [[f32; LANES]],
-    ) -> Verdict {
-        let (s, dim) = (self.s, self.pool.table.format.dim);
-        if self.variant.bits == 4 {
-            for sum in &mut *sums {
-                *sum = s.flanes(s.order_nibbles(s.fload(sum)));
-            }
-        }
-        #[cfg(feature = "inject")]
-        if let Some(hook) = self.pool.hook {
-            let values = &mut sums.as_flattened_mut()[..dim];
-            hook.call(crate::inject::Site::Pooling { bag, values });
-        }
-        let mut verdict = Verdict::Clean;
-        if let (Mode::Paper, Check::Paper(bound)) = (self.mode, self.pool.check) {
-            verdict = ledger.paper.verify(&sums.as_flattened()[..dim], bound);
-        }
-        let mut check = BagCheck::new(dim);
-        if let Some(factors) = self.pool.factors {
-            check.set_factor(factors[bag]);
-            for sum in &mut *sums {
-                *sum = s.flanes(s.fmul(s.fload(sum), s.fsplat(factors[bag])));
-            }
-        }
-        if self.mode == Mode::Full {
-            check.add_rows(len, halving_sum(ledger.total), halving_sum(ledger.magnitude));
-            verdict = check.verify_sum(exact_sum(sums, dim));
-        }
-        verdict
+    #[cfg(feature = "inject")]
+    if let Some(hook) = pool.hook {
+        let values = &mut sums.as_flattened_mut()[..dim];
+        hook.call(crate::inject::Site::Pooling { bag, values });
     }
+    let verdict = match pool.check {
+        Check::Paper(bound) => ledger.paper.verify(&sums.as_flattened()[..dim], bound),
+        _ => Verdict::Clean,
+    };
+    let mut check = BagCheck::new(dim);
+    if let Some(factors) = pool.factors {
+        check.set_factor(factors[bag]);
+        for sum in &mut *sums {
+            *sum = s.flanes(s.fmul(s.fload(sum), s.fsplat(factors[bag])));
+        }
+    }
+    if pool.check != Check::Full {
+        return verdict;
+    }
+    check.add_rows(len, ledger.total, ledger.magnitude);
+    check.verify_sum(exact_sum(sums, dim))
 }
 
 /// The sum of the first `dim` values, in f64.

@@ -1,107 +1,122 @@
-//! The inner loop: a few rows are added to a bag, and their CRCs are taken from the same bytes.
+//! The inner loop: the rows of one bag are added up, and their CRCs are taken on the way.
 //!
-//! Rows go four at a time. That gives the CRC unit four independent chains, and loads and stores
-//! each accumulator once for four rows, so one loop serves every dimension.
+//! Where a row is a power of two of vectors that fit the registers, the sums stay there. For any
+//! other dimension they are in memory, and are loaded and stored once for four rows. Taking several
+//! rows at a time also gives the CRC unit independent chains.
 
-use super::table::{CHECK_BYTES, Checks, Table};
+use super::table::{CHECK_BYTES, Checks};
+use super::{Bits, Check, Pool, RowLayout};
 use crate::simd::{LANES, Simd};
+use abft_core::paper;
+use std::ops::Range;
 
-/// The rows that are added together.
-pub(super) const GROUP: usize = 4;
+/// The sums of 16 dimensions.
+pub(super) type Sums = [f32; LANES];
 
-/// The addresses in a validated [`Table`].
+/// A validated [`Pool`], as addresses.
 #[derive(Clone, Copy)]
 pub(super) struct Rows {
+    indices: *const u32,
+    weights: *const f32,
+    /// The parts of row 0.
     start: *const u8,
-    end: *const u8,
+    codes: *const u8,
+    params: *const u8,
+    check: *const u8,
     stride: usize,
-    codes_at: usize,
-    params_at: usize,
-    checks: *const u8,
-    checks_stride: usize,
-    /// The vectors that a row fills, and the bytes of codes that are left over.
-    whole: usize,
-    rest: usize,
-    /// The bytes of a row to prefetch, and whether its check lies elsewhere and is needed.
-    span: usize,
-    checks_apart: bool,
+    check_stride: usize,
+    end: *const u8,
+    dim: usize,
+    /// How many positions ahead rows are prefetched, and the positions that have a row there.
+    pub(super) ahead: usize,
+    prefetching: usize,
+}
+
+/// What the rows of a bag add to its checks.
+pub(super) struct Ledger {
+    /// The arguments of [`abft_core::pool::BagCheck::add_rows`].
+    pub(super) total: f64,
+    pub(super) magnitude: f64,
+    pub(super) paper: paper::BagCheck,
+    pub(super) rows_match: bool,
+}
+
+/// Overwrites the sums with those of the rows at some positions, in the order of
+/// [`Simd::nibbles`] for 4-bit codes.
+///
+/// # Safety
+/// The function and the [`Rows`] must come from [`prepare`], on a pool that is still borrowed and
+/// has these positions. There must be sums for every value of a row.
+pub(super) type Accumulate<S> = unsafe fn(S, &Rows, Range<usize>, &mut [Sums]) -> Ledger;
+
+const OFF: u8 = 0;
+const PAPER: u8 = 1;
+const FULL: u8 = 2;
+
+/// The addresses in a validated pool, and the loop that suits it.
+pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
+    let (table, format) = (&pool.table, pool.table.format);
+    let Range { start, end } = table.bytes.as_ptr_range();
+    let (check, check_stride) = match table.checks {
+        Checks::Inline => (start.wrapping_add(format.row_bytes()), table.stride),
+        Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES),
+    };
+    // About a hundred lines on their way keep the memory system busy.
+    let ahead = if pool.prefetch { (6144 / (format.row_bytes() + 64)).max(4) } else { 0 };
+    let rows = Rows {
+        indices: pool.indices.as_ptr(),
+        weights: pool.weights.unwrap_or_default().as_ptr(),
+        start,
+        codes: start.wrapping_add(format.codes().start),
+        params: start.wrapping_add(format.params().start),
+        check,
+        stride: table.stride,
+        check_stride,
+        end,
+        dim: format.dim,
+        ahead,
+        prefetching: if pool.prefetch { pool.indices.len().saturating_sub(ahead) } else { 0 },
+    };
+
+    macro_rules! choose {
+        ($bits:literal, $half:literal) => {
+            match (pool.check, pool.weights.is_some()) {
+                (Check::Off, false) => choose!($bits, $half, OFF, false),
+                (Check::Off, true) => choose!($bits, $half, OFF, true),
+                (Check::Paper(_), false) => choose!($bits, $half, PAPER, false),
+                (Check::Paper(_), true) => choose!($bits, $half, PAPER, true),
+                (Check::Full, false) => choose!($bits, $half, FULL, false),
+                (Check::Full, true) => choose!($bits, $half, FULL, true),
+            }
+        };
+        ($($constant:tt),*) => {
+            Loop::<S, $($constant),*>::for_dim(format.dim)
+        };
+    }
+    let accumulate = match (format.bits, format.layout) {
+        (Bits::Eight, RowLayout::Fused) => choose!(8, false),
+        (Bits::Eight, RowLayout::Tbe) => choose!(8, true),
+        (Bits::Four, _) => choose!(4, true),
+        (Bits::Two, _) => choose!(2, true),
+    };
+    (rows, accumulate)
 }
 
 impl Rows {
+    /// Requests the `len` bytes of a row, and its check if that is needed.
     #[inline(always)]
-    pub(super) fn new(table: &Table<'_>, checked: bool) -> Self {
-        let (format, bytes) = (table.format, table.bytes.as_ptr_range());
-        let (checks, checks_stride, inline) = match table.checks {
-            Checks::Inline => (bytes.start.wrapping_add(format.row_bytes()), table.stride, true),
-            Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES, false),
-        };
-        let whole = format.dim / LANES;
-        Self {
-            start: bytes.start,
-            end: bytes.end,
-            stride: table.stride,
-            codes_at: format.codes().start,
-            params_at: format.params().start,
-            checks,
-            checks_stride,
-            whole,
-            rest: format.codes().len() - whole * 2 * format.bits as usize,
-            span: format.row_bytes() + if checked && inline { CHECK_BYTES } else { 0 },
-            checks_apart: checked && !inline,
-        }
-    }
-
-    /// How many rows ahead to prefetch, so that enough lines are on their way to hide a miss.
-    #[inline(always)]
-    pub(super) fn distance(&self) -> usize {
-        (4096 / (self.span + 64)).clamp(GROUP, 32)
-    }
-
-    #[inline(always)]
-    fn row(&self, index: u32) -> *const u8 {
-        self.start.wrapping_add(index as usize * self.stride)
-    }
-
-    #[inline(always)]
-    fn check(&self, index: u32) -> *const u8 {
-        self.checks.wrapping_add(index as usize * self.checks_stride)
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch<S: Simd, const R: usize>(&self, s: S, indices: &[u32; R]) {
+    pub(super) fn prefetch<S: Simd>(&self, s: S, index: u32, len: usize, checked: bool) {
+        let row = self.start.wrapping_add(index as usize * self.stride);
         let mut at = 0;
-        while at < self.span - 1 {
-            for &index in indices {
-                s.prefetch(self.row(index).wrapping_add(at));
-            }
+        while at < len - 1 {
+            s.prefetch(row.wrapping_add(at));
             at += 64;
         }
-        for &index in indices {
-            s.prefetch(self.row(index).wrapping_add(self.span - 1));
-        }
-        if self.checks_apart {
-            for &index in indices {
-                s.prefetch(self.check(index));
-            }
+        s.prefetch(row.wrapping_add(len - 1));
+        if checked {
+            s.prefetch(self.check.wrapping_add(index as usize * self.check_stride + CHECK_BYTES - 1));
         }
     }
-}
-
-/// What the checks need to know of the rows that were added.
-pub(super) struct Added<const R: usize> {
-    pub(super) scales: [f32; R],
-    pub(super) biases: [f32; R],
-    pub(super) code_sums: [i32; R],
-    /// Zero if every row matched its check.
-    pub(super) syndrome: u32,
-}
-
-/// The variant of the loop. Once inlined, its fields are constants.
-#[derive(Clone, Copy)]
-pub(super) struct Variant {
-    pub(super) bits: usize,
-    pub(super) half_params: bool,
-    pub(super) crc: bool,
 }
 
 /// # Safety
@@ -112,121 +127,217 @@ unsafe fn read<const N: usize>(at: *const u8) -> [u8; N] {
     unsafe { at.cast::<[u8; N]>().read() }
 }
 
-impl Variant {
+/// A read for the CRC. Being volatile, it is not merged with the vector load of the same bytes,
+/// which would cost two slow moves between register files.
+///
+/// # Safety
+/// `at` must be readable as a `T`, an integer.
+#[inline(always)]
+unsafe fn reread<T: Copy>(at: *const u8) -> T {
+    #[repr(C, packed)]
+    struct Unaligned<T>(T);
+    // SAFETY: the caller's contract; the wrapper needs no alignment.
+    unsafe { at.cast::<Unaligned<T>>().read_volatile().0 }
+}
+
+/// The state of the loop for codes of `BITS`, f16 or f32 parameters, and one check.
+struct Loop<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHTED: bool> {
+    s: S,
+    rows: Rows,
+    /// The sums of `w·[scale·Σq, bias·d]`, and of their magnitudes.
+    total: S::Pair,
+    magnitude: S::Pair,
+    paper: paper::BagCheck,
+    /// Zero while every row has matched its check.
+    syndrome: u64,
+}
+
+impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHTED: bool>
+    Loop<S, BITS, HALF, CHECK, WEIGHTED>
+{
+    /// The bytes of 16 codes.
+    const STEP: usize = 2 * BITS;
+
+    fn for_dim(dim: usize) -> Accumulate<S> {
+        match dim {
+            16 if const { S::RESIDENT >= 1 } => Self::accumulate::<1, 1>,
+            32 if const { S::RESIDENT >= 2 } => Self::accumulate::<2, 1>,
+            64 if const { S::RESIDENT >= 4 } => Self::accumulate::<4, 1>,
+            128 if const { S::RESIDENT >= 8 } => Self::accumulate::<8, 2>,
+            256 if const { S::RESIDENT >= 16 } => Self::accumulate::<16, 2>,
+            _ => Self::accumulate::<0, 4>,
+        }
+    }
+
+    /// An [`Accumulate`] that takes `GROUP` rows at a time, and keeps the sums in `VECTORS`
+    /// registers, or in memory if that is 0.
+    ///
+    /// # Safety
+    /// As for [`Accumulate`].
+    unsafe fn accumulate<const VECTORS: usize, const GROUP: usize>(
+        s: S,
+        rows: &Rows,
+        positions: Range<usize>,
+        sums: &mut [Sums],
+    ) -> Ledger {
+        s.enter(
+            #[inline(always)]
+            || {
+                let dim = if VECTORS == 0 { rows.dim } else { VECTORS * LANES };
+                let (zero, paper) = (s.pair([0.0; 2]), paper::BagCheck::new(dim));
+                let rows = Rows { dim, ..*rows };
+                let mut this = Self { s, rows, total: zero, magnitude: zero, paper, syndrome: 0 };
+                let mut resident = [s.fsplat(0.0); VECTORS];
+                let target = if VECTORS == 0 {
+                    sums.fill([0.0; LANES]);
+                    sums.as_mut_ptr().cast()
+                } else {
+                    resident.as_mut_ptr()
+                };
+                let mut at = positions.start;
+                // SAFETY: the caller's contract. `target` has a vector for every 16 values.
+                unsafe {
+                    while at + GROUP <= positions.end {
+                        this.add::<GROUP>(at, target);
+                        at += GROUP;
+                    }
+                    while GROUP > 1 && at < positions.end {
+                        this.add::<1>(at, target);
+                        at += 1;
+                    }
+                }
+                let sums = &mut sums[..VECTORS];
+                for v in 0..VECTORS {
+                    sums[v] = s.flanes(resident[v]);
+                }
+                let (total, magnitude) = (s.pair_total(this.total), s.pair_total(this.magnitude));
+                Ledger { total, magnitude, paper: this.paper, rows_match: this.syndrome == 0 }
+            },
+        )
+    }
+
     /// The 16 codes at `at`.
     ///
     /// # Safety
-    /// `at` must be readable for `2·bits` bytes.
+    /// `at` must be readable for `STEP` bytes.
     #[inline(always)]
-    unsafe fn decode<S: Simd>(self, s: S, at: *const u8) -> S::F {
+    unsafe fn decode(&self, at: *const u8) -> S::F {
         // SAFETY: the caller's contract.
         unsafe {
-            match self.bits {
-                8 => s.to_f32(s.widen(read(at))),
-                4 => s.nibbles(u64::from_le_bytes(read(at))),
-                _ => s.crumbs(u32::from_le_bytes(read(at))),
+            match BITS {
+                8 => self.s.to_f32(self.s.widen(read(at))),
+                4 => self.s.nibbles(u64::from_le_bytes(read(at))),
+                _ => self.s.crumbs(u32::from_le_bytes(read(at))),
             }
         }
     }
 
-    /// Advances a CRC over the 16 codes at `at`.
+    /// Advances a CRC over `len` bytes: 4, 8 or 16.
     ///
     /// # Safety
-    /// As for [`Self::decode`].
+    /// `at` must be readable for that many.
     #[inline(always)]
-    unsafe fn hash<S: Simd>(self, s: S, crc: u32, at: *const u8) -> u32 {
+    unsafe fn hash(&self, crc: u64, at: *const u8, len: usize) -> u64 {
+        let s = self.s;
         // SAFETY: the caller's contract.
         unsafe {
-            match self.bits {
-                8 => {
-                    let crc = s.crc64(crc, u64::from_le_bytes(read(at)));
-                    s.crc64(crc, u64::from_le_bytes(read(at.add(8))))
-                }
-                4 => s.crc64(crc, u64::from_le_bytes(read(at))),
-                _ => s.crc32(crc, u32::from_le_bytes(read(at))),
+            match len {
+                _ if CHECK != FULL => 0,
+                4 => s.crc32(crc as u32, u32::from_le(reread(at))).into(),
+                8 => s.crc64(crc, u64::from_le(reread(at))),
+                _ => s.crc64(s.crc64(crc, u64::from_le(reread(at))), u64::from_le(reread(at.add(8)))),
             }
         }
     }
 
-    /// Adds `R` rows to `sums` in order: `sum = fma(w·scale, q, sum + w·bias)`.
+    /// Adds the `R` rows from position `at` to `sums` in order: `sum = fma(w·scale, q, sum + w·bias)`.
     ///
     /// # Safety
-    /// `rows` must come from a validated table of this variant's format, which has all `indices`.
-    /// `sums` must have a vector for every 16 values of a row, rounded up.
+    /// As for [`Accumulate`].
     #[inline(always)]
-    pub(super) unsafe fn add<S: Simd, const R: usize>(
-        self,
-        s: S,
-        rows: &Rows,
-        (indices, weights): (&[u32; R], Option<&[f32; R]>),
-        sums: *mut [f32; LANES],
-    ) -> Added<R> {
-        let mut added =
-            Added { scales: [0.0; R], biases: [0.0; R], code_sums: [0; R], syndrome: 0 };
-        let (mut codes, mut crcs) = ([rows.start; R], [0; R]);
+    unsafe fn add<const R: usize>(&mut self, at: usize, sums: *mut S::F) {
+        let (s, rows) = (self.s, self.rows);
+        let (whole, code_bytes) = (rows.dim / LANES, (rows.dim * BITS).div_ceil(8));
+        let param_bytes = if HALF { 4 } else { 8 };
+        let (mut offsets, mut crcs) = ([0; R], [0; R]);
         let (mut scales, mut biases) = ([s.fsplat(0.0); R], [s.fsplat(0.0); R]);
-        let step = 2 * self.bits;
-        // SAFETY: the table has these rows, so their codes, parameters and checks can be read. The
+        // SAFETY: the pool has these positions, and those `ahead` of any below `prefetching`. Its
+        // table has the rows that they name, so their codes, parameters and checks can be read. The
         // last, partial vector of a row is decoded in place only if the table goes on that far.
         unsafe {
             for r in 0..R {
-                let params = rows.row(indices[r]).add(rows.params_at);
-                let [scale, bias] = if self.half_params {
+                if at + R <= rows.prefetching {
+                    let index = *rows.indices.add(at + r + rows.ahead);
+                    rows.prefetch(s, index, code_bytes + param_bytes, CHECK != OFF);
+                }
+            }
+            for r in 0..R {
+                let index = *rows.indices.add(at + r);
+                (offsets[r], crcs[r]) = (index as usize * rows.stride, u64::from(!index));
+                let params = rows.params.add(offsets[r]);
+                let [scale, bias] = if HALF {
                     s.halves(u32::from_le_bytes(read(params)))
                 } else {
                     [f32::from_le_bytes(read(params)), f32::from_le_bytes(read(params.add(4)))]
                 };
-                (added.scales[r], added.biases[r]) = (scale, bias);
-                (scales[r], biases[r]) = match weights {
-                    Some(w) => (s.fsplat(w[r] * scale), s.fsplat(w[r] * bias)),
-                    None => (s.fsplat(scale), s.fsplat(bias)),
-                };
-                (codes[r], crcs[r]) = (rows.row(indices[r]).add(rows.codes_at), !indices[r]);
-            }
-            for v in 0..rows.whole {
-                let mut sum = s.fload(&*sums.add(v));
-                for r in 0..R {
-                    let at = codes[r].add(v * step);
-                    sum = s.fma(scales[r], self.decode(s, at), s.fadd(sum, biases[r]));
-                    if self.crc {
-                        crcs[r] = self.hash(s, crcs[r], at);
-                    }
+                let weight = if WEIGHTED { *rows.weights.add(at + r) } else { 1.0 };
+                (scales[r], biases[r]) = (s.fsplat(weight * scale), s.fsplat(weight * bias));
+                if CHECK != OFF {
+                    let check = rows.check.add(index as usize * rows.check_stride);
+                    self.account(weight, [scale, bias], i32::from_le_bytes(read(check)));
                 }
-                *sums.add(v) = s.flanes(sum);
             }
-            if rows.rest != 0 {
-                let mut sum = s.fload(&*sums.add(rows.whole));
+            for v in 0..whole {
+                let mut sum = sums.add(v).read_unaligned();
                 for r in 0..R {
-                    let at = codes[r].add(rows.whole * step);
-                    let rest = std::slice::from_raw_parts(at, rows.rest);
+                    let codes = rows.codes.add(offsets[r]).add(v * Self::STEP);
+                    sum = s.fma(scales[r], self.decode(codes), s.fadd(sum, biases[r]));
+                    crcs[r] = self.hash(crcs[r], codes, Self::STEP);
+                }
+                sums.add(v).write_unaligned(sum);
+            }
+            if !rows.dim.is_multiple_of(LANES) {
+                let mut sum = sums.add(whole).read_unaligned();
+                for r in 0..R {
+                    let codes = rows.codes.add(offsets[r]).add(whole * Self::STEP);
+                    let rest = std::slice::from_raw_parts(codes, code_bytes - whole * Self::STEP);
                     // What follows the codes lands in lanes that are never stored.
-                    let values = if rows.end.offset_from_unsigned(at) >= step {
-                        self.decode(s, at)
+                    let values = if rows.end.offset_from_unsigned(codes) >= Self::STEP {
+                        self.decode(codes)
                     } else {
-                        self.decode(s, s.padded::<LANES>(rest).as_ptr())
+                        self.decode(s.padded::<LANES>(rest).as_ptr())
                     };
                     sum = s.fma(scales[r], values, s.fadd(sum, biases[r]));
-                    if self.crc {
-                        crcs[r] = s.crc_bytes(crcs[r], rest);
+                    if CHECK == FULL {
+                        crcs[r] = s.crc_bytes(crcs[r] as u32, rest).into();
                     }
                 }
-                *sums.add(rows.whole) = s.flanes(sum);
+                sums.add(whole).write_unaligned(sum);
             }
             for r in 0..R {
-                let check = rows.check(indices[r]);
-                added.code_sums[r] = i32::from_le_bytes(read(check));
-                if self.crc {
-                    let params = codes[r].sub(rows.codes_at).add(rows.params_at);
-                    let crc = if self.half_params {
-                        s.crc32(crcs[r], u32::from_le_bytes(read(params)))
-                    } else {
-                        s.crc64(crcs[r], u64::from_le_bytes(read(params)))
-                    };
-                    // A CRC that goes on over its own right value ends at zero.
-                    added.syndrome |= s.crc64(crc, u64::from_le_bytes(read(check)));
-                }
+                let crc = self.hash(crcs[r], rows.params.add(offsets[r]), param_bytes);
+                let check = rows.check.wrapping_add(*rows.indices.add(at + r) as usize * rows.check_stride);
+                // A CRC that goes on over its own right value ends at zero.
+                self.syndrome |= self.hash(crc, check, CHECK_BYTES);
             }
         }
-        added
+    }
+
+    /// Adds a row to the expected total. It multiplies by the weight on its own, in f64, so it
+    /// shares no rounded product with the sums.
+    #[inline(always)]
+    fn account(&mut self, weight: f32, params: [f32; 2], code_sum: i32) {
+        let s = self.s;
+        if CHECK == PAPER {
+            return self.paper.add_row(weight, params[0], params[1], code_sum);
+        }
+        let mut params = s.widen_pair(params);
+        if WEIGHTED {
+            params = s.pair_mul(params, s.widen_pair([weight; 2]));
+        }
+        let counts = s.pair([code_sum.into(), self.rows.dim as f64]);
+        self.total = s.pair_mul_add(params, counts, self.total);
+        let counts = s.pair_add(counts, s.pair([1.0, 0.0]));
+        self.magnitude = s.pair_mul_add(s.pair_abs(params), counts, self.magnitude);
     }
 }

@@ -132,7 +132,10 @@ impl Plan {
                     -1 if allows_pruned => continue,
                     index if (0..limit as i64).contains(&index) => index as usize,
                     index => {
-                        return Err(invalid!(Index, "indices[{at}] is {index}, outside 0..{limit}"));
+                        return Err(invalid!(
+                            Index,
+                            "indices[{at}] is {index}, outside 0..{limit}"
+                        ));
                     }
                 };
                 if Some(index) == bags.padding_idx {

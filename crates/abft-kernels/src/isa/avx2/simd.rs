@@ -25,6 +25,9 @@ unsafe impl Simd for Avx2 {
     type I = I;
     type F = F;
     type Wide = __m256i;
+    type Pair = __m128d;
+
+    const RESIDENT: usize = 4;
 
     #[inline(always)]
     fn enter<R>(self, f: impl FnOnce() -> R) -> R {

@@ -10,11 +10,14 @@ fn byte_mask(len: usize) -> u64 {
     if len < 64 { (1 << len) - 1 } else { u64::MAX }
 }
 
-// SAFETY: all three types are single 64-byte registers.
+// SAFETY: `I`, `F` and `Wide` are single 64-byte registers.
 unsafe impl Simd for Avx512Vnni {
     type I = __m512i;
     type F = __m512;
     type Wide = __m512i;
+    type Pair = __m128d;
+
+    const RESIDENT: usize = 16;
 
     #[inline(always)]
     fn enter<R>(self, f: impl FnOnce() -> R) -> R {

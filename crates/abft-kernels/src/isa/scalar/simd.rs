@@ -6,6 +6,7 @@ use std::array::from_fn;
 
 type I = [i32; LANES];
 type F = [f32; LANES];
+type Pair = [f64; 2];
 
 macro_rules! methods {
     ($(fn $name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $body:block)*) => {$(
@@ -19,6 +20,9 @@ unsafe impl Simd for Scalar {
     type I = I;
     type F = F;
     type Wide = i64;
+    type Pair = Pair;
+
+    const RESIDENT: usize = 0;
 
     #[inline(never)]
     fn enter<R>(self, f: impl FnOnce() -> R) -> R {
@@ -60,7 +64,15 @@ unsafe impl Simd for Scalar {
             [bits as u16, (bits >> 16) as u16].map(|half| f16::from_bits(half).to_f32())
         }
 
-        fn crc64(state: u32, x: u64) -> u32 { crc32c(state, &x.to_le_bytes()) }
+        fn pair(lanes: Pair) -> Pair { lanes }
+        fn widen_pair(lanes: [f32; 2]) -> Pair { lanes.map(f64::from) }
+        fn pair_add(a: Pair, b: Pair) -> Pair { from_fn(|i| a[i] + b[i]) }
+        fn pair_mul(a: Pair, b: Pair) -> Pair { from_fn(|i| a[i] * b[i]) }
+        fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { from_fn(|i| a[i] * b[i] + c[i]) }
+        fn pair_abs(a: Pair) -> Pair { a.map(f64::abs) }
+        fn pair_total(a: Pair) -> f64 { a[0] + a[1] }
+
+        fn crc64(state: u64, x: u64) -> u64 { crc32c(state as u32, &x.to_le_bytes()).into() }
         fn crc32(state: u32, x: u32) -> u32 { crc32c(state, &x.to_le_bytes()) }
         fn crc8(state: u32, x: u8) -> u32 { crc32c(state, &[x]) }
         fn prefetch(_address: *const u8) {}

@@ -1,0 +1,48 @@
+//! Interleaved timing.
+
+use anyhow::Result;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+/// The nanoseconds per call of each contender, one sample for each round.
+#[derive(Default)]
+pub struct Samples(BTreeMap<&'static str, Vec<f64>>);
+
+impl Samples {
+    /// Runs rounds for `budget`, and at least three. In a round each contender gives one sample,
+    /// and each round starts with another.
+    pub fn race(
+        &mut self,
+        names: &[&'static str],
+        budget: Duration,
+        mut sample: impl FnMut(&'static str) -> Result<f64>,
+    ) -> Result<()> {
+        let (start, mut round) = (Instant::now(), 0);
+        while round < 3 || start.elapsed() < budget {
+            for &name in names.iter().cycle().skip(round % names.len()).take(names.len()) {
+                self.0.entry(name).or_default().push(sample(name)?);
+            }
+            round += 1;
+        }
+        Ok(())
+    }
+
+    pub fn median(&self, name: &str) -> Option<f64> {
+        let mut samples = self.0.get(name)?.clone();
+        samples.sort_by(f64::total_cmp);
+        samples.get(samples.len() / 2).map(|ns| (ns * 10.0).round() / 10.0)
+    }
+}
+
+/// The nanoseconds per call of `call(0..count)`.
+pub fn time(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
+    let start = Instant::now();
+    (0..count).try_for_each(&mut call)?;
+    Ok(start.elapsed().as_nanos() as f64 / count as f64)
+}
+
+/// Like [`time`], after untimed calls that bring this contender's data into the caches.
+pub fn time_warm(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
+    (0..count.div_ceil(4)).try_for_each(&mut call)?;
+    time(count, call)
+}

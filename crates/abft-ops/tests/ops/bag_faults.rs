@@ -1,0 +1,235 @@
+//! Detection, scrubbing and recovery in tables.
+
+use crate::{backends, cases, fault};
+use abft_core::row::RowCheck;
+use abft_ops::inject::{self, Hook, Site};
+use abft_ops::{
+    Bags, Bits, Cause, Check, EmbeddingBag, Error, OnFault, Options, Persistence, RowFormat,
+    ScrubCursor, Verdict,
+};
+use abft_testkit::{BagCase, seeded};
+use rand::Rng;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+const FORMAT: RowFormat = RowFormat::fused(Bits::Eight, 19);
+
+fn table(options: Options, format: RowFormat) -> EmbeddingBag<'static> {
+    let mut rng = seeded(0);
+    let values: Vec<f32> = (0..8 * format.dim).map(|_| rng.random_range(-1.0..1.0)).collect();
+    EmbeddingBag::builder(format).options(options).quantize(&values).unwrap()
+}
+
+fn run(table: &EmbeddingBag, bags: Bags) -> Result<Verdict, Error> {
+    table.run(bags, &mut vec![0.0_f32; bags.count() * table.format().dim])
+}
+
+/// Changes the first sum of `bag`, the first `times` that it is computed.
+fn changing(target: usize, times: usize, change: fn(f32) -> f32) -> Option<Hook> {
+    let done = AtomicUsize::new(0);
+    Some(Hook::new(move |site| {
+        if let Site::Pooling { bag, values, .. } = site
+            && bag == target
+            && done.fetch_add(1, Ordering::Relaxed) < times
+        {
+            values[0] = change(values[0]);
+        }
+    }))
+}
+
+#[test]
+fn every_bit_of_codes_scale_bias_and_check_word_is_reported() {
+    // Row 5 is read in a group of four, not at all, and alone.
+    let bags = Bags::with_lengths(&[1, 2, 5, 0, 3, 4, 5], &[4, 2, 1]);
+    for options in backends() {
+        for bits in [Bits::Eight, Bits::Four, Bits::Two] {
+            for format in [RowFormat::fused(bits, 19), RowFormat::tbe(bits, 32)] {
+                let mut table = table(options, format);
+                for bit in 0..8 * (format.row_bytes() + 8) {
+                    inject::flip_row(&mut table, 5, bit / 8, 1 << (bit % 8)).unwrap();
+                    let fault = fault(run(&table, bags));
+                    assert_eq!(
+                        (fault.cause, fault.rows, fault.stored_rows),
+                        (Cause::TableRow, vec![0, 2], vec![5])
+                    );
+                    inject::flip_row(&mut table, 5, bit / 8, 1 << (bit % 8)).unwrap();
+                }
+                assert_eq!(run(&table, bags).unwrap(), Verdict::Clean);
+            }
+        }
+    }
+}
+
+#[test]
+fn check_words_are_those_of_the_portable_core() {
+    for (options, seed) in backends().into_iter().flat_map(|o| (0..cases(200)).map(move |s| (o, s)))
+    {
+        let case = BagCase { borrowed: false, ..BagCase::generate(&mut seeded(seed)) };
+        let (mut table, format) = (case.build(options).unwrap(), case.format);
+        for (index, row) in
+            (0..).zip(inject::table_bytes(&mut table).unwrap().chunks(format.row_bytes() + 8))
+        {
+            let (codes, params) = (&row[format.codes()], &row[format.params()]);
+            let check =
+                RowCheck::encode(index, format.bits.get(), format.dim, codes, params).unwrap();
+            assert_eq!(row[format.row_bytes()..], check.to_bytes());
+        }
+    }
+}
+
+#[test]
+fn a_repeated_row_does_not_cancel_its_own_error() {
+    for options in backends() {
+        let mut table = table(options, FORMAT);
+        inject::flip_row(&mut table, 2, 7, 0x80).unwrap();
+        for count in [2, 4, 256] {
+            let (indices, weights) = (vec![2; count], [1.0, -1.0].repeat(count / 2));
+            let bags = Bags::with_starts(&indices, &[0]);
+            assert_eq!(fault(run(&table, bags)).stored_rows, [2]);
+            assert_eq!(fault(run(&table, bags.weights(&weights))).stored_rows, [2]);
+        }
+    }
+}
+
+#[test]
+fn an_intact_row_in_the_wrong_place_and_a_wiped_row_are_reported() {
+    for options in backends() {
+        let (mut table, size) = (table(options, FORMAT), FORMAT.row_bytes() + 8);
+        let bytes = inject::table_bytes(&mut table).unwrap();
+        bytes.copy_within(size..2 * size, 3 * size);
+        bytes[..size].fill(0);
+        assert_eq!(fault(run(&table, Bags::lookup(&[0, 1, 3]))).stored_rows, [0, 3]);
+    }
+}
+
+#[test]
+fn borrowed_rows_are_checked_against_the_words_beside_them() {
+    struct Decaying([Vec<u8>; 2], std::sync::Arc<AtomicUsize>);
+    impl AsRef<[u8]> for Decaying {
+        fn as_ref(&self) -> &[u8] {
+            self.0.get(self.1.load(Ordering::Relaxed)).map_or(&[], |bytes| bytes)
+        }
+    }
+    for options in backends() {
+        let good = abft_ops::quantize_rows(FORMAT, &[1.0; 38]).unwrap();
+        let (mut bad, state) = (good.clone(), std::sync::Arc::new(AtomicUsize::new(0)));
+        bad[30] ^= 1;
+        let table = EmbeddingBag::builder(FORMAT)
+            .options(options)
+            .borrow(Decaying([good, bad], state.clone()))
+            .unwrap();
+        run(&table, Bags::lookup(&[0, 1])).unwrap();
+        state.store(1, Ordering::Relaxed);
+        assert_eq!(fault(run(&table, Bags::lookup(&[0, 1]))).stored_rows, [1]);
+        state.store(2, Ordering::Relaxed);
+        crate::refused(run(&table, Bags::lookup(&[1])), abft_ops::InputErrorKind::Shape, "is 0");
+        crate::refused(table.verify(), abft_ops::InputErrorKind::Shape, "shrunk");
+    }
+}
+
+#[test]
+fn wrong_sums_are_reported() {
+    let bags = Bags::with_lengths(&[0, 1, 2, 3, 4, 5], &[1, 5]);
+    for options in backends() {
+        for check in [Check::Default, Check::Paper] {
+            let mut table = table(options.check(check).paper_bound(1e-4), FORMAT);
+            run(&table, bags).unwrap();
+            for change in [|sum| sum + 0.01, |_| f32::NAN, |_| f32::INFINITY] {
+                inject::hook_table(&mut table, changing(1, usize::MAX, change));
+                for bags in [bags, bags.mean(true)] {
+                    let fault = fault(run(&table, bags));
+                    assert_eq!(
+                        (fault.cause, fault.rows, fault.stored_rows),
+                        (Cause::Pooling, vec![1], vec![])
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_bag_that_overflows_is_computed_twice() {
+    for options in backends() {
+        let (mut table, bags) =
+            (table(options, FORMAT), Bags::with_lengths(&[0; 9], &[9]).weights(&[1e38; 9]));
+        assert_eq!(run(&table, bags).unwrap(), Verdict::Clean);
+        inject::hook_table(&mut table, changing(0, 1, |_| 1.0));
+        assert_eq!(fault(run(&table, bags)).cause, Cause::Pooling);
+    }
+}
+
+#[test]
+fn a_transient_fault_is_recovered_and_a_bad_row_is_replaced() {
+    let bags =
+        Bags::with_lengths(&[0, 1, 2, 3], &[1, 2, 1]).weights(&[1.0, 2.0, 3.0, 4.0]).mean(true);
+    for options in backends() {
+        let mut table = table(options.on_fault(OnFault::Recover), FORMAT);
+        let (mut right, mut out) = ([0.0_f32; 57], [0.0_f32; 57]);
+        table.run(bags, &mut right).unwrap();
+        inject::hook_table(&mut table, changing(1, 3, |sum| sum + 1.0));
+        let Verdict::Recovered(recovered) = table.run(bags, &mut out).unwrap() else {
+            panic!("no fault")
+        };
+        assert_eq!(
+            (recovered.rows, recovered.persistence, out),
+            (vec![1], Persistence::Transient, right)
+        );
+
+        let replica = table.row(3).unwrap().to_vec();
+        inject::flip_row(&mut table, 3, 0, 1).unwrap();
+        fault(table.row(3));
+        let bad = fault(table.run(bags, &mut out));
+        assert_eq!(
+            (bad.rows, bad.stored_rows, bad.persistence),
+            (vec![2], vec![3], Persistence::Persistent)
+        );
+        table.set_row(3, &replica).unwrap();
+        assert_eq!((table.run(bags, &mut out).unwrap(), out), (Verdict::Clean, right));
+    }
+}
+
+#[test]
+fn a_scrub_finds_an_unread_row() {
+    for options in backends() {
+        let mut table = table(options, FORMAT);
+        inject::flip_row(&mut table, 4, 20, 2).unwrap();
+        run(&table, Bags::lookup(&[3, 5])).unwrap();
+        let (mut cursor, mut found) = (ScrubCursor::new(), Vec::new());
+        while cursor.passes() == 0 {
+            found.push(
+                table
+                    .scrub(&mut cursor, 3 * FORMAT.row_bytes())
+                    .map_err(|e| fault::<()>(Err(e)).stored_rows),
+            );
+        }
+        assert_eq!(found, [Ok(()), Err(vec![4]), Ok(())]);
+    }
+}
+
+#[test]
+fn every_bit_of_a_pruning_map_is_covered() {
+    let mut table =
+        EmbeddingBag::builder(FORMAT).pruning_map(&[1, -1, 0]).quantize(&[0.5; 38]).unwrap();
+    for bit in 0..3 * 64 {
+        inject::pruning_bytes(&mut table)[bit / 8] ^= 1 << (bit % 8);
+        let found = fault(run(&table, Bags::lookup(&[0, 1, 2])));
+        assert_eq!((found.cause, found.rows), (Cause::Parameters, vec![bit / 64]));
+        assert_eq!(fault(table.verify()).cause, Cause::Parameters);
+        inject::pruning_bytes(&mut table)[bit / 8] ^= 1 << (bit % 8);
+    }
+}
+
+#[test]
+fn faults_in_many_tables_are_all_reported() {
+    let mut tables = [0, 1, 2].map(|_| table(Options::new().on_fault(OnFault::Recover), FORMAT));
+    inject::hook_table(&mut tables[0], changing(0, 1, |sum| sum + 1.0));
+    inject::flip_row(&mut tables[2], 7, 0, 1).unwrap();
+    let lookups = tables.each_ref().map(|table| (table, Bags::lookup(&[0, 7])));
+    let fault = fault(EmbeddingBag::run_many(&lookups, &mut [0.0_f32; 114]));
+    assert_eq!(
+        fault.to_string(),
+        "persistent soft error in EmbeddingBag table 2: the table-row check failed; bags [1]; \
+         corrupted stored rows [7]; also a transient soft error in EmbeddingBag table 0: the pooling \
+         check failed; bags [0]"
+    );
+}

@@ -1,0 +1,151 @@
+//! Memory, bounds and threads.
+
+use crate::exactness::{assert_bags, assert_linear};
+use crate::{backends, cases, fault};
+use abft_ops::inject::{self, Hook, Site};
+use abft_ops::{
+    Bags, Bits, Check, Dynamic, EmbeddingBag, Input, Linear, Output, Quant, RowFormat, Weights,
+};
+use abft_testkit::allocator::allocations;
+use abft_testkit::{BagCase, LinearCase, bytes, seeded, weights};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+#[test]
+#[cfg(unix)]
+fn no_kernel_touches_memory_past_a_slice() {
+    for seed in 0..20.max(cases(100)) {
+        abft_testkit::allocator::guarded(|| {
+            assert_linear(&LinearCase::generate(&mut seeded(seed)));
+            let mut case = BagCase::generate(&mut seeded(seed));
+            // The last row is the one that ends at the unmapped page.
+            let last = case.rows.len() / case.format.row_bytes() - 1;
+            case.indices.iter_mut().step_by(3).for_each(|index| *index = last as i64);
+            assert_bags(&case);
+            let (floats, mut codes) = (vec![1.0; seed as usize], vec![0_u8; seed as usize]);
+            Quant::choose(&floats, false).unwrap().quantize(&floats, &mut codes).unwrap();
+            assert!(codes.iter().all(|&code| code == 255));
+        });
+    }
+}
+
+#[test]
+fn repeated_calls_allocate_nothing() {
+    let (a, b, x) =
+        (bytes(&mut seeded(0), 150 * 37), weights(&mut seeded(1), 70 * 37), vec![0.5; 150 * 37]);
+    let (mut codes, mut floats, mut sums) = (vec![0; 150 * 70], vec![0.0; 150 * 70], [0; 150]);
+    for options in backends() {
+        let builder = Linear::builder(Weights::nk(&b, 70, 37)).zero_point(3);
+        let layer = builder.options(options.check(Check::Strict)).build().unwrap();
+        let table = EmbeddingBag::builder(RowFormat::fused(Bits::Four, 37))
+            .options(options)
+            .quantize(&x)
+            .unwrap();
+        let bags =
+            Bags::with_lengths(&[1, 2, 3], &[2, 1]).weights(&[1.0; 3]).padding_idx(2).mean(true);
+        let mut calls = || {
+            let out = Output::new(&mut codes).checksums(&mut sums);
+            layer.run_u8(Input::new(&a, 150), Quant::new(1.0, 0).unwrap(), out).unwrap();
+            layer.run_dynamic(Input::new(&x, 150), Dynamic::per_row(), &mut floats).unwrap();
+            table.run(bags, &mut floats[..74]).unwrap();
+            EmbeddingBag::run_many(
+                &[(&table, bags), (&table, Bags::lookup(&[0, 1]))],
+                &mut floats[..148],
+            )
+            .unwrap();
+        };
+        calls();
+        assert_eq!(allocations(calls), 0);
+    }
+    assert_eq!(allocations(|| drop(std::hint::black_box(vec![1]))), 1);
+}
+
+#[test]
+fn protection_costs_little_memory() {
+    for options in backends() {
+        for (n, k) in [(256, 256), (257, 257), (268, 257), (256, 289)] {
+            let layer = Linear::builder(Weights::nk(&vec![1_i8; n * k], n, k))
+                .options(options)
+                .build()
+                .unwrap();
+            assert!(layer.size_bytes() * 10 <= n * k * 11, "{} for {n} by {k}", layer.size_bytes());
+        }
+    }
+    let (builder, rows) = (EmbeddingBag::builder(RowFormat::fused(Bits::Eight, 32)), [0; 4000]);
+    assert_eq!(builder.copy(&rows).unwrap().size_bytes(), 4800);
+    assert_eq!(builder.borrow(&rows).unwrap().size_bytes(), 800);
+}
+
+/// A hook that corrupts row or bag 1, and counts the sites that it sees on pool threads.
+fn watching(on_pool: &Arc<AtomicUsize>) -> Option<Hook> {
+    let on_pool = on_pool.clone();
+    Some(Hook::new(move |site| {
+        on_pool.fetch_add(rayon::current_thread_index().is_some().into(), Ordering::Relaxed);
+        match site {
+            Site::Accumulators { row: 1, column: 0, values, .. } => values[0] ^= 1,
+            Site::Pooling { bag: 1, values, .. } => values[0] = 1e30,
+            _ => {}
+        }
+    }))
+}
+
+#[test]
+fn threads_give_the_same_bits_and_verdicts() {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    let shapes = [(300, 1000, 24), (4, 4100, 1000), (2000, 40, 200)];
+    for options in backends() {
+        for (seed, &shape) in shapes[..cases(30).div_ceil(10).min(3) as usize].iter().enumerate() {
+            let case = LinearCase::with_shape(&mut seeded(seed as u64), shape);
+            let mut layer = case.build(options.check(Check::Strict)).unwrap();
+            let (alone, _) = abft_ops::single_threaded(|| case.run(&layer));
+            let (together, result) = pool.install(|| case.run(&layer));
+            assert!(alone == together && result.is_ok());
+            inject::hook_layer(&mut layer, watching(&Arc::default()));
+            assert_eq!(fault(pool.install(|| case.run(&layer)).1).rows, [1]);
+        }
+        let mut case = BagCase::with_shape(
+            &mut seeded(3),
+            RowFormat::fused(Bits::Eight, 24),
+            50,
+            vec![100; 300],
+        );
+        (case.weights, case.rows) =
+            (None, abft_ops::quantize_rows(case.format, &[0.25; 1200]).unwrap());
+        let mut table = case.build(options).unwrap();
+        assert!(pool.install(|| case.run(&table)).0 == case.expected());
+        inject::hook_table(&mut table, watching(&Arc::default()));
+        assert_eq!(fault(pool.install(|| case.run(&table)).1).rows, [1]);
+    }
+}
+
+#[test]
+fn only_large_calls_leave_the_calling_thread() {
+    let on_pool = Arc::default();
+    let mut layer = Linear::builder(Weights::nk(&[1_i8; 4096], 4096, 1)).build().unwrap();
+    inject::hook_layer(&mut layer, watching(&on_pool));
+    let run =
+        |m: usize| fault(layer.run_i32(Input::new(&vec![1_u8; m], m), &mut vec![0; m * 4096]));
+    run(2);
+    abft_ops::single_threaded(|| run(500));
+    assert_eq!(on_pool.load(Ordering::Relaxed), 0);
+    run(500);
+    assert_eq!(on_pool.load(Ordering::Relaxed) > 0, rayon::current_num_threads() > 1);
+}
+
+#[test]
+fn layers_and_tables_are_shared_between_threads() {
+    let (linear, bags) = (LinearCase::generate(&mut seeded(8)), BagCase::generate(&mut seeded(8)));
+    let (layer, table) = (
+        Arc::new(linear.build(backends()[0]).unwrap()),
+        Arc::new(bags.build(backends()[0]).unwrap()),
+    );
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            let (layer, table, linear, bags) = (layer.clone(), table.clone(), &linear, &bags);
+            scope.spawn(move || {
+                assert_eq!(linear.run(&layer).0, linear.expected());
+                assert_eq!(bags.run(&table).0, bags.expected());
+            });
+        }
+    });
+}

@@ -1,0 +1,125 @@
+//! A global allocator for tests. It counts allocations, and can end each at an unmapped page.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+
+thread_local! {
+    static COUNT: Cell<usize> = const { Cell::new(0) };
+    static GUARDED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Install it with `#[global_allocator]`.
+#[derive(Debug)]
+pub struct Watchful;
+
+/// How many times `work` allocates on this thread.
+pub fn allocations(work: impl FnOnce()) -> usize {
+    let before = COUNT.get();
+    work();
+    COUNT.get() - before
+}
+
+/// Runs `work` on a new thread, every allocation of which ends at an unmapped page: the caller's
+/// slices, packed weights and scratch space alike. Reading or writing past one kills the process.
+#[cfg(unix)]
+pub fn guarded(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            GUARDED.set(true);
+            let probe = std::hint::black_box(vec![0_u8; 3]);
+            assert!(
+                probe.as_ptr_range().end.addr().is_multiple_of(4096),
+                "`Watchful` is not installed"
+            );
+            abft_ops::single_threaded(work);
+        });
+    });
+}
+
+// SAFETY: each block comes from `System`, or from pages of the arena that are never handed out
+// again, and goes back to where it came from.
+unsafe impl GlobalAlloc for Watchful {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        COUNT.set(COUNT.get() + 1);
+        #[cfg(unix)]
+        if GUARDED.get() {
+            return arena::allocate(layout);
+        }
+        // SAFETY: the caller's contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller's contract: nothing uses the block any more.
+        unsafe {
+            #[cfg(unix)]
+            if arena::release(block, layout) {
+                return;
+            }
+            System.dealloc(block, layout);
+        }
+    }
+}
+
+/// Address space that is inaccessible, except for the pages of live blocks.
+#[cfg(unix)]
+mod arena {
+    use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRITE};
+    use std::alloc::Layout;
+    use std::ptr::null_mut;
+    use std::sync::OnceLock;
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    const SIZE: usize = 1 << 32;
+    /// A multiple of the page size of every target.
+    const PAGE: usize = 1 << 16;
+    static START: OnceLock<usize> = OnceLock::new();
+    static USED: AtomicUsize = AtomicUsize::new(0);
+
+    pub(super) fn allocate(layout: Layout) -> *mut u8 {
+        let start = *START.get_or_init(|| {
+            // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
+            let map = unsafe {
+                libc::mmap(null_mut(), SIZE + PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)
+            };
+            if map == libc::MAP_FAILED {
+                std::process::abort();
+            }
+            map.expose_provenance().next_multiple_of(PAGE)
+        });
+        let size = layout.pad_to_align().size();
+        let pages = size.next_multiple_of(PAGE);
+        let offset = USED.fetch_add(pages + PAGE, Ordering::Relaxed);
+        if offset + pages + PAGE > SIZE {
+            return null_mut();
+        }
+        let first = std::ptr::with_exposed_provenance_mut::<u8>(start + offset);
+        // SAFETY: these pages are inside the arena, and no other block has them.
+        let failed = unsafe { libc::mprotect(first.cast(), pages, PROT_READ | PROT_WRITE) } != 0;
+        if failed { null_mut() } else { first.wrapping_add(pages - size) }
+    }
+
+    /// Unmaps a block if it is the arena's, and returns whether it was.
+    ///
+    /// # Safety
+    /// The block must have this layout, and be unused from now on.
+    pub(super) unsafe fn release(block: *mut u8, layout: Layout) -> bool {
+        let ours = START.get().is_some_and(|&start| (start..start + SIZE).contains(&block.addr()));
+        if ours {
+            let (first, pages) =
+                (block.map_addr(|at| at / PAGE * PAGE), layout.size().next_multiple_of(PAGE));
+            // SAFETY: these pages hold this block alone.
+            unsafe {
+                libc::mmap(
+                    first.cast(),
+                    pages,
+                    PROT_NONE,
+                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED,
+                    -1,
+                    0,
+                )
+            };
+        }
+        ours
+    }
+}

@@ -1,0 +1,68 @@
+//! The independent reference, and generated cases that hold the operators to it.
+
+pub mod allocator;
+mod bag_case;
+mod linear_case;
+pub mod reference;
+
+pub use bag_case::BagCase;
+pub use linear_case::{LinearCase, Target};
+
+use rand::{Rng, RngCore, SeedableRng};
+
+/// The generator of all seeded data.
+pub type Seeded = rand_xoshiro::Xoshiro256PlusPlus;
+
+/// A generator for `seed`.
+pub fn seeded(seed: u64) -> Seeded {
+    Seeded::seed_from_u64(seed)
+}
+
+/// Uniform bytes.
+pub fn bytes(rng: &mut impl RngCore, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    rng.fill_bytes(&mut bytes);
+    bytes
+}
+
+/// Uniform weights.
+pub fn weights(rng: &mut impl RngCore, len: usize) -> Vec<i8> {
+    bytes(rng, len).into_iter().map(u8::cast_signed).collect()
+}
+
+/// One of `choices`.
+pub fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
+    choices[rng.random_range(0..choices.len())]
+}
+
+/// Bytes from one of several distributions: uniform, 7-bit, up to 128, extreme or sparse.
+fn varied_bytes(choices: &mut impl Rng, len: usize) -> Vec<u8> {
+    let (style, mut rng) = (choices.random_range(0..6), seeded(choices.random()));
+    let vary = |byte: u8| match style {
+        0 => byte & 127,
+        1 => byte.min(128),
+        2 => [0, 127, 128, 255][usize::from(byte % 4)],
+        3 if !byte.is_multiple_of(5) => 0,
+        _ => byte,
+    };
+    bytes(&mut rng, len).into_iter().map(vary).collect()
+}
+
+/// Spreads rows of `width` out to `stride`, with `filler` between them and nothing after the last.
+fn strided<T: Copy>(
+    values: &[T],
+    (rows, width): (usize, usize),
+    stride: usize,
+    filler: T,
+) -> Vec<T> {
+    let mut spread = vec![filler; rows.checked_sub(1).map_or(0, |last| last * stride + width)];
+    for row in 0..rows {
+        spread[row * stride..][..width].copy_from_slice(&values[row * width..][..width]);
+    }
+    spread
+}
+
+/// The bits of a float, with one pattern for every NaN: IEEE 754 leaves their payloads open.
+pub fn float_bits(value: f32) -> u32 {
+    if value.is_nan() { u32::MAX } else { value.to_bits() }
+}

@@ -1,0 +1,63 @@
+//! Writes measured tables and charts into the docs.
+
+mod chart;
+
+pub use chart::{Chart, Series};
+
+use anyhow::{Context, Result};
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+
+/// The root of the workspace.
+pub fn root() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).map(Path::to_owned).unwrap_or_default()
+}
+
+/// Replaces what stands between `<!-- name -->` and `<!-- /name -->` in a page under `docs/`.
+pub fn splice(page: &str, name: &str, text: &str) -> Result<()> {
+    let path = root().join("docs").join(page);
+    let old =
+        std::fs::read_to_string(&path).with_context(|| format!("reading {}", path.display()))?;
+    let (open, close) = (format!("<!-- {name} -->"), format!("<!-- /{name} -->"));
+    let parts =
+        old.split_once(&open).and_then(|(before, rest)| Some((before, rest.split_once(&close)?.1)));
+    let (before, after) = parts.with_context(|| format!("{page} has no section {open}"))?;
+    let new = format!("{before}{open}\n{}\n{close}{after}", text.trim_end());
+    std::fs::write(&path, new).with_context(|| format!("writing {}", path.display()))
+}
+
+/// A Markdown table whose first `labels` columns are text, and the others numbers.
+pub fn table(
+    header: &[&str],
+    labels: usize,
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> String {
+    let rule: Vec<&str> =
+        (0..header.len()).map(|i| if i < labels { "---" } else { "--:" }).collect();
+    let mut text = format!("| {} |\n|{}|\n", header.join(" | "), rule.join("|"));
+    for row in rows {
+        let _ = writeln!(text, "| {} |", row.join(" | "));
+    }
+    text
+}
+
+/// The CPU's name, with its family and model where Linux gives them, since virtual machines blur it.
+pub fn cpu() -> String {
+    let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let field = |name: &str| {
+        let mut fields = info.lines().filter_map(|line| line.split_once(':'));
+        fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
+    };
+    match (field("model name"), field("cpu family"), field("model")) {
+        (Some(name), Some(family), Some(model)) => {
+            format!("{name} (family {family}, model {model})")
+        }
+        _ => format!("an {} CPU", std::env::consts::ARCH),
+    }
+}
+
+/// Fails now, not after a long run, if `path` cannot be written. An existing file is left as it is.
+pub fn ensure_writable(path: &Path) -> Result<()> {
+    let opened = std::fs::OpenOptions::new().create(true).append(true).open(path);
+    opened.map(drop).with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,64 @@
+//! The Python that has PyTorch, and the FBGEMM inside it.
+
+use crate::shell::{Run, cache, command, root, target};
+use anyhow::{Context, Result, ensure};
+use std::path::{Path, PathBuf};
+
+/// `$ABFT_PYTHON`, or else an environment in the cache. Into that one, `packages` are installed.
+pub fn interpreter(packages: &str) -> Result<PathBuf> {
+    if let Some(python) = std::env::var_os("ABFT_PYTHON") {
+        let python = PathBuf::from(python);
+        // A bare name is looked up on the search path; commands run in another folder.
+        return Ok(if python.components().count() > 1 {
+            std::path::absolute(python)?
+        } else {
+            python
+        });
+    }
+    let environment = cache()?.join("venv");
+    let python = environment.join("bin/python");
+    if !python.exists() {
+        command("python3", "-m venv").arg(&environment).run()?;
+    }
+    command(&python, &format!("-m pip install --quiet {packages}")).run()?;
+    Ok(python)
+}
+
+/// Builds the C interface to the FBGEMM in PyTorch, unless it is up to date.
+pub fn fbgemm_shim() -> Result<PathBuf> {
+    let python = interpreter("torch")?;
+    let locate =
+        "import importlib.util as u; s = u.find_spec('torch'); print(s.origin if s else '')";
+    let origin = command(&python, "-c").arg(locate).text()?;
+    let torch = Path::new(origin.trim())
+        .parent()
+        .with_context(|| format!("{} has no torch", python.display()))?;
+    ensure!(
+        torch.join("include/fbgemm").exists(),
+        "the torch in {} has no FBGEMM",
+        torch.display()
+    );
+
+    let (source, folder) = (root().join("benches/peers/fbgemm_shim.cc"), target().join("peers"));
+    let (shim, stamp) = (folder.join("libfbgemm_shim.so"), folder.join("inputs"));
+    let modified = |path: &Path| path.metadata().and_then(|metadata| metadata.modified()).ok();
+    let inputs =
+        format!("{torch:?} {:?} {:?}", modified(Path::new(origin.trim())), modified(&source));
+    if !shim.exists() || std::fs::read_to_string(&stamp).ok().as_ref() != Some(&inputs) {
+        std::fs::create_dir_all(&folder)?;
+        let mut compile = command(
+            std::env::var_os("CXX").unwrap_or("g++".into()),
+            "-O2 -std=c++20 -shared -fPIC",
+        );
+        compile.arg("-isystem").arg(torch.join("include")).arg(source).arg("-o").arg(&shim);
+        compile.arg("-L").arg(torch.join("lib")).args([
+            "-ltorch_cpu",
+            "-Xlinker",
+            "-rpath",
+            "-Xlinker",
+        ]);
+        compile.arg(torch.join("lib")).run()?;
+        std::fs::write(stamp, inputs)?;
+    }
+    Ok(shim)
+}
