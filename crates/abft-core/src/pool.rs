@@ -54,6 +54,7 @@ impl BagCheck {
 
     /// Accounts for `rows` rows that the caller has summed in f64, as a vectorized kernel does:
     /// `total` is `Σ w·(scale·Σq + d·bias)` and `magnitude` is `Σ |w|·(|scale|·(Σq + 1) + d·|bias|)`.
+    /// With a smaller magnitude, only the verdict [`Verdict::Clean`] can be relied on.
     #[inline]
     pub fn add_rows(&mut self, rows: usize, total: f64, magnitude: f64) {
         self.rows += rows as f64;

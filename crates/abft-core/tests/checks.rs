@@ -29,7 +29,9 @@ fn keys_are_distinct_odd_and_within_their_band() {
 /// One bit flipped throughout a lane adds ±key for each of its columns.
 #[test]
 fn the_first_16_keys_of_a_lane_never_cancel() {
-    for (lanes, lane) in [4, 8, 16].into_iter().flat_map(|lanes| (0..lanes).map(move |lane| (lanes, lane))) {
+    for (lanes, lane) in
+        [4, 8, 16].into_iter().flat_map(|lanes| (0..lanes).map(move |lane| (lanes, lane)))
+    {
         let mut sums = vec![0];
         for key in (0..16).map(|i| i64::from(gemm::key(lane + i * lanes))) {
             sums = sums.iter().flat_map(|sum| [sum + key, sum - key]).collect();

@@ -75,13 +75,11 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn halves(self, bits: u32) -> [f32; 2];
 
     fn pair(self, lanes: [f64; 2]) -> Self::Pair;
+    fn pair_lanes(self, a: Self::Pair) -> [f64; 2];
     fn widen_pair(self, lanes: [f32; 2]) -> Self::Pair;
-    fn pair_add(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
     fn pair_mul(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
     /// `a·b + c`, rounded once or twice.
     fn pair_mul_add(self, a: Self::Pair, b: Self::Pair, c: Self::Pair) -> Self::Pair;
-    fn pair_abs(self, a: Self::Pair) -> Self::Pair;
-    fn pair_total(self, a: Self::Pair) -> f64;
 
     /// Advances a CRC-32C register over the little-endian bytes of `x`. The register is the low
     /// half of `state`, whose type spares x86 a move for each step.
@@ -89,9 +87,9 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn crc32(self, state: u32, x: u32) -> u32;
     fn crc8(self, state: u32, x: u8) -> u32;
 
-    /// Asks for a line in the second-level cache, which can wait for several times more lines at
-    /// once than the first. Any address will do: it is never dereferenced.
-    fn prefetch(self, address: *const u8);
+    /// Asks for a line in the first-level cache, or with `FAR` in the second, which can wait for
+    /// several times more lines at once. Any address will do: it is never dereferenced.
+    fn prefetch<const FAR: bool>(self, address: *const u8);
 
     /// The first `N` bytes of `bytes`, continued with zeros if there are fewer.
     #[inline(always)]

@@ -9,18 +9,27 @@ macro_rules! scalar_methods {
                 [_mm_cvtss_f32(floats), _mm_cvtss_f32(_mm_movehdup_ps(floats))]
             }
             fn pair(lanes: [f64; 2]) -> __m128d { _mm_setr_pd(lanes[0], lanes[1]) }
+            fn pair_lanes(a: __m128d) -> [f64; 2] { std::mem::transmute::<__m128d, _>(a) }
             fn widen_pair(lanes: [f32; 2]) -> __m128d {
                 _mm_cvtps_pd(_mm_setr_ps(lanes[0], lanes[1], 0.0, 0.0))
             }
-            fn pair_add(a: __m128d, b: __m128d) -> __m128d { _mm_add_pd(a, b) }
             fn pair_mul(a: __m128d, b: __m128d) -> __m128d { _mm_mul_pd(a, b) }
             fn pair_mul_add(a: __m128d, b: __m128d, c: __m128d) -> __m128d { _mm_fmadd_pd(a, b, c) }
-            fn pair_abs(a: __m128d) -> __m128d { _mm_andnot_pd(_mm_set1_pd(-0.0), a) }
-            fn pair_total(a: __m128d) -> f64 { _mm_cvtsd_f64(_mm_add_sd(a, _mm_unpackhi_pd(a, a))) }
             fn crc64(state: u64, x: u64) -> u64 { _mm_crc32_u64(state, x) }
             fn crc32(state: u32, x: u32) -> u32 { _mm_crc32_u32(state, x) }
             fn crc8(state: u32, x: u8) -> u32 { _mm_crc32_u8(state, x) }
-            fn prefetch(address: *const u8) { _mm_prefetch::<_MM_HINT_T1>(address.cast()) }
+        }
+
+        #[inline(always)]
+        fn prefetch<const FAR: bool>(self, address: *const u8) {
+            // SAFETY: every x86-64 CPU has these hints, and they never fault.
+            unsafe {
+                if FAR {
+                    _mm_prefetch::<_MM_HINT_T1>(address.cast());
+                } else {
+                    _mm_prefetch::<_MM_HINT_T0>(address.cast());
+                }
+            }
         }
     };
 }

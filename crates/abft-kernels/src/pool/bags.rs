@@ -43,12 +43,17 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, bags: Range<usize>) -> Ve
 /// # Safety
 /// As for [`run`], with sums for every value of a row.
 #[inline(always)]
-unsafe fn each_bag<S: Simd>(s: S, job: &Job<'_>, bags: Range<usize>, sums: &mut [Sums]) -> Vec<(usize, Cause)> {
+unsafe fn each_bag<S: Simd>(
+    s: S,
+    job: &Job<'_>,
+    bags: Range<usize>,
+    sums: &mut [Sums],
+) -> Vec<(usize, Cause)> {
     let (pool, format, mut faults) = (job.pool, job.pool.table.format, Vec::new());
     let (rows, accumulate) = rows::prepare::<S>(pool);
     let first = pool.offsets.get(bags.start).map_or(&[][..], |&at| &pool.indices[at..]);
     for &index in first.iter().take(rows.ahead) {
-        rows.prefetch(s, index, format.row_bytes(), pool.check != Check::Off);
+        rows.prefetch::<S, true>(s, index, format.row_bytes(), pool.check != Check::Off);
     }
     for bag in bags {
         let positions = pool.offsets[bag]..pool.offsets[bag + 1];
@@ -79,7 +84,13 @@ unsafe fn each_bag<S: Simd>(s: S, job: &Job<'_>, bags: Range<usize>, sums: &mut 
 
 /// Turns the sums of a bag into its outputs, and judges them.
 #[inline(always)]
-fn finish<S: Simd>(s: S, pool: &Pool<'_>, bag: usize, ledger: &Ledger, sums: &mut [Sums]) -> Verdict {
+fn finish<S: Simd>(
+    s: S,
+    pool: &Pool<'_>,
+    bag: usize,
+    ledger: &Ledger,
+    sums: &mut [Sums],
+) -> Verdict {
     let (dim, len) = (pool.table.format.dim, pool.offsets[bag + 1] - pool.offsets[bag]);
     if pool.table.format.bits == Bits::Four {
         for sum in &mut *sums {
@@ -95,9 +106,9 @@ fn finish<S: Simd>(s: S, pool: &Pool<'_>, bag: usize, ledger: &Ledger, sums: &mu
         Check::Paper(bound) => ledger.paper.verify(&sums.as_flattened()[..dim], bound),
         _ => Verdict::Clean,
     };
-    let mut check = BagCheck::new(dim);
+    let mut empty = BagCheck::new(dim);
     if let Some(factors) = pool.factors {
-        check.set_factor(factors[bag]);
+        empty.set_factor(factors[bag]);
         for sum in &mut *sums {
             *sum = s.flanes(s.fmul(s.fload(sum), s.fsplat(factors[bag])));
         }
@@ -105,8 +116,24 @@ fn finish<S: Simd>(s: S, pool: &Pool<'_>, bag: usize, ledger: &Ledger, sums: &mu
     if pool.check != Check::Full {
         return verdict;
     }
-    check.add_rows(len, ledger.total, ledger.magnitude);
-    check.verify_sum(exact_sum(sums, dim))
+    // The two totals give a magnitude that is never too large, and is right unless signs differ.
+    // What passes under it passes under the true one, which is therefore seldom needed.
+    let (mut quick, sum) = (empty, exact_sum(sums, dim));
+    let (scaled, biased) = (ledger.totals[0], ledger.totals[1] * dim as f64);
+    quick.add_rows(len, scaled + biased, scaled.abs() + biased.abs());
+    match quick.verify_sum(sum) {
+        Verdict::Clean => Verdict::Clean,
+        _ => with_each_row(pool, bag, empty).verify_sum(sum),
+    }
+}
+
+#[cold]
+fn with_each_row(pool: &Pool<'_>, bag: usize, mut check: BagCheck) -> BagCheck {
+    for at in pool.offsets[bag]..pool.offsets[bag + 1] {
+        let ([scale, bias], code_sum) = pool.table.summary(pool.indices[at] as usize);
+        check.add_row(pool.weights.map_or(1.0, |weights| weights[at]), scale, bias, code_sum);
+    }
+    check
 }
 
 /// The sum of the first `dim` values, in f64.

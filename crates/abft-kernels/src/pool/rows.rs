@@ -1,7 +1,7 @@
 //! The inner loop: the rows of one bag are added up, and their CRCs are taken on the way.
 //!
-//! Where a row is a power of two of vectors that fit the registers, the sums stay there. For any
-//! other dimension they are in memory, and are loaded and stored once for four rows. Taking several
+//! Where a dense table's rows are a power of two of vectors that fit the registers, the sums stay
+//! there. Otherwise they are in memory, and are loaded and stored once for four rows. Taking several
 //! rows at a time also gives the CRC unit independent chains.
 
 use super::table::{CHECK_BYTES, Checks};
@@ -25,6 +25,8 @@ pub(super) struct Rows {
     check: *const u8,
     stride: usize,
     check_stride: usize,
+    /// Whether each check follows its row.
+    inline: bool,
     end: *const u8,
     dim: usize,
     /// How many positions ahead rows are prefetched, and the positions that have a row there.
@@ -34,9 +36,8 @@ pub(super) struct Rows {
 
 /// What the rows of a bag add to its checks.
 pub(super) struct Ledger {
-    /// The arguments of [`abft_core::pool::BagCheck::add_rows`].
-    pub(super) total: f64,
-    pub(super) magnitude: f64,
+    /// `Σ w·scale·Σq` and `Σ w·bias`.
+    pub(super) totals: [f64; 2],
     pub(super) paper: paper::BagCheck,
     pub(super) rows_match: bool,
 }
@@ -48,6 +49,11 @@ pub(super) struct Ledger {
 /// The function and the [`Rows`] must come from [`prepare`], on a pool that is still borrowed and
 /// has these positions. There must be sums for every value of a row.
 pub(super) type Accumulate<S> = unsafe fn(S, &Rows, Range<usize>, &mut [Sums]) -> Ledger;
+
+/// Rows longer than `NEAR_FROM` bytes are also moved to the first-level cache, `NEAR` rows ahead.
+/// Missing it line after line would set the hardware prefetching the rows behind them.
+const NEAR: usize = 8;
+const NEAR_FROM: usize = 192;
 
 const OFF: u8 = 0;
 const PAPER: u8 = 1;
@@ -62,7 +68,7 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
         Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES),
     };
     // About a hundred lines on their way keep the memory system busy.
-    let ahead = if pool.prefetch { (6144 / (format.row_bytes() + 64)).max(4) } else { 0 };
+    let ahead = if pool.prefetch { (6144 / (format.row_bytes() + 64)).max(NEAR) } else { 0 };
     let rows = Rows {
         indices: pool.indices.as_ptr(),
         weights: pool.weights.unwrap_or_default().as_ptr(),
@@ -72,6 +78,7 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
         check,
         stride: table.stride,
         check_stride,
+        inline: matches!(table.checks, Checks::Inline),
         end,
         dim: format.dim,
         ahead,
@@ -90,7 +97,7 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
             }
         };
         ($($constant:tt),*) => {
-            Loop::<S, $($constant),*>::for_dim(format.dim)
+            Loop::<S, $($constant),*>::suited_to(&rows)
         };
     }
     let accumulate = match (format.bits, format.layout) {
@@ -105,16 +112,18 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
 impl Rows {
     /// Requests the `len` bytes of a row, and its check if that is needed.
     #[inline(always)]
-    pub(super) fn prefetch<S: Simd>(&self, s: S, index: u32, len: usize, checked: bool) {
+    pub(super) fn prefetch<S: Simd, const FAR: bool>(&self, s: S, index: u32, len: usize, checked: bool) {
         let row = self.start.wrapping_add(index as usize * self.stride);
-        let mut at = 0;
-        while at < len - 1 {
-            s.prefetch(row.wrapping_add(at));
+        let len = if checked && self.inline { len + CHECK_BYTES } else { len };
+        // Contiguous rows are as aligned as their length, so no line starts behind `last`.
+        let (mut at, last) = (0, len - (1 << len.trailing_zeros().min(6)));
+        while at < last {
+            s.prefetch::<FAR>(row.wrapping_add(at));
             at += 64;
         }
-        s.prefetch(row.wrapping_add(len - 1));
-        if checked {
-            s.prefetch(self.check.wrapping_add(index as usize * self.check_stride + CHECK_BYTES - 1));
+        s.prefetch::<FAR>(row.wrapping_add(last));
+        if checked && !self.inline {
+            s.prefetch::<FAR>(self.check.wrapping_add(index as usize * self.check_stride));
         }
     }
 }
@@ -127,11 +136,11 @@ unsafe fn read<const N: usize>(at: *const u8) -> [u8; N] {
     unsafe { at.cast::<[u8; N]>().read() }
 }
 
-/// A read for the CRC. Being volatile, it is not merged with the vector load of the same bytes,
-/// which would cost two slow moves between register files.
+/// A read for a check. Being volatile, it is not merged with the other load of the same bytes,
+/// which would cost slow moves between registers.
 ///
 /// # Safety
-/// `at` must be readable as a `T`, an integer.
+/// `at` must be readable as a `T`, which is valid for any bits.
 #[inline(always)]
 unsafe fn reread<T: Copy>(at: *const u8) -> T {
     #[repr(C, packed)]
@@ -144,9 +153,7 @@ unsafe fn reread<T: Copy>(at: *const u8) -> T {
 struct Loop<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHTED: bool> {
     s: S,
     rows: Rows,
-    /// The sums of `w·[scale·Σq, bias·d]`, and of their magnitudes.
-    total: S::Pair,
-    magnitude: S::Pair,
+    totals: S::Pair,
     paper: paper::BagCheck,
     /// Zero while every row has matched its check.
     syndrome: u64,
@@ -158,19 +165,27 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
     /// The bytes of 16 codes.
     const STEP: usize = 2 * BITS;
 
-    fn for_dim(dim: usize) -> Accumulate<S> {
-        match dim {
+    const PARAM_BYTES: usize = if HALF { 4 } else { 8 };
+
+    /// The stride of rows that are followed by their checks and nothing else.
+    const fn dense_stride(dim: usize) -> usize {
+        (dim * BITS).div_ceil(8) + Self::PARAM_BYTES + CHECK_BYTES
+    }
+
+    fn suited_to(rows: &Rows) -> Accumulate<S> {
+        match rows.dim {
+            dim if !rows.inline || rows.stride != Self::dense_stride(dim) => Self::accumulate::<0, 4>,
             16 if const { S::RESIDENT >= 1 } => Self::accumulate::<1, 1>,
-            32 if const { S::RESIDENT >= 2 } => Self::accumulate::<2, 1>,
-            64 if const { S::RESIDENT >= 4 } => Self::accumulate::<4, 1>,
-            128 if const { S::RESIDENT >= 8 } => Self::accumulate::<8, 2>,
-            256 if const { S::RESIDENT >= 16 } => Self::accumulate::<16, 2>,
+            32 if const { S::RESIDENT >= 2 } => Self::accumulate::<2, 2>,
+            64 if const { S::RESIDENT >= 4 } => Self::accumulate::<4, 4>,
+            128 if const { S::RESIDENT >= 8 } => Self::accumulate::<8, 4>,
+            256 if const { S::RESIDENT >= 16 } => Self::accumulate::<16, 4>,
             _ => Self::accumulate::<0, 4>,
         }
     }
 
     /// An [`Accumulate`] that takes `GROUP` rows at a time, and keeps the sums in `VECTORS`
-    /// registers, or in memory if that is 0.
+    /// registers, or in memory if that is 0. Registers need a dense stride and inline checks.
     ///
     /// # Safety
     /// As for [`Accumulate`].
@@ -183,10 +198,17 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
         s.enter(
             #[inline(always)]
             || {
-                let dim = if VECTORS == 0 { rows.dim } else { VECTORS * LANES };
-                let (zero, paper) = (s.pair([0.0; 2]), paper::BagCheck::new(dim));
-                let rows = Rows { dim, ..*rows };
-                let mut this = Self { s, rows, total: zero, magnitude: zero, paper, syndrome: 0 };
+                let mut rows = *rows;
+                if VECTORS != 0 {
+                    // The same values as constants. Multiplying by a stride that is not one would
+                    // take turns with the CRC on the same unit.
+                    rows.dim = VECTORS * LANES;
+                    rows.stride = Self::dense_stride(rows.dim);
+                    (rows.inline, rows.check_stride) = (true, rows.stride);
+                    rows.check = rows.start.wrapping_add(rows.stride - CHECK_BYTES);
+                }
+                let paper = paper::BagCheck::new(rows.dim);
+                let mut this = Self { s, rows, totals: s.pair([0.0; 2]), paper, syndrome: 0 };
                 let mut resident = [s.fsplat(0.0); VECTORS];
                 let target = if VECTORS == 0 {
                     sums.fill([0.0; LANES]);
@@ -210,8 +232,8 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
                 for v in 0..VECTORS {
                     sums[v] = s.flanes(resident[v]);
                 }
-                let (total, magnitude) = (s.pair_total(this.total), s.pair_total(this.magnitude));
-                Ledger { total, magnitude, paper: this.paper, rows_match: this.syndrome == 0 }
+                let totals = s.pair_lanes(this.totals);
+                Ledger { totals, paper: this.paper, rows_match: this.syndrome == 0 }
             },
         )
     }
@@ -245,7 +267,9 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
                 _ if CHECK != FULL => 0,
                 4 => s.crc32(crc as u32, u32::from_le(reread(at))).into(),
                 8 => s.crc64(crc, u64::from_le(reread(at))),
-                _ => s.crc64(s.crc64(crc, u64::from_le(reread(at))), u64::from_le(reread(at.add(8)))),
+                _ => {
+                    s.crc64(s.crc64(crc, u64::from_le(reread(at))), u64::from_le(reread(at.add(8))))
+                }
             }
         }
     }
@@ -258,17 +282,19 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
     unsafe fn add<const R: usize>(&mut self, at: usize, sums: *mut S::F) {
         let (s, rows) = (self.s, self.rows);
         let (whole, code_bytes) = (rows.dim / LANES, (rows.dim * BITS).div_ceil(8));
-        let param_bytes = if HALF { 4 } else { 8 };
         let (mut offsets, mut crcs) = ([0; R], [0; R]);
         let (mut scales, mut biases) = ([s.fsplat(0.0); R], [s.fsplat(0.0); R]);
         // SAFETY: the pool has these positions, and those `ahead` of any below `prefetching`. Its
         // table has the rows that they name, so their codes, parameters and checks can be read. The
         // last, partial vector of a row is decoded in place only if the table goes on that far.
         unsafe {
-            for r in 0..R {
-                if at + R <= rows.prefetching {
-                    let index = *rows.indices.add(at + r + rows.ahead);
-                    rows.prefetch(s, index, code_bytes + param_bytes, CHECK != OFF);
+            if at + R <= rows.prefetching {
+                let (len, coming) = (code_bytes + Self::PARAM_BYTES, rows.indices.add(at));
+                for r in 0..R {
+                    rows.prefetch::<S, true>(s, *coming.add(r + rows.ahead), len, CHECK != OFF);
+                    if len > NEAR_FROM {
+                        rows.prefetch::<S, false>(s, *coming.add(r + NEAR), len, CHECK != OFF);
+                    }
                 }
             }
             for r in 0..R {
@@ -284,7 +310,13 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
                 (scales[r], biases[r]) = (s.fsplat(weight * scale), s.fsplat(weight * bias));
                 if CHECK != OFF {
                     let check = rows.check.add(index as usize * rows.check_stride);
-                    self.account(weight, [scale, bias], i32::from_le_bytes(read(check)));
+                    // Read apart, f32 parameters are broadcast straight from memory.
+                    let params = if HALF || CHECK == PAPER || cfg!(target_endian = "big") {
+                        [scale, bias]
+                    } else {
+                        bytemuck::cast(reread::<f64>(params))
+                    };
+                    self.account(weight, params, i32::from_le_bytes(read(check)));
                 }
             }
             for v in 0..whole {
@@ -315,8 +347,9 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
                 sums.add(whole).write_unaligned(sum);
             }
             for r in 0..R {
-                let crc = self.hash(crcs[r], rows.params.add(offsets[r]), param_bytes);
-                let check = rows.check.wrapping_add(*rows.indices.add(at + r) as usize * rows.check_stride);
+                let crc = self.hash(crcs[r], rows.params.add(offsets[r]), Self::PARAM_BYTES);
+                let check =
+                    rows.check.wrapping_add(*rows.indices.add(at + r) as usize * rows.check_stride);
                 // A CRC that goes on over its own right value ends at zero.
                 self.syndrome |= self.hash(crc, check, CHECK_BYTES);
             }
@@ -335,9 +368,6 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
         if WEIGHTED {
             params = s.pair_mul(params, s.widen_pair([weight; 2]));
         }
-        let counts = s.pair([code_sum.into(), self.rows.dim as f64]);
-        self.total = s.pair_mul_add(params, counts, self.total);
-        let counts = s.pair_add(counts, s.pair([1.0, 0.0]));
-        self.magnitude = s.pair_mul_add(s.pair_abs(params), counts, self.magnitude);
+        self.totals = s.pair_mul_add(params, s.pair([code_sum.into(), 1.0]), self.totals);
     }
 }

@@ -48,6 +48,20 @@ impl<'a> Table<'a> {
         Self { bytes, format, rows, stride, checks }
     }
 
+    /// The scale and bias of a row of a validated table, and the stored sum of its codes.
+    pub(super) fn summary(&self, index: usize) -> ([f32; 2], u32) {
+        let row = &self.bytes[index * self.stride..];
+        let params = match &row[self.format.params()] {
+            &[a, b, c, d] => [[a, b], [c, d]].map(|half| half::f16::from_le_bytes(half).to_f32()),
+            singles => [0, 1].map(|i| f32::from_le_bytes(singles.as_chunks().0[i])),
+        };
+        let check = match self.checks {
+            Checks::Inline => row[self.format.row_bytes()..].as_chunks().0[0],
+            Checks::Beside(checks) => checks[index],
+        };
+        (params, RowCheck::from_bytes(check).code_sum())
+    }
+
     #[inline]
     pub(super) fn validate(&self) -> Result<(), Error> {
         self.format.validate()?;

@@ -65,16 +65,15 @@ unsafe impl Simd for Scalar {
         }
 
         fn pair(lanes: Pair) -> Pair { lanes }
+        fn pair_lanes(a: Pair) -> Pair { a }
         fn widen_pair(lanes: [f32; 2]) -> Pair { lanes.map(f64::from) }
-        fn pair_add(a: Pair, b: Pair) -> Pair { from_fn(|i| a[i] + b[i]) }
         fn pair_mul(a: Pair, b: Pair) -> Pair { from_fn(|i| a[i] * b[i]) }
         fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { from_fn(|i| a[i] * b[i] + c[i]) }
-        fn pair_abs(a: Pair) -> Pair { a.map(f64::abs) }
-        fn pair_total(a: Pair) -> f64 { a[0] + a[1] }
 
         fn crc64(state: u64, x: u64) -> u64 { crc32c(state as u32, &x.to_le_bytes()).into() }
         fn crc32(state: u32, x: u32) -> u32 { crc32c(state, &x.to_le_bytes()) }
         fn crc8(state: u32, x: u8) -> u32 { crc32c(state, &[x]) }
-        fn prefetch(_address: *const u8) {}
     }
+
+    fn prefetch<const FAR: bool>(self, _: *const u8) {}
 }
