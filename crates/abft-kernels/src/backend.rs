@@ -86,6 +86,12 @@ pub(crate) enum Token {
     Avx2(isa::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512Vnni(isa::Avx512Vnni),
+    #[cfg(target_arch = "aarch64")]
+    Neon(isa::Neon),
+    #[cfg(target_arch = "aarch64")]
+    NeonDotprod(isa::NeonDotprod),
+    #[cfg(target_arch = "aarch64")]
+    NeonI8mm(isa::NeonI8mm),
 }
 
 impl Token {
@@ -96,6 +102,12 @@ impl Token {
             Backend::Avx2 => isa::Avx2::detect().map(Self::Avx2),
             #[cfg(target_arch = "x86_64")]
             Backend::Avx512Vnni => isa::Avx512Vnni::detect().map(Self::Avx512Vnni),
+            #[cfg(target_arch = "aarch64")]
+            Backend::Neon => isa::Neon::detect().map(Self::Neon),
+            #[cfg(target_arch = "aarch64")]
+            Backend::NeonDotprod => isa::NeonDotprod::detect().map(Self::NeonDotprod),
+            #[cfg(target_arch = "aarch64")]
+            Backend::NeonI8mm => isa::NeonI8mm::detect().map(Self::NeonI8mm),
             _ => None,
         }
     }
@@ -110,6 +122,12 @@ macro_rules! dispatch {
             $crate::backend::Token::Avx2($isa) => $body,
             #[cfg(target_arch = "x86_64")]
             $crate::backend::Token::Avx512Vnni($isa) => $body,
+            #[cfg(target_arch = "aarch64")]
+            $crate::backend::Token::Neon($isa) => $body,
+            #[cfg(target_arch = "aarch64")]
+            $crate::backend::Token::NeonDotprod($isa) => $body,
+            #[cfg(target_arch = "aarch64")]
+            $crate::backend::Token::NeonI8mm($isa) => $body,
         }
     };
 }

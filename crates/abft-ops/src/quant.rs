@@ -111,8 +111,9 @@ impl Quant {
 
     #[inline]
     const fn sealed(scale: f32, zero_point: i32) -> Self {
-        let checksum = scale.to_bits() as i64 * key(0) as i64 + zero_point as i64 * key(1) as i64;
-        Self { scale, zero_point, checksum }
+        let sum = scale.to_bits() as i64 * key(0) as i64 + zero_point as i64 * key(1) as i64;
+        // Inverted, or zeroed memory would pass.
+        Self { scale, zero_point, checksum: !sum }
     }
 
     #[inline]

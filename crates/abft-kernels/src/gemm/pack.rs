@@ -77,7 +77,10 @@ impl Packed {
 
         // |s[p]| < n·2^7·2^27·(257/256), and signed digits reach a little less than half their range.
         let bits = 35 + (n + n / 64).max(1).ilog2() as usize + 1;
-        let riding = !paper_column && n.next_multiple_of(LANES) - n >= bits.div_ceil(8);
+        // In a lone panel, a cache line would hold weights together with their whole checksums, and
+        // would pass if it were zeroed or read in place of another.
+        let riding =
+            n > LANES && !paper_column && n.next_multiple_of(LANES) - n >= bits.div_ceil(8);
         let (digits, planes) = match bits.div_ceil(16) {
             _ if riding => (Digits::Riding(bits.div_ceil(8)), 0),
             planes => (Digits::Planes(planes), planes),

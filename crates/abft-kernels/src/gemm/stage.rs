@@ -13,6 +13,12 @@ pub(crate) enum Form {
     /// The same as u16.
     #[cfg(target_arch = "x86_64")]
     Words,
+    /// `Bytes`, each row followed by `−128·Σ a` as an i32.
+    #[cfg(target_arch = "aarch64")]
+    Corrected,
+    /// Two rows take turns every 8 bytes, and are padded with zeros to the next multiple of 8.
+    #[cfg(target_arch = "aarch64")]
+    Pairs,
 }
 
 /// A block of activations, ready for the tiles of the backend that staged it.
@@ -43,6 +49,17 @@ pub(crate) fn bytes<'a, S: Simd>(
     if !a.signed && a.k.is_multiple_of(4) {
         return Staged { data: a.bytes, stride: a.stride, tile_rows, form: Form::Bytes };
     }
+    let (data, stride) = copy(s, a, lines);
+    Staged { data, stride, tile_rows, form: Form::Bytes }
+}
+
+/// Copies the rows as u8, each followed by four zeros, and returns them with their stride.
+#[inline(always)]
+pub(crate) fn copy<'a, S: Simd>(
+    s: S,
+    a: &Activations<'_>,
+    lines: &'a mut Vec<Line>,
+) -> (&'a mut [u8], usize) {
     let stride = stride_for(a.k);
     let data = scratch::<u8>(lines, a.m * stride);
     for r in 0..a.m {
@@ -54,5 +71,5 @@ pub(crate) fn bytes<'a, S: Simd>(
         row[64 * whole.len()..][..64].copy_from_slice(&flipped(s.padded::<64>(rest), a.flip()));
         row[a.k..][..4].fill(0);
     }
-    Staged { data, stride, tile_rows, form: Form::Bytes }
+    (data, stride)
 }

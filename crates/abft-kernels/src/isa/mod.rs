@@ -18,6 +18,9 @@ cfg_if::cfg_if! {
         mod x86;
         pub(crate) use avx2::Avx2;
         pub(crate) use avx512::Avx512Vnni;
+    } else if #[cfg(target_arch = "aarch64")] {
+        mod neon;
+        pub(crate) use neon::{Neon, NeonDotprod, NeonI8mm};
     }
 }
 

@@ -67,8 +67,8 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
         Checks::Inline => (start.wrapping_add(format.row_bytes()), table.stride),
         Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES),
     };
-    // About a hundred lines on their way keep the memory system busy.
-    let ahead = if pool.prefetch { (6144 / (format.row_bytes() + 64)).max(NEAR) } else { 0 };
+    // About two hundred lines on their way keep the memory system busy.
+    let ahead = if pool.prefetch { (12_000 / (format.row_bytes() + 64)).max(NEAR) } else { 0 };
     let rows = Rows {
         indices: pool.indices.as_ptr(),
         weights: pool.weights.unwrap_or_default().as_ptr(),
@@ -112,7 +112,13 @@ pub(super) fn prepare<S: Simd>(pool: &Pool<'_>) -> (Rows, Accumulate<S>) {
 impl Rows {
     /// Requests the `len` bytes of a row, and its check if that is needed.
     #[inline(always)]
-    pub(super) fn prefetch<S: Simd, const FAR: bool>(&self, s: S, index: u32, len: usize, checked: bool) {
+    pub(super) fn prefetch<S: Simd, const FAR: bool>(
+        &self,
+        s: S,
+        index: u32,
+        len: usize,
+        checked: bool,
+    ) {
         let row = self.start.wrapping_add(index as usize * self.stride);
         let len = if checked && self.inline { len + CHECK_BYTES } else { len };
         // Contiguous rows are as aligned as their length, so no line starts behind `last`.
@@ -174,7 +180,9 @@ impl<S: Simd, const BITS: usize, const HALF: bool, const CHECK: u8, const WEIGHT
 
     fn suited_to(rows: &Rows) -> Accumulate<S> {
         match rows.dim {
-            dim if !rows.inline || rows.stride != Self::dense_stride(dim) => Self::accumulate::<0, 4>,
+            dim if !rows.inline || rows.stride != Self::dense_stride(dim) => {
+                Self::accumulate::<0, 4>
+            }
             16 if const { S::RESIDENT >= 1 } => Self::accumulate::<1, 1>,
             32 if const { S::RESIDENT >= 2 } => Self::accumulate::<2, 2>,
             64 if const { S::RESIDENT >= 4 } => Self::accumulate::<4, 4>,

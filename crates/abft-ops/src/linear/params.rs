@@ -99,12 +99,13 @@ pub(crate) struct Params {
 }
 
 impl Scalars {
-    /// Their [`abft_core::gemm::keyed_sum`], with the keys known at compile time.
+    /// Their [`abft_core::gemm::keyed_sum`], with the keys known at compile time. It is inverted,
+    /// or zeroed memory would pass.
     #[inline]
     fn checksum(self) -> i64 {
         const KEYS: [i32; 8] = [key(0), key(1), key(2), key(3), key(4), key(5), key(6), key(7)];
         let words: [i32; 8] = bytemuck::cast(self);
-        words.iter().zip(KEYS).map(|(&word, key)| i64::from(word) * i64::from(key)).sum()
+        !words.iter().zip(KEYS).map(|(&word, key)| i64::from(word) * i64::from(key)).sum::<i64>()
     }
 }
 

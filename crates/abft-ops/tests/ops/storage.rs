@@ -29,10 +29,6 @@ fn table() -> EmbeddingBag<'static> {
 
 #[test]
 fn version_1_files_open_and_are_what_is_written_today() {
-    if std::env::var_os("BLESS").is_some() {
-        layer().save("tests/data/linear-v1.safetensors").unwrap();
-        table().save("tests/data/embedding-bag-v1.safetensors").unwrap();
-    }
     for options in backends() {
         let (mut y, mut sums) = ([0.0; 2], [0.0_f32; 3]);
         Linear::from_bytes(LAYER_V1, options)
