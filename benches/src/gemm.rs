@@ -6,22 +6,11 @@ use crate::timing::{Samples, time_warm};
 use crate::{Bench, Suite, peak};
 use abft_ops::{Check, Input, Linear, Output, Quant, Weights};
 use abft_testkit::reference::{self, Column};
-use abft_testkit::{bytes, seeded, weights};
+use abft_testkit::{PAPER_SHAPES, bytes, seeded, weights};
 use anyhow::{Result, ensure};
 use rand::Rng;
 
 pub type Shape = (usize, usize, usize);
-
-/// The `(m, n, k)` of FBGEMM's float-in-out benchmark, which has the one shape that the paper names.
-#[rustfmt::skip]
-const SHAPES: [Shape; 28] = [
-    (1, 128, 512), (1, 1024, 256), (1, 2048, 512), (1, 4096, 1024), (1, 800, 3200), (1, 800, 8000),
-    (1, 128, 2876), (1, 128, 2722), (6, 256, 1024), (6, 256, 2048), (6, 512, 512), (6, 1024, 256),
-    (6, 2048, 256), (6, 2048, 512), (6, 4096, 256), (6, 4096, 1024), (6, 4096, 2048),
-    (10, 2048, 256), (10, 4096, 1024), (16, 256, 1500), (16, 256, 1567), (16, 128, 1567),
-    (16, 256, 512), (20, 2048, 256), (20, 4096, 1024), (102, 1024, 512), (102, 2323, 256),
-    (102, 512, 256),
-];
 
 /// The `(n, k)` of MLPerf's DLRM.
 const DLRM_LAYERS: [(usize, usize); 7] =
@@ -33,7 +22,7 @@ const PACKINGS: u32 = 3;
 
 pub fn run(bench: &Bench, suite: Suite) -> Result<Vec<Row>> {
     let dlrm = [1, 128, 2048].into_iter().flat_map(|m| DLRM_LAYERS.map(|(n, k)| (m, n, k)));
-    let shapes = if suite == Suite::Dlrm { dlrm.collect() } else { SHAPES.to_vec() };
+    let shapes = if suite == Suite::Dlrm { dlrm.collect() } else { PAPER_SHAPES.to_vec() };
     let (name, mut rows) = (format!("{suite:?}").to_lowercase(), Vec::new());
     for (data, mask) in [("7bit", 0x7f), ("full", 0xff)] {
         for &shape @ (m, n, k) in &shapes {

@@ -1,6 +1,8 @@
 //! Interleaved timing.
 
+use abft_testkit::seeded;
 use anyhow::Result;
+use rand::seq::SliceRandom;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -10,7 +12,7 @@ pub struct Samples(BTreeMap<&'static str, Vec<f64>>);
 
 impl Samples {
     /// Runs rounds for `budget`, and at least three. In a round each contender gives one sample,
-    /// and each round starts with another.
+    /// in an order that is drawn anew: what ran just before changes the state of the caches.
     pub fn race(
         &mut self,
         names: &[&'static str],
@@ -18,8 +20,11 @@ impl Samples {
         mut sample: impl FnMut(&'static str) -> Result<f64>,
     ) -> Result<()> {
         let (start, mut round) = (Instant::now(), 0);
+        let (mut order, mut rng) =
+            (names.to_vec(), seeded(self.0.values().map(Vec::len).sum::<usize>() as u64));
         while round < 3 || start.elapsed() < budget {
-            for &name in names.iter().cycle().skip(round % names.len()).take(names.len()) {
+            order.shuffle(&mut rng);
+            for &name in &order {
                 self.0.entry(name).or_default().push(sample(name)?);
             }
             round += 1;
@@ -43,6 +48,6 @@ pub fn time(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f
 
 /// Like [`time`], after untimed calls that bring this contender's data into the caches.
 pub fn time_warm(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
-    (0..count.div_ceil(4)).try_for_each(&mut call)?;
+    (0..count.div_ceil(2).max(2)).try_for_each(&mut call)?;
     time(count, call)
 }

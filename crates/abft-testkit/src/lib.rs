@@ -10,6 +10,17 @@ pub use linear_case::{LinearCase, Target};
 
 use rand::{Rng, RngCore, SeedableRng};
 
+/// The `(m, n, k)` of FBGEMM's float-in-out benchmark, which has the one shape that the paper names.
+#[rustfmt::skip]
+pub const PAPER_SHAPES: [(usize, usize, usize); 28] = [
+    (1, 128, 512), (1, 1024, 256), (1, 2048, 512), (1, 4096, 1024), (1, 800, 3200), (1, 800, 8000),
+    (1, 128, 2876), (1, 128, 2722), (6, 256, 1024), (6, 256, 2048), (6, 512, 512), (6, 1024, 256),
+    (6, 2048, 256), (6, 2048, 512), (6, 4096, 256), (6, 4096, 1024), (6, 4096, 2048),
+    (10, 2048, 256), (10, 4096, 1024), (16, 256, 1500), (16, 256, 1567), (16, 128, 1567),
+    (16, 256, 512), (20, 2048, 256), (20, 4096, 1024), (102, 1024, 512), (102, 2323, 256),
+    (102, 512, 256),
+];
+
 /// The generator of all seeded data.
 pub type Seeded = rand_xoshiro::Xoshiro256PlusPlus;
 

@@ -86,35 +86,69 @@ fn minus_expected<S: Simd, const DIGITS: usize>(
     planes: &[[i32; LANES]],
     keyed: &mut [Line],
 ) {
+    // Where the registers allow, several rows share each load of the planes and hide the latency.
+    let mut r = 0;
+    while S::RESIDENT >= 4 * DIGITS && r + 4 <= keyed.len() {
+        expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
+        r += 4;
+    }
+    while S::RESIDENT >= 2 * DIGITS && r + 2 <= keyed.len() {
+        expected_rows::<S, DIGITS, 2>(s, a, r, planes, keyed);
+        r += 2;
+    }
+    for r in r..keyed.len() {
+        expected_rows::<S, DIGITS, 1>(s, a, r, planes, keyed);
+    }
+}
+
+/// Sets the keyed sums of `ROWS` rows from `first` on.
+#[inline(always)]
+fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
+    s: S,
+    a: &Activations<'_>,
+    first: usize,
+    planes: &[[i32; LANES]],
+    keyed: &mut [Line],
+) {
     /// A lane gains at most 2·255·2^15 in a step, so this many steps cannot overflow it.
     const RUN: usize = 128;
-    let planes = planes.as_chunks::<DIGITS>().0;
+    let (whole, steps) = (a.k / PLANE_STEP, a.k.div_ceil(PLANE_STEP));
+    let (planes, flip) = (&planes.as_chunks::<DIGITS>().0[..steps], a.flip());
     let places = [s.splat(-1), s.splat(-(1 << 16))];
-    for (r, line) in keyed.iter_mut().enumerate() {
-        let mut halves = [s.wide_zero(); 2];
-        for (bytes, planes) in a.row(r).chunks(RUN * PLANE_STEP).zip(planes.chunks(RUN)) {
-            let (whole, rest) = bytes.as_chunks::<PLANE_STEP>();
-            let mut sums = [s.splat(0); DIGITS];
-            macro_rules! step {
-                ($words:expr, $digits:expr) => {
-                    let words = s.widen_words($words);
+    let mut rows = [&a.bytes[..0]; ROWS];
+    for r in 0..ROWS {
+        rows[r] = a.row(first + r);
+    }
+    let (mut halves, mut start) = ([[s.wide_zero(); 2]; ROWS], 0);
+    while start < steps {
+        let (mut sums, end) = ([[s.splat(0); DIGITS]; ROWS], start + RUN);
+        macro_rules! step {
+            ($step:expr, |$row:ident| $bytes:expr) => {
+                for r in 0..ROWS {
+                    let $row = rows[r];
+                    let words = s.widen_words(flipped($bytes, flip));
                     for d in 0..DIGITS {
-                        sums[d] = s.dot_words(sums[d], words, s.load(&$digits[d]));
+                        sums[r][d] = s.dot_words(sums[r][d], words, s.load(&planes[$step][d]));
                     }
-                };
-            }
-            for (&chunk, digits) in whole.iter().zip(planes) {
-                step!(flipped(chunk, a.flip()), digits);
-            }
-            if !rest.is_empty() {
-                // Signed padding becomes 128, and meets the zeros that pad the planes.
-                step!(flipped(s.padded(rest), a.flip()), planes[whole.len()]);
-            }
+                }
+            };
+        }
+        for step in start..end.min(whole) {
+            step!(step, |row| row.as_chunks::<PLANE_STEP>().0[step]);
+        }
+        if whole < end.min(steps) {
+            // Signed padding becomes 128, and meets the zeros that pad the planes.
+            step!(whole, |row| s.padded(&row[whole * PLANE_STEP..]));
+        }
+        for r in 0..ROWS {
             for d in 0..DIGITS {
-                halves[d / 2] = s.wide_dot(halves[d / 2], sums[d], places[d % 2]);
+                halves[r][d / 2] = s.wide_dot(halves[r][d / 2], sums[r][d], places[d % 2]);
             }
         }
-        *wide::<S>(line) = s.wide_join(halves[0], halves[1]);
+        start = end;
+    }
+    for r in 0..ROWS {
+        *wide::<S>(&mut keyed[first + r]) = s.wide_join(halves[r][0], halves[r][1]);
     }
 }
 
