@@ -112,7 +112,7 @@ fn main() -> Result<()> {
 
     let suites = if args.suite.is_empty() { Suite::value_variants() } else { &args.suite };
     let (mut rows, mut scaling) = (Vec::<Row>::new(), None);
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build()?;
+    let pool = timing::pool(threads)?;
     for (position, &suite) in suites.iter().enumerate() {
         println!("\n[{}/{}] {suite:?}", position + 1, suites.len());
         match suite {

@@ -7,14 +7,14 @@ use crate::{Bench, Suite};
 use abft_ops::{Bits, Check, EmbeddingBag, RowFormat};
 use abft_testkit::seeded;
 use anyhow::{Context, Result};
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 
 const FORMAT: RowFormat = RowFormat::fused(Bits::Eight, 64);
 
 /// Runs the suite, and returns its results as a Markdown table.
 pub fn run(bench: &Bench) -> Result<String> {
     let threads = bench.threads.max(2);
-    let [one, many] = [1, threads].map(|count| ThreadPoolBuilder::new().num_threads(count).build());
+    let [one, many] = [1, threads].map(crate::timing::pool);
     let (one, many) = (one?, many?);
     let mut lines = Vec::new();
     let mut report = |what: String, result: String| {
@@ -22,12 +22,23 @@ pub fn run(bench: &Bench) -> Result<String> {
         lines.push(vec![what, result]);
     };
 
+    if let Some(run) = crate::peak::bare_loop(bench.backend) {
+        let gain = ratio(bench, |first| {
+            let pool = if first { &one } else { &many };
+            time(1, |_| {
+                pool.broadcast(|context| run((1 << 32) / context.num_threads()));
+                Ok(())
+            })
+        })?;
+        let what = format!("Speed of the bare multiply loop on {threads} threads over one");
+        report(what, format!("{gain:.2}×"));
+    }
     let gemm = |shape: Shape, calls: usize| -> Result<_> {
         let mut case = Case::new(shape, 0xff, Suite::Gemm);
         let layer = case.layer(bench, Check::Default)?;
         Ok(move |pool: &ThreadPool| pool.install(|| case.time(&layer, calls, None)))
     };
-    for (shape, calls) in [((1024, 1024, 1024), 2), ((1, 4096, 2048), 16), ((1, 128, 512), 500)] {
+    for (shape, calls) in [((1024, 1024, 1024), 4), ((1, 4096, 2048), 16), ((1, 128, 512), 500)] {
         let mut call = gemm(shape, calls)?;
         let gain = ratio(bench, |first| call(if first { &one } else { &many }))?;
         report(
@@ -47,10 +58,10 @@ pub fn run(bench: &Bench) -> Result<String> {
     let rows = random_rows(FORMAT, 3 * count);
     let (table, mut rng) = (builder.copy(&rows[..count * FORMAT.row_bytes()])?, seeded(0));
     let mut cold = |pool: &ThreadPool, bags: usize| -> Result<f64> {
-        let batches = [0, 1].map(|_| Batch::random(&mut rng, bags, count, false));
+        let batches = [(); 4].map(|()| Batch::random(&mut rng, bags, count, false));
         let mut out = vec![0.0; bags * FORMAT.dim];
-        let ns = pool.install(|| time(2, |call| batches[call].run(&table, &mut out)))?;
-        batches[1].verify(FORMAT, &rows, &out).map(|()| ns)
+        let ns = pool.install(|| time(4, |call| batches[call].run(&table, &mut out)))?;
+        batches[3].verify(FORMAT, &rows, &out).map(|()| ns)
     };
     for bags in [2048, 10] {
         let gain = ratio(bench, |first| cold(if first { &one } else { &many }, bags))?;

@@ -51,3 +51,15 @@ pub fn time_warm(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Res
     (0..count.div_ceil(2).max(2)).try_for_each(&mut call)?;
     time(count, call)
 }
+
+/// A pool of `threads` workers. If there are several, each is pinned to a CPU: Linux otherwise
+/// leaves two on one CPU at times, for longer than a sample lasts.
+pub fn pool(threads: usize) -> Result<rayon::ThreadPool> {
+    let cpus = core_affinity::get_core_ids().unwrap_or_default();
+    let pin = move |worker: usize| {
+        if (2..=cpus.len()).contains(&threads) {
+            core_affinity::set_for_current(cpus[worker]);
+        }
+    };
+    Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).start_handler(pin).build()?)
+}

@@ -150,3 +150,22 @@ impl<'a> Pool<'a> {
         within("the largest index plus one", needed, 0, self.table.rows)
     }
 }
+
+impl Kernels {
+    /// Copies `indices` into the start of `rows`, and returns whether all are in `0..limit`.
+    pub fn narrow_indices<I>(self, indices: &[I], limit: u32, rows: &mut [u32]) -> bool
+    where
+        I: Copy + Into<i64>,
+    {
+        dispatch!(self, s => s.enter(#[inline(always)] || {
+            // With no branch, this vectorizes.
+            let (last, mut signs) = (i64::from(limit) - 1, 0);
+            for (row, &index) in rows.iter_mut().zip(indices) {
+                let index: i64 = index.into();
+                signs |= index | last.wrapping_sub(index);
+                *row = index as u32;
+            }
+            signs >= 0
+        }))
+    }
+}

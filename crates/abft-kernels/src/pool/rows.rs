@@ -52,8 +52,8 @@ pub(super) type Accumulate<S> = unsafe fn(S, &Rows, Range<usize>, &mut [Sums]) -
 
 /// Rows longer than `NEAR_FROM` bytes are also moved to the first-level cache, `NEAR` rows ahead.
 /// Missing it line after line would set the hardware prefetching the rows behind them.
-const NEAR: usize = 8;
-const NEAR_FROM: usize = 192;
+const NEAR: usize = 12;
+const NEAR_FROM: usize = 64;
 
 const OFF: u8 = 0;
 const PAPER: u8 = 1;

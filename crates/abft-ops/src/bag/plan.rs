@@ -37,8 +37,12 @@ impl Plan {
         self.skipped = table.pruning.is_some()
             || bags.padding_idx.is_some()
             || !match bags.indices {
-                Ints::I32(indices) => narrow(indices, limit, &mut self.rows),
-                Ints::I64(indices) => narrow(indices, limit, &mut self.rows),
+                Ints::I32(indices) => {
+                    table.kernels.narrow_indices(indices, limit as u32, &mut self.rows)
+                }
+                Ints::I64(indices) => {
+                    table.kernels.narrow_indices(indices, limit as u32, &mut self.rows)
+                }
             };
         if self.skipped {
             return self.filter(table, bags, limit);
@@ -170,15 +174,4 @@ impl Plan {
 
 fn reciprocal(length: usize) -> f32 {
     1.0 / length.max(1) as f32
-}
-
-/// Copies the indices, and returns whether all are below `limit`. It has no branch, so it vectorizes.
-fn narrow<I: Copy + Into<i64>>(indices: &[I], limit: usize, rows: &mut [u32]) -> bool {
-    let (last, mut signs) = (limit as i64 - 1, 0);
-    for (row, &index) in rows.iter_mut().zip(indices) {
-        let index: i64 = index.into();
-        signs |= index | last.wrapping_sub(index);
-        *row = index as u32;
-    }
-    signs >= 0
 }

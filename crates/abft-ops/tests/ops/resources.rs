@@ -73,7 +73,7 @@ fn protection_costs_little_memory() {
     }
     let (builder, rows) = (EmbeddingBag::builder(RowFormat::fused(Bits::Eight, 32)), [0; 4000]);
     assert_eq!(builder.copy(&rows).unwrap().size_bytes(), 4800);
-    assert_eq!(builder.borrow(&rows).unwrap().size_bytes(), 800);
+    assert_eq!(builder.borrow(rows).unwrap().size_bytes(), 800);
 }
 
 /// A hook that corrupts row or bag 1, and counts the sites that it sees on pool threads.
