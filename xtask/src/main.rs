@@ -1,5 +1,9 @@
 //! `cargo xtask`: the development tasks.
 
+mod ci;
+mod cross;
+mod fuzz;
+mod loops;
 mod python;
 mod shell;
 
@@ -11,6 +15,27 @@ use std::process::{Command, ExitCode};
 #[derive(Debug, Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
+    /// Run the lints and every check that `cargo test --workspace` does not
+    Ci {
+        /// Run only these steps
+        steps: Vec<ci::Step>,
+    },
+    /// Execute every backend and the firmware example, on hardware or under an emulator
+    Cross {
+        /// Use the emulators even for what this CPU can run
+        #[arg(long)]
+        emulate: bool,
+    },
+    /// Inject faults, count what each check misses, and write docs/detection.md
+    #[command(disable_help_flag = true)]
+    Faults {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Fuzz the operators against the reference, and the file loader
+    Fuzz(fuzz::Args),
+    /// Check the compiled inner loops, and write their throughput into docs/backends.md
+    Loops,
     /// Time the operators, with --peers beside FBGEMM
     #[command(disable_help_flag = true)]
     Bench {
@@ -34,14 +59,27 @@ fn status_of(mut command: Command) -> Result<ExitCode> {
     Ok(ExitCode::from(command.status()?.code().and_then(|code| code.try_into().ok()).unwrap_or(1)))
 }
 
-fn main() -> Result<ExitCode> {
-    match Task::parse() {
+fn run(task: Task) -> Result<ExitCode> {
+    match task {
         Task::Bench { args } => {
             let mut bench = program("abft-benches", &args)?;
             if args.iter().any(|arg| arg == "--peers") {
                 bench.env("ABFT_FBGEMM_SHIM", python::fbgemm_shim()?);
             }
-            status_of(bench)
+            return status_of(bench);
         }
+        Task::Faults { args } => return status_of(program("abft-faults", &args)?),
+        Task::Ci { steps } => ci::run(&steps)?,
+        Task::Cross { emulate } => cross::run(emulate)?,
+        Task::Fuzz(args) => fuzz::run(&args)?,
+        Task::Loops => loops::run()?,
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    run(Task::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
 }

@@ -41,6 +41,11 @@ pub fn find(program: &str) -> Option<PathBuf> {
     std::env::split_paths(&path).map(|folder| folder.join(program)).find(|file| file.is_file())
 }
 
+/// As [`find`], or else an error that names the Debian `packages` that have it.
+pub fn need(program: &str, packages: &str) -> Result<PathBuf> {
+    find(program).with_context(|| format!("{program} is missing: install {packages}"))
+}
+
 pub trait Run {
     /// Shows the command and runs it. Fails unless it succeeds.
     fn run(&mut self) -> Result<()>;

@@ -1,0 +1,98 @@
+//! `cargo xtask ci`: every check but `cargo test --workspace`.
+
+use crate::cross::firmware;
+use crate::cross::toolchain::{AARCH64, THUMB, cargo_for, executables};
+use crate::shell::{Run, cargo, command, root};
+use crate::{cross, fuzz, python};
+use anyhow::{Context, Result};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Instant;
+
+const PYTHON_PACKAGES: &str = "torch numpy onnx pytest ruff mypy maturin jsonschema";
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Step {
+    /// rustfmt, clippy on every architecture, and rustdoc
+    Lint,
+    /// The DLRM example, seeded and on the recorded model
+    Example,
+    /// The library crates as they would be published
+    Package,
+    /// ruff, mypy, and pytest on the Python package and on the scanner's OCP output
+    Python,
+    /// Every backend
+    Cross,
+    /// A short seeded pass
+    Fuzz,
+}
+
+/// A file of the reference data, which is no part of the repository.
+fn data(name: &str) -> Option<PathBuf> {
+    let folder = std::env::var_os("ABFT_DATA").map_or(root().join("../shared/data"), PathBuf::from);
+    let path = std::path::absolute(folder.join(name)).ok().filter(|path| path.exists());
+    if path.is_none() {
+        eprintln!("skipping the check that needs {name}: set ABFT_DATA to the folder that has it");
+    }
+    path
+}
+
+fn lint() -> Result<()> {
+    const DENY: [&str; 3] = ["--", "-D", "warnings"];
+    cargo("fmt --all --check").run()?;
+    cargo("fmt --check --manifest-path").arg(firmware::MANIFEST).run()?;
+    cargo("clippy --workspace --all-targets --all-features").args(DENY).run()?;
+    cargo("clippy -p abft-ops").args(DENY).run()?;
+    cargo_for(AARCH64, "clippy")?
+        .args(["-p", "abft-kernels", "--all-features"])
+        .args(DENY)
+        .run()?;
+    let manifest = ["--release", "--manifest-path", firmware::MANIFEST];
+    cargo_for(THUMB, "clippy")?.args(manifest).args(DENY).run()?;
+    cargo("doc --workspace --lib --no-deps --all-features").env("RUSTDOCFLAGS", "-D warnings").run()
+}
+
+fn example() -> Result<()> {
+    const EXAMPLE: &str = "run --release --example dlrm --";
+    cargo(EXAMPLE).run()?;
+    data("movielens-dlrm.safetensors").map_or(Ok(()), |file| cargo(EXAMPLE).arg(file).run())
+}
+
+fn python() -> Result<()> {
+    let python = python::interpreter(PYTHON_PACKAGES)?;
+    let module = |words: &str| command(&python, &format!("-m {words}"));
+    module("ruff check .").run()?;
+    module("ruff format --check .").run()?;
+    module("mypy").current_dir(root().join("crates/abft-py")).run()?;
+    module("pip install --quiet --force-reinstall --no-deps ./crates/abft-py").run()?;
+    module("pytest -q crates/abft-py/tests").run()?;
+    if let Some(schemas) = data("ocp-schema") {
+        let scanner = executables(&mut cargo("build --workspace --bin abft-scan"), &["abft-scan"])?;
+        let mut pytest = module("pytest -q crates/abft-scan/tests");
+        pytest.env("ABFT_SCAN", &scanner[0]).env("ABFT_OCP_SCHEMA", schemas).run()?;
+    }
+    Ok(())
+}
+
+pub fn run(steps: &[Step]) -> Result<()> {
+    let all = <Step as clap::ValueEnum>::value_variants();
+    for step in if steps.is_empty() { all } else { steps } {
+        let start = Instant::now();
+        let result = match step {
+            Step::Lint => lint(),
+            Step::Example => example(),
+            Step::Package => {
+                cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops").run()
+            }
+            Step::Python => python(),
+            Step::Cross => cross::run(false),
+            Step::Fuzz => {
+                let seconds = NonZeroU32::new(10).context("no time")?;
+                fuzz::run(&fuzz::Args { seconds, target: Vec::new(), seed: 1 })
+            }
+        };
+        result.with_context(|| format!("step {step:?}"))?;
+        println!("{step:?} passed in {} s", start.elapsed().as_secs());
+    }
+    Ok(())
+}

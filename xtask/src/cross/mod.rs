@@ -1,0 +1,150 @@
+//! `cargo xtask cross`: executes every backend, on hardware or under an emulator.
+
+mod bochs;
+pub mod firmware;
+pub mod toolchain;
+
+use crate::shell::{Run, command, need};
+use anyhow::{Context, Result, ensure};
+use std::collections::HashMap;
+use std::path::PathBuf;
+use toolchain::{AARCH64, X86, arch, cargo_for, executables, is_native};
+
+#[derive(Clone, Copy, Debug)]
+enum Cpu {
+    Host,
+    Qemu(&'static str),
+    Bochs(&'static str),
+}
+
+/// A backend, and an emulated CPU on which it is the best one.
+struct Backend {
+    name: &'static str,
+    triple: &'static str,
+    emulator: Cpu,
+}
+
+const BACKENDS: [Backend; 6] = [
+    Backend { name: "scalar", triple: X86, emulator: Cpu::Qemu("SandyBridge,check=off") },
+    Backend { name: "avx2", triple: X86, emulator: Cpu::Bochs("corei7_skylake_x") },
+    Backend { name: "avx512-vnni", triple: X86, emulator: Cpu::Bochs("corei7_icelake_u") },
+    Backend { name: "neon", triple: AARCH64, emulator: Cpu::Qemu("cortex-a53") },
+    Backend { name: "neon-dotprod", triple: AARCH64, emulator: Cpu::Qemu("neoverse-n1") },
+    Backend { name: "neon-i8mm", triple: AARCH64, emulator: Cpu::Qemu("max,pauth=off") },
+];
+
+fn host_has(backend: &str) -> bool {
+    #[cfg(target_arch = "aarch64")]
+    use std::arch::is_aarch64_feature_detected as has;
+    #[cfg(target_arch = "x86_64")]
+    use std::arch::is_x86_feature_detected as has;
+    match backend {
+        #[cfg(target_arch = "x86_64")]
+        "avx2" => has!("avx2"),
+        #[cfg(target_arch = "x86_64")]
+        "avx512-vnni" => has!("avx512vnni"),
+        #[cfg(target_arch = "aarch64")]
+        "neon-dotprod" => has!("dotprod"),
+        #[cfg(target_arch = "aarch64")]
+        "neon-i8mm" => has!("i8mm"),
+        _ => backend == "scalar" || backend == "neon",
+    }
+}
+
+#[derive(Default)]
+struct Cross {
+    emulate: bool,
+    /// The test programs of each triple.
+    programs: HashMap<&'static str, Vec<PathBuf>>,
+    /// The first backend that ran, and its digest.
+    digest: Option<(&'static str, String)>,
+}
+
+impl Cross {
+    /// Runs the tests that match `filter`, with `backend` forced, and returns their output.
+    fn tests(&mut self, backend: &Backend, cpu: Cpu, filter: &str) -> Result<String> {
+        let triple = backend.triple;
+        if !self.programs.contains_key(triple) {
+            // Natively, this is what `cargo test --workspace` builds too.
+            let which =
+                if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops" };
+            let mut build = cargo_for(triple, "test")?;
+            build.args(which.split(' ')).args(["--no-run", "--test", "kernels", "--test", "ops"]);
+            self.programs.insert(triple, executables(&mut build, &["kernels", "ops"])?);
+        }
+        let (programs, args) = (&self.programs[triple], format!("--nocapture {filter}"));
+        let emulated = if matches!(cpu, Cpu::Host) { "" } else { "ABFT_EMULATED=1" };
+        let environment = format!("ABFT_BACKEND={} {emulated}", backend.name);
+        let runner = match cpu {
+            Cpu::Bochs(model) => return bochs::run(model, programs, &environment, &args),
+            Cpu::Host => String::new(),
+            Cpu::Qemu(model) => {
+                let qemu = format!("qemu-{}", arch(triple));
+                need(&qemu, "qemu-user")?;
+                let libraries = format!("-L /usr/{}-linux-gnu", arch(triple));
+                format!("{qemu} -cpu {model} {}", if is_native(triple) { "" } else { &libraries })
+            }
+        };
+        let run = |program| {
+            let mut env = command("env", &format!("{environment} {runner}"));
+            env.arg(program).args(args.split_whitespace()).text()
+        };
+        programs.iter().map(run).collect()
+    }
+
+    fn backend(&mut self, backend: &Backend) -> Result<()> {
+        let native = !self.emulate && is_native(backend.triple) && host_has(backend.name);
+        let cpu = if native { Cpu::Host } else { backend.emulator };
+        let mut output = self.tests(backend, cpu, "")?;
+        let digest = after(&output, &format!("digest {} ", backend.name))?.to_owned();
+        let counts = output.lines().filter_map(|line| line.strip_prefix("test result: ok. "));
+        let passed: usize =
+            counts.filter_map(|rest| rest.split(' ').next()?.parse::<usize>().ok()).sum();
+        eprintln!("  {passed} tests passed on {cpu:?}; digest {digest}");
+        let (first, expected) = self.digest.get_or_insert((backend.name, digest.clone()));
+        ensure!(digest == *expected, "its digest is {digest}, but that of {first} is {expected}");
+
+        // The emulated CPU lacks what the next backend needs, so it shows whether dispatch stops here.
+        let has_better = !matches!(backend.name, "avx512-vnni" | "neon-i8mm");
+        if native && has_better {
+            output = self.tests(backend, backend.emulator, "dispatch")?;
+        }
+        let best = after(&output, "best ")?;
+        eprintln!(
+            "  dispatch picks {best} on {:?}",
+            if has_better { backend.emulator } else { cpu }
+        );
+        ensure!(best == backend.name, "dispatch picked {best}");
+        Ok(())
+    }
+}
+
+/// The rest of the line that starts with `prefix`.
+fn after<'a>(output: &'a str, prefix: &str) -> Result<&'a str> {
+    let found = output.lines().find_map(|line| line.strip_prefix(prefix));
+    found.with_context(|| format!("the tests did not print {prefix:?}"))
+}
+
+/// With `emulate`, emulators are used even where the hardware would do.
+pub fn run(emulate: bool) -> Result<()> {
+    let (mut cross, mut results) = (Cross { emulate, ..Cross::default() }, Vec::new());
+    let mut attempt = |name: &'static str, work: &mut dyn FnMut() -> Result<()>| {
+        eprintln!("[{}/{}] {name}", results.len() + 1, BACKENDS.len() + 1);
+        results.push((name, work().inspect_err(|error| eprintln!("  {error:#}"))));
+    };
+    for backend in &BACKENDS {
+        attempt(backend.name, &mut || cross.backend(backend));
+    }
+    attempt("thumbv7em", &mut firmware::run);
+    for (name, result) in &results {
+        match result {
+            Ok(()) => println!("{name}: ok"),
+            Err(error) => {
+                println!("{name}: FAILED: {}", error.to_string().lines().next().unwrap_or(""))
+            }
+        }
+    }
+    let failed = results.iter().filter(|(_, result)| result.is_err()).count();
+    ensure!(failed == 0, "{failed} of {} targets failed", results.len());
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! `cargo xtask loops`: finds each backend's inner loop in the compiled code, checks that it has no
+//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`.
+
+use crate::cross::toolchain::{AARCH64, X86, cargo_for};
+use crate::shell::{Run, command, find, target};
+use anyhow::{Context, Result, ensure};
+use std::path::Path;
+
+struct Tile {
+    name: &'static str,
+    triple: &'static str,
+    /// The instruction that multiplies, with its multiply-adds.
+    multiply: (&'static str, usize),
+    /// Tells this loop from others that multiply the same way.
+    marker: &'static str,
+    /// The other instructions that each multiplication needs.
+    helpers: &'static [&'static str],
+    cores: &'static [&'static str],
+}
+
+#[rustfmt::skip]
+const TILES: [Tile; 6] = [
+    Tile { name: "`avx2`, up to 128", triple: X86, multiply: ("vpmaddubsw", 32), marker: "ymm",
+        helpers: &["vpmaddwd", "vpaddd"], cores: &["skylake", "znver3"] },
+    Tile { name: "`avx2`, full range", triple: X86, multiply: ("vpmaddwd", 16), marker: "vpmovsxbw",
+        helpers: &["vpaddd"], cores: &["skylake", "znver3"] },
+    Tile { name: "`avx512-vnni`", triple: X86, multiply: ("vpdpbusd", 64), marker: "zmm",
+        helpers: &[], cores: &["cascadelake", "znver4"] },
+    Tile { name: "`neon`", triple: AARCH64, multiply: ("umull", 8), marker: "uadalp",
+        helpers: &["uadalp"], cores: &["cortex-a72", "neoverse-n1"] },
+    Tile { name: "`neon-dotprod`", triple: AARCH64, multiply: ("udot", 16), marker: "udot",
+        helpers: &[], cores: &["neoverse-n1", "neoverse-v2"] },
+    Tile { name: "`neon-i8mm`", triple: AARCH64, multiply: ("usmmla", 32), marker: "usmmla",
+        helpers: &[], cores: &["neoverse-v1", "neoverse-n2"] },
+];
+
+fn assembly(triple: &str, folder: &Path) -> Result<String> {
+    // A new path makes cargo compile again.
+    let file = folder.join(triple).with_extension("s");
+    let mut rustc = cargo_for(triple, "rustc")?;
+    rustc.args("--release -p abft-kernels --lib -- -Ccodegen-units=1 --emit".split(' '));
+    rustc.arg(format!("asm={}", file.display())).run()?;
+    Ok(std::fs::read_to_string(file)?)
+}
+
+/// The instructions of every loop that is one basic block, without its branch.
+fn loops(assembly: &str) -> Vec<Vec<&str>> {
+    let (mut found, mut label, mut body) = (Vec::new(), "", Vec::new());
+    for line in assembly.lines().map(str::trim) {
+        if let Some(name) = line.strip_suffix(':') {
+            (label, body) = (name, Vec::new());
+        } else if label.starts_with(".LBB") && line.ends_with(label) {
+            found.push(std::mem::take(&mut body));
+        } else if line.starts_with(|first: char| first.is_ascii_lowercase()) {
+            body.push(line);
+        }
+    }
+    found
+}
+
+fn cycles(tile: &Tile, core: &str, body: &[&str], folder: &Path) -> Result<f64> {
+    let names =
+        ["llvm-mca".to_owned()].into_iter().chain((19..30).map(|v| format!("llvm-mca-{v}")));
+    let mca = names.rev().find_map(|name| find(&name)).context("install llvm-19 or later")?;
+    let file = folder.join("loop.s");
+    std::fs::write(&file, body.join("\n") + "\n")?;
+    let flags = format!(
+        "-mtriple={} -mcpu={core} -iterations=1000 -all-views=0 -summary-view",
+        tile.triple
+    );
+    let report = command(mca, &flags).arg(file).text()?;
+    let total = report.lines().find_map(|line| line.strip_prefix("Total Cycles:"));
+    Ok(total.context("llvm-mca gave no cycles")?.trim().parse::<f64>()? / 1000.0)
+}
+
+pub fn run() -> Result<()> {
+    std::fs::create_dir_all(target())?;
+    let folder = tempfile::tempdir_in(target())?;
+    let (x86, aarch64) = (assembly(X86, folder.path())?, assembly(AARCH64, folder.path())?);
+    let mut lines = Vec::new();
+    for tile in &TILES {
+        let (multiply, each) = tile.multiply;
+        let count = |body: &[&str]| body.iter().filter(|line| line.starts_with(multiply)).count();
+        let mut candidates = loops(if tile.triple == X86 { &x86 } else { &aarch64 });
+        candidates
+            .retain(|body| count(body) > 0 && body.iter().any(|line| line.contains(tile.marker)));
+        let strays = ["%rsp", "[sp", "call", "bl\t"];
+        let stray =
+            candidates.iter().flatten().find(|line| strays.iter().any(|s| line.contains(s)));
+        ensure!(stray.is_none(), "a loop of {} has {stray:?}", tile.name);
+        // The full tile has the most multiplications for each other instruction.
+        let body = candidates.iter().max_by_key(|body| 1000 * count(body) / body.len());
+        let body = body.with_context(|| format!("no loop of {} was found", tile.name))?;
+        let needed =
+            |line: &&str| tile.helpers.iter().chain([&multiply]).any(|name| line.starts_with(name));
+        let arithmetic: Vec<&str> = body.iter().copied().filter(needed).collect();
+        for core in tile.cores {
+            let rate = |code: &[&str]| {
+                anyhow::Ok((each * count(body)) as f64 / cycles(tile, core, code, folder.path())?)
+            };
+            let (ours, peak) = (rate(body)?, rate(&arithmetic)?);
+            let share = format!("{:.0}%", 100.0 * ours / peak);
+            let (name, core) = (tile.name.to_owned(), (*core).to_owned());
+            lines.push(vec![name, core, format!("{ours:.1}"), format!("{peak:.1}"), share]);
+        }
+    }
+    let table =
+        abft_report::table(&["Tile", "Core", "Multiply-adds per cycle", "Peak", "Share"], 2, lines);
+    println!("{table}");
+    abft_report::splice("backends.md", "loops", &table)
+}
