@@ -4,6 +4,7 @@
 use crate::cross::toolchain::{AARCH64, X86, cargo_for};
 use crate::shell::{Run, command, find, target};
 use anyhow::{Context, Result, ensure};
+use std::cmp::Reverse;
 use std::path::Path;
 
 struct Tile {
@@ -58,7 +59,8 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
     found
 }
 
-fn cycles(tile: &Tile, core: &str, body: &[&str], folder: &Path) -> Result<f64> {
+/// The cycles of one pass: as simulated, and as bounded by the execution units alone.
+fn cycles(tile: &Tile, core: &str, body: &[&str], folder: &Path) -> Result<(f64, f64)> {
     let names =
         ["llvm-mca".to_owned()].into_iter().chain((19..30).map(|v| format!("llvm-mca-{v}")));
     let mca = names.rev().find_map(|name| find(&name)).context("install llvm-19 or later")?;
@@ -69,8 +71,13 @@ fn cycles(tile: &Tile, core: &str, body: &[&str], folder: &Path) -> Result<f64> 
         tile.triple
     );
     let report = command(mca, &flags).arg(file).text()?;
-    let total = report.lines().find_map(|line| line.strip_prefix("Total Cycles:"));
-    Ok(total.context("llvm-mca gave no cycles")?.trim().parse::<f64>()? / 1000.0)
+    let field = |name: &str| {
+        let value = report.lines().find_map(|line| line.strip_prefix(name));
+        anyhow::Ok(
+            value.with_context(|| format!("llvm-mca gave no {name}"))?.trim().parse::<f64>()?,
+        )
+    };
+    Ok((field("Total Cycles:")? / 1000.0, field("Block RThroughput:")?))
 }
 
 pub fn run() -> Result<()> {
@@ -88,17 +95,18 @@ pub fn run() -> Result<()> {
         let stray =
             candidates.iter().flatten().find(|line| strays.iter().any(|s| line.contains(s)));
         ensure!(stray.is_none(), "a loop of {} has {stray:?}", tile.name);
-        // The full tile has the most multiplications for each other instruction.
-        let body = candidates.iter().max_by_key(|body| 1000 * count(body) / body.len());
+        // The full tile has the most multiplications, on the most rows, with the fewest loads.
+        let rows = |body: &[&str]| body.iter().filter(|line| line.contains("broadcast")).count();
+        let body =
+            candidates.iter().max_by_key(|body| (count(body), rows(body), Reverse(body.len())));
         let body = body.with_context(|| format!("no loop of {} was found", tile.name))?;
         let needed =
             |line: &&str| tile.helpers.iter().chain([&multiply]).any(|name| line.starts_with(name));
         let arithmetic: Vec<&str> = body.iter().copied().filter(needed).collect();
         for core in tile.cores {
-            let rate = |code: &[&str]| {
-                anyhow::Ok((each * count(body)) as f64 / cycles(tile, core, code, folder.path())?)
-            };
-            let (ours, peak) = (rate(body)?, rate(&arithmetic)?);
+            let work = (each * count(body)) as f64;
+            let ours = work / cycles(tile, core, body, folder.path())?.0;
+            let peak = work / cycles(tile, core, &arithmetic, folder.path())?.1;
             let share = format!("{:.0}%", 100.0 * ours / peak);
             let (name, core) = (tile.name.to_owned(), (*core).to_owned());
             lines.push(vec![name, core, format!("{ours:.1}"), format!("{peak:.1}"), share]);

@@ -16,8 +16,8 @@ mod threads;
 
 pub use backend::{Backend, Kernels};
 pub use buffer::{Buffer, with_local};
-pub use quantize::{Quantizer, Rounding};
-pub use threads::single_threaded;
+pub use quantize::Quantizer;
+pub use threads::{single_threaded, with_threads};
 
 /// A call that a kernel refuses. Faults are not errors here: each kernel returns a list of them.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,17 +5,7 @@ use crate::simd::{LANES, Simd};
 use crate::{Error, Kernels, within};
 use std::ops::RangeInclusive;
 
-/// Where the zero point enters. The two differ only next to a tie.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Rounding {
-    /// `rne(x·(1/s)) + z`, as in `torch.quantize_per_tensor`.
-    BeforeZeroPoint,
-    /// `rne(fma(x, 1/s, z))`, as in FBGEMM's dynamically quantized GEMM.
-    AfterZeroPoint,
-}
-
-/// A map from floats to codes.
+/// A map from floats to codes: `clamp(rne(x·(1/scale)) + zero_point)`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Quantizer {
@@ -25,15 +15,13 @@ pub struct Quantizer {
     pub zero_point: i32,
     /// Whether the codes are i8 and not u8.
     pub signed: bool,
-    /// See [`Rounding`].
-    pub rounding: Rounding,
 }
 
 impl Quantizer {
-    /// A quantizer to u8 that rounds before adding the zero point.
+    /// A quantizer to u8.
     #[must_use]
     pub const fn new(scale: f32, zero_point: i32) -> Self {
-        Self { scale, zero_point, signed: false, rounding: Rounding::BeforeZeroPoint }
+        Self { scale, zero_point, signed: false }
     }
 }
 
@@ -59,16 +47,11 @@ impl Kernels {
 fn quantize<S: Simd>(s: S, by: &Quantizer, values: &[f32], codes: &mut [u8]) {
     // Signed codes are made as unsigned ones, 128 higher, whose top bit is then flipped.
     let (lowest, flip): (i32, u8) = if by.signed { (-128, 0x80) } else { (0, 0) };
-    let (before, after) = match by.rounding {
-        Rounding::BeforeZeroPoint => (0, by.zero_point),
-        Rounding::AfterZeroPoint => (by.zero_point, 0),
-    };
-    let floor = lowest.wrapping_sub(after);
-    let (inverse, before) = (s.fsplat(1.0 / by.scale), s.fsplat(before as f32));
+    let (floor, inverse) = (lowest.wrapping_sub(by.zero_point), s.fsplat(1.0 / by.scale));
     let (low, high) = (s.fsplat(floor as f32), s.fsplat(floor as f32 + 255.0));
     macro_rules! codes_of {
         ($x:expr) => {{
-            let clamped = s.fmin(s.fmax(s.fma(s.fload($x), inverse, before), low), high);
+            let clamped = s.fmin(s.fmax(s.fmul(s.fload($x), inverse), low), high);
             let codes = s.narrow(s.sub(s.round(clamped), s.splat(floor)));
             flipped(codes, flip)
         }};

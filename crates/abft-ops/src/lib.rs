@@ -15,7 +15,7 @@ mod scrub;
 mod storage;
 
 pub use abft_kernels::pool::{Bits, RowFormat, RowLayout};
-pub use abft_kernels::{Backend, single_threaded};
+pub use abft_kernels::{Backend, single_threaded, with_threads};
 pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Float, Index, quantize_rows};
 pub use error::{Error, InputError, InputErrorKind};
 pub use fault::{Cause, Fault, Operator, Persistence, Verdict};

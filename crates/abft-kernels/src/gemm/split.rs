@@ -59,12 +59,13 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Vec<(usize, Cause)> {
     };
     let block = |block: usize| {
         let (rows, mut faults) = (rows_of(block), Vec::new());
-        let tallies = map_reduce(0..parts, &|index| part(rows.clone(), index), &merge);
+        let tallies =
+            map_reduce(threads.min(parts), 0..parts, &|index| part(rows.clone(), index), &merge);
         // SAFETY: the caller's contract. No other task has these rows.
         unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut faults) };
         faults
     };
-    map_reduce(0..blocks, &block, &concat)
+    map_reduce(threads, 0..blocks, &block, &concat)
 }
 
 /// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.

@@ -122,13 +122,15 @@ impl<'a> Pool<'a> {
 
         // A cached row takes about 3 ns, and 1 ns more for every 24 values.
         let threads = worth((self.indices.len() + count).saturating_mul(3 + dim / 24));
-        let tasks = if threads == 1 { 1 } else { count.clamp(1, 8 * threads) };
+        // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
+        let most = (self.indices.len() / 512).clamp(threads, 8 * threads);
+        let tasks = if threads == 1 { 1 } else { count.clamp(1, most) };
         let task = |task: usize| {
             let bags = task * count / tasks..(task + 1) * count / tasks;
             // SAFETY: all that `Job` requires was checked above. No other task has these bags.
             dispatch!(kernels, s => unsafe { bags::run(s, &job, bags) })
         };
-        Ok(map_reduce(0..tasks, &task, &concat))
+        Ok(map_reduce(threads.min(tasks), 0..tasks, &task, &concat))
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use crate::error::resize;
 use crate::matrix::stride_of;
 use crate::quant::finite_range;
 use crate::{Error, Output, Quant, Verdict};
-use abft_kernels::{Quantizer, Rounding, with_local};
+use abft_kernels::{Quantizer, with_local};
 use std::cell::Cell;
 
 /// How [`Linear::run_dynamic`] chooses its scale and zero point.
@@ -80,9 +80,7 @@ impl Linear {
         let range_of = |r: usize| finite_range(kernels, format_args!("input[{r}]"), row(r));
         let choose = |(min, max)| Quant::for_range(min, max, how.reduce_range);
         let quantize = |quant: Quant, values: &[f32], codes: &mut [u8]| {
-            let mut quantizer = Quantizer::new(quant.scale, quant.zero_point);
-            quantizer.rounding = Rounding::AfterZeroPoint;
-            kernels.quantize(&quantizer, values, codes)
+            kernels.quantize(&Quantizer::new(quant.scale, quant.zero_point), values, codes)
         };
 
         with_local(&SCRATCH, |Scratch { codes, quants }| {

@@ -99,7 +99,7 @@ fn dynamic_quantization_matches_its_formula() {
                 Quant::choose(if how.per_row { row } else { &all }, how.reduce_range).unwrap();
             let (scale, zero) = (quant.scale(), quant.zero_point());
             let code =
-                |x: &f32| x.mul_add(1.0 / scale, zero as f32).round_ties_even().clamp(0.0, 255.0);
+                |x: &f32| ((x * (1.0 / scale)).round_ties_even() + zero as f32).clamp(0.0, 255.0);
             let a: Vec<i32> = row.iter().map(|x| code(x) as i32 - zero).collect();
             reference::product(&a, &b, (1, n, k))
                 .into_iter()

@@ -282,3 +282,16 @@ fn options_can_change_after_packing() {
         }
     }
 }
+
+#[test]
+fn zeroed_memory_does_not_pass_as_its_own_checksum() {
+    for options in backends() {
+        for (n, region) in [(1, Region::Weights), (17, Region::Weights), (1, Region::Header)] {
+            let b = vec![3_i8; 8 * n];
+            let mut layer =
+                Linear::builder(Weights::nk(&b, n, 8)).options(options).build().unwrap();
+            inject::layer_bytes(&mut layer, region).iter_mut().rev().take(72).for_each(|b| *b = 0);
+            fault(layer.run_f32(Input::new(&[9_u8; 8], 1), &mut vec![0.0; n]));
+        }
+    }
+}

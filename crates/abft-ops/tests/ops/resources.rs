@@ -89,6 +89,10 @@ fn watching(on_pool: &Arc<AtomicUsize>) -> Option<Hook> {
     }))
 }
 
+fn team(size: usize, work: &(dyn Fn() + Sync)) {
+    std::thread::scope(|scope| (0..size).for_each(|_| drop(scope.spawn(work))));
+}
+
 #[test]
 fn threads_give_the_same_bits_and_verdicts() {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
@@ -100,6 +104,8 @@ fn threads_give_the_same_bits_and_verdicts() {
             let (alone, _) = abft_ops::single_threaded(|| case.run(&layer));
             let (together, result) = pool.install(|| case.run(&layer));
             assert!(alone == together && result.is_ok());
+            assert!(alone == abft_ops::with_threads(3, team, || case.run(&layer)).0);
+            assert!(alone == abft_ops::with_threads(3, |_, _| {}, || case.run(&layer)).0);
             inject::hook_layer(&mut layer, watching(&Arc::default()));
             assert_eq!(fault(pool.install(|| case.run(&layer)).1).rows, [1]);
         }
@@ -115,6 +121,7 @@ fn threads_give_the_same_bits_and_verdicts() {
         assert!(pool.install(|| case.run(&table)).0 == case.expected());
         inject::hook_table(&mut table, watching(&Arc::default()));
         assert_eq!(fault(pool.install(|| case.run(&table)).1).rows, [1]);
+        assert_eq!(fault(abft_ops::with_threads(3, team, || case.run(&table)).1).rows, [1]);
     }
 }
 

@@ -30,6 +30,9 @@ impl Microkernel<Avx2> for Bytes {
             // bytes and each row 4 bytes for every step.
             unsafe {
                 let ones = _mm256_set1_epi16(1);
+                if PANELS == 1 {
+                    s.prefetch::<false>(tile.panel(0).wrapping_add(64 * step + 1024));
+                }
                 for r in 0..ROWS {
                     let a = tile.row(r).add(4 * step).cast::<i32>().read_unaligned();
                     for v in 0..PANELS {
@@ -68,6 +71,10 @@ impl Words {
         // words, since these activations were staged as words.
         unsafe {
             for step in 0..tile.depth / 4 {
+                // The second pass over a panel finds it cached, and fetches the next one meanwhile.
+                if first == 1 {
+                    s.prefetch::<false>(tile.panel(1).wrapping_add(64 * step));
+                }
                 for e in 0..EIGHTS {
                     let b = tile.panel((first + e) / 2).add(64 * step + 32 * ((first + e) % 2));
                     let b = [

@@ -43,12 +43,14 @@ impl Microkernel<Neon> for Neon {
             for step in 0..steps {
                 for v in 0..PANELS {
                     for q in 0..4 {
-                        let b = vld1q_u8(tile.panel(v).add(64 * step + 16 * q));
-                        for r in 0..ROWS {
-                            let a = vreinterpretq_u8_s32(quad(tile, r, step));
-                            let [low, high] = &mut partial[r][v][q];
-                            *low = vpadalq_u16(*low, vmull_u8(vget_low_u8(a), vget_low_u8(b)));
-                            *high = vpadalq_u16(*high, vmull_high_u8(a, b));
+                        // Halves are loaded apart. The compiler would split a whole vector by `ext`.
+                        for half in 0..2 {
+                            let b = vld1_u8(tile.panel(v).add(64 * step + 16 * q + 8 * half));
+                            for r in 0..ROWS {
+                                let a = vget_low_u8(vreinterpretq_u8_s32(quad(tile, r, step)));
+                                let sum = &mut partial[r][v][q][half];
+                                *sum = vpadalq_u16(*sum, vmull_u8(a, b));
+                            }
                         }
                     }
                 }

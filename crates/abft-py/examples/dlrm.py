@@ -1,0 +1,170 @@
+"""A DLRM with MLPerf's layer sizes, quantized by PyTorch and protected by abft.
+
+With no argument it times the protected model against the unprotected one. With --ranks it shards
+the tables over processes on this machine, and with --inject it corrupts a table in one of them.
+"""
+
+import argparse
+import itertools
+import random
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Iterable
+from datetime import timedelta
+
+import abft
+import abft.torch
+import torch
+import torch.distributed as dist
+import torch.multiprocessing
+from torch import Tensor, nn
+from torch.ao import quantization
+
+TABLES, DIM = 26, 128
+BOTTOM, TOP = (13, 512, 256, 128), (479, 1024, 1024, 512, 256, 1)
+
+Batch = tuple[Tensor, list[Tensor], Tensor]
+
+warnings.filterwarnings("ignore", ".*deprecated")
+
+
+def mlp(sizes: tuple[int, ...]) -> nn.Sequential:
+    """Linear layers between quantization stubs, all but the logit fused with a ReLU."""
+    layers: list[nn.Module] = [quantization.QuantStub()]
+    for k, n in itertools.pairwise(sizes):
+        linear = nn.Linear(k, n)
+        layers.append(torch.ao.nn.intrinsic.LinearReLU(linear, nn.ReLU()) if n > 1 else linear)
+    return nn.Sequential(*layers, quantization.DeQuantStub())
+
+
+class Dlrm(nn.Module):
+    """Holds the MLPs and the given tables. A table's values depend only on its number."""
+
+    def __init__(self, rows: int, tables: Iterable[int]) -> None:
+        super().__init__()
+        torch.manual_seed(TABLES)
+        self.bottom, self.top, self.tables = mlp(BOTTOM), mlp(TOP), nn.ModuleDict()
+        for table in tables:
+            torch.manual_seed(table)
+            values = torch.rand(rows, DIM) * 0.2 - 0.1
+            self.tables[str(table)] = nn.EmbeddingBag.from_pretrained(values, mode="sum")
+        self.pairs = torch.tril_indices(TABLES + 1, TABLES + 1, -1)
+
+    def pool(self, indices: list[Tensor], offsets: Tensor) -> dict[int, Tensor]:
+        return {int(t): table(indices[int(t)], offsets) for t, table in self.tables.items()}
+
+    def score(self, dense: Tensor, pooled: dict[int, Tensor]) -> Tensor:
+        x = self.bottom(dense)
+        vectors = torch.stack([x, *(pooled[table] for table in range(TABLES))], 1)
+        dots = torch.bmm(vectors, vectors.mT)[:, self.pairs[0], self.pairs[1]]
+        return self.top(torch.cat([x, dots], 1))
+
+    def forward(self, dense: Tensor, indices: list[Tensor], offsets: Tensor) -> Tensor:
+        return self.score(dense, self.pool(indices, offsets))
+
+
+def quantized(rows: int, tables: Iterable[int] = range(TABLES)) -> Dlrm:
+    """The model as PyTorch quantizes it. Calibration needs no table, so all shards agree on it."""
+    torch.backends.quantized.engine = "fbgemm"
+    model = Dlrm(rows, tables).eval()
+    model.bottom.qconfig = model.top.qconfig = quantization.get_default_qconfig("fbgemm")
+    model.tables.qconfig = quantization.float_qparams_weight_only_qconfig
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        quantization.prepare(model, inplace=True)
+        torch.manual_seed(0)
+        model.score(torch.rand(256, 13), {t: torch.randn(256, DIM) / 5 for t in range(TABLES)})
+        return quantization.convert(model, inplace=True)
+
+
+def requests(size: int, rows: int, bag: int) -> Batch:
+    indices = [torch.randint(rows, (size * bag,)) for _ in range(TABLES)]
+    return torch.rand(size, 13), indices, torch.arange(size) * bag
+
+
+def compare(args: argparse.Namespace) -> None:
+    """Prints the median time of both models, which take turns on fresh requests."""
+    models = [quantized(args.rows)]
+    models.append(abft.torch.protect(models[0]))
+    print(f"torch {torch.__version__}, backend {abft.backend()}\n")
+    print("| Threads | Batch | PyTorch, unchecked | Protected | Speed |\n|--:|--:|--:|--:|--:|")
+    for threads, size in itertools.product(args.threads, (1, 16, 128)):
+        torch.set_num_threads(threads)
+        batch = requests(size, args.rows, args.bag)
+        if not torch.equal(models[0](*batch), models[1](*batch)):
+            sys.exit("the scores differ")
+        samples: list[list[float]] = [[], []]
+        end = time.perf_counter() + args.seconds
+        while not samples[0] or time.perf_counter() < end:
+            for which in random.sample(range(2), 2):
+                batch, start = requests(size, args.rows, args.bag), time.perf_counter()
+                models[which](*batch)
+                samples[which].append(1e6 * (time.perf_counter() - start))
+        theirs, ours = map(statistics.median, samples)
+        print(f"| {threads} | {size} | {theirs:.0f} µs | {ours:.0f} µs | {theirs / ours:.2f}× |")
+
+
+@torch.inference_mode()
+def shard(rank: int, port: int, args: argparse.Namespace) -> None:
+    """One rank pools its tables and sends the result, or its fault, to all the others."""
+    timeout = timedelta(minutes=5)
+    store = dist.TCPStore("127.0.0.1", port, timeout=timeout)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=args.ranks, timeout=timeout)
+    torch.set_num_threads(1)
+    model = abft.torch.protect(quantized(args.rows, range(rank, TABLES, args.ranks)))
+    torch.manual_seed(0)
+    dense, indices, offsets = batch = requests(16, args.rows, args.bag)
+    if rank == args.inject:
+        abft.inject.flip_row(model.tables[str(rank)].op, int(indices[rank][0]))
+    try:
+        result: dict[int, Tensor] | abft.SoftError = model.pool(indices, offsets)
+    except abft.SoftError as fault:
+        result = fault
+    results = [result] * args.ranks
+    dist.all_gather_object(results, result)
+    dist.destroy_process_group()
+    if rank != 0:
+        return
+    faults = [f"rank {r}: {it}" for r, it in enumerate(results) if isinstance(it, abft.SoftError)]
+    if faults:
+        print(*faults, sep="\n")
+        sys.exit(1)
+    scores = model.score(dense, {table: rows for part in results for table, rows in part.items()})
+    if not torch.equal(scores, quantized(args.rows)(*batch)):
+        sys.exit("the scores differ")
+    print(f"{args.ranks} ranks give the scores of the whole unprotected model")
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=positive, default=50_000, help="in each table")
+    parser.add_argument("--bag", type=positive, default=8, help="indices in each bag")
+    parser.add_argument("--seconds", type=float, default=3, help="for each line of the table")
+    parser.add_argument("--threads", type=positive, nargs="+", default=[1, 2])
+    parser.add_argument("--ranks", type=int, choices=range(1, TABLES + 1), metavar="N")
+    parser.add_argument("--inject", type=int, metavar="RANK")
+    args = parser.parse_args()
+    if args.inject not in (None, *range(args.ranks or 0)):
+        parser.error(f"--inject is {args.inject}, which is not below --ranks")
+    if args.ranks is None:
+        with torch.inference_mode():
+            compare(args)
+        return 0
+    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+    try:
+        torch.multiprocessing.spawn(shard, (store.port, args), nprocs=args.ranks)
+    except torch.multiprocessing.ProcessExitedException:
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,29 @@
+"""Int8 GEMM and EmbeddingBag with checksums that catch wrong numbers from a faulty CPU or memory.
+
+This level takes NumPy arrays. ``import abft.torch`` protects a PyTorch model.
+"""
+
+from . import inject
+from ._bag import Bags, EmbeddingBag
+from ._faults import SoftError, Stats
+from ._linear import Linear, Repair, matmul
+from ._native import Quant, ScrubCursor, backend, backends
+from ._operator import Options, get_num_threads, set_num_threads
+
+__all__ = [
+    "Bags",
+    "EmbeddingBag",
+    "Linear",
+    "Options",
+    "Quant",
+    "Repair",
+    "ScrubCursor",
+    "SoftError",
+    "Stats",
+    "backend",
+    "backends",
+    "get_num_threads",
+    "inject",
+    "matmul",
+    "set_num_threads",
+]

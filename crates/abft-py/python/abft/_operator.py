@@ -1,0 +1,159 @@
+"""What layers and tables have in common."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _native
+from ._arrays import natural
+from ._faults import SoftError, Stats
+
+LOG = logging.getLogger("abft")
+MAX_THREADS = 1024
+
+Self = TypeVar("Self", bound="Operator")
+Result = TypeVar("Result")
+
+_threads = 1
+
+
+def set_num_threads(threads: int) -> None:
+    """Lets large calls use this many threads; 1 at first. ``abft.torch`` follows PyTorch."""
+    global _threads
+    if natural("threads", threads, limit=MAX_THREADS + 1) == 0:
+        raise ValueError("threads is 0, expected at least 1")
+    _threads = int(threads)
+
+
+def get_num_threads() -> int:
+    """The number that `set_num_threads` set."""
+    return _threads
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings of a layer or a table. They are pickled with it, but not saved in its file."""
+
+    check: Literal["off", "paper", "default", "strict"] = "default"
+    on_fault: Literal["raise", "recover"] = "raise"
+    backend: str | None = None
+    prefetch: bool = True
+    paper_bound: float = 1e-5
+
+    def __post_init__(self) -> None:
+        native_options(self)
+
+
+def native_options(options: Options) -> _native.Options:
+    if not isinstance(options, Options):
+        raise TypeError(f"options is {options!r}, expected an abft.Options")
+    return _native.Options(
+        options.check, options.on_fault, options.backend, options.prefetch, options.paper_bound
+    )
+
+
+DEFAULTS = Options()
+
+
+def log_fault(fault: SoftError, recovered: bool) -> None:
+    if recovered:
+        LOG.warning("recovered from %s", fault)
+    else:
+        LOG.error("%s", fault)
+
+
+class Operator:
+    """A layer or a table. Any number of threads may call one at once."""
+
+    _KIND: ClassVar[type[_native.Linear] | type[_native.Table]]
+
+    name: str | None = None
+    """Put before the message of each fault, and in its ``module``."""
+
+    def _adopt(self: Self, native: Any, options: Options) -> Self:
+        self._native, self._options, self._counts = native, options, _native.Counts()
+        self._shape = native.shape()
+        return self
+
+    def _watched(self, call: Callable[..., Result], *args: object) -> Result:
+        """Makes a native call, and names and logs the fault that it raises or recovers from."""
+        try:
+            result = call(*args)
+        except SoftError as fault:
+            fault.module = self.name
+            log_fault(fault, recovered=False)
+            raise
+        if isinstance(result, SoftError):
+            result.module = self.name
+            log_fault(result, recovered=True)
+        return result
+
+    @property
+    def options(self) -> Options:
+        """Its settings. Assign to change them."""
+        return self._options
+
+    @options.setter
+    def options(self, options: Options) -> None:
+        self._watched(self._native.set_options, native_options(options))
+        self._options = options
+
+    @property
+    def backend(self) -> str:
+        """The backend that runs it."""
+        return str(self._native.backend())
+
+    @property
+    def size_bytes(self) -> int:
+        """The bytes that it owns, checksums included."""
+        return int(self._native.size_bytes())
+
+    @property
+    def stats(self) -> Stats:
+        """Its counts, since it was built, loaded or copied."""
+        return Stats(*self._counts.read())
+
+    def scrub(self, cursor: _native.ScrubCursor, size: int) -> None:
+        """Verifies about ``size`` stored bytes from ``cursor`` on. A fault raises `SoftError`."""
+        self._watched(self._native.scrub, cursor, natural("size", size))
+
+    def verify(self) -> None:
+        """Scrubs all of it."""
+        self._watched(self._native.verify)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes it with its checksums as a safetensors file, which is replaced atomically."""
+        self._watched(self._native.save, path)
+
+    @classmethod
+    def load(cls: type[Self], path: str | os.PathLike[str], *, options: Options = DEFAULTS) -> Self:
+        """Reads and verifies a file from `save`. Raises `ValueError` if it was altered."""
+        return cls.__new__(cls)._adopt(cls._KIND.load(path, native_options(options)), options)
+
+    def _to_array(self) -> NDArray[np.uint8]:
+        array: NDArray[np.uint8] = self._watched(self._native.to_bytes)
+        return array
+
+    def to_bytes(self) -> bytes:
+        """The bytes that `save` writes."""
+        return self._to_array().tobytes()
+
+    @classmethod
+    def from_bytes(
+        cls: type[Self], data: bytes | memoryview, *, options: Options = DEFAULTS
+    ) -> Self:
+        """Reads and verifies the bytes of such a file."""
+        native = cls._KIND.from_bytes(np.frombuffer(data, np.uint8), native_options(options))
+        return cls.__new__(cls)._adopt(native, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"file": self.to_bytes(), "options": vars(self._options), "name": self.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        loaded = self.from_bytes(state["file"], options=Options(**state["options"]))
+        vars(self).update(vars(loaded), name=state["name"])

@@ -1,0 +1,69 @@
+"""Reads PyTorch's own quantized modules. They are deprecated, so nothing else refers to them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.ao.nn import quantized
+from torch.ao.nn.intrinsic import quantized as fused
+from torch.ao.nn.intrinsic.quantized import dynamic as fused_dynamic
+from torch.ao.nn.quantized import dynamic
+
+import abft
+
+from ._modules import DynamicLinear, Embedding, EmbeddingBag, Linear
+
+
+def _layer(module: Any, relu: bool, options: abft.Options) -> abft.Linear:
+    weight, bias = module._weight_bias()
+    if weight.qscheme() == torch.per_tensor_affine:
+        scale, zero_point = weight.q_scale(), weight.q_zero_point()
+    else:
+        scale, zero_point = weight.q_per_channel_scales(), weight.q_per_channel_zero_points()
+    return abft.Linear(
+        weight.int_repr().numpy(),
+        scale=scale,
+        zero_point=zero_point,
+        bias=None if bias is None else bias.detach().numpy(),
+        relu=relu,
+        options=options,
+    )
+
+
+def _table(module: Any, options: abft.Options) -> abft.EmbeddingBag:
+    weight = module.weight()
+    (rows, dim), bits = weight.shape, 4 if weight.dtype == torch.quint4x2 else 8
+    scales = weight.q_per_channel_scales().float()
+    # The scale and bias of each row, as PyTorch's prepacking derives and stores them.
+    parameters = torch.stack([scales, -(weight.q_per_channel_zero_points().float() * scales)], 1)
+    stored = (parameters if bits == 8 else parameters.half()).numpy().view(np.uint8)
+    codes = weight.int_repr().numpy().reshape(rows, dim * bits // 8)
+    return abft.EmbeddingBag(np.hstack([codes, stored]), bits=bits, options=options)
+
+
+def replacement(name: str, module: Any, options: abft.Options) -> nn.Module | None:
+    """The protected twin of a quantized module, if it has one. A subclass may compute anything."""
+    kind = type(module)
+    if kind in (quantized.Linear, fused.LinearReLU):
+        layer = _layer(module, kind is fused.LinearReLU, options)
+        return Linear(layer, scale=module.scale, zero_point=module.zero_point)
+    if kind in (dynamic.Linear, fused_dynamic.LinearReLU):
+        if module._packed_params.dtype != torch.qint8:
+            return None
+        relu = kind is fused_dynamic.LinearReLU
+        # Modules saved before version 4 use all eight bits.
+        reduce_range = relu or (module.version or 0) >= 4
+        return DynamicLinear(_layer(module, relu, options), reduce_range=reduce_range)
+    if kind is quantized.Embedding:
+        return Embedding(_table(module, options))
+    if kind is quantized.EmbeddingBag and not module.pruned_weights:
+        if module.mode != "sum":
+            warnings.warn(
+                f"{name} has mode {module.mode!r}, but PyTorch's quantized EmbeddingBag always "
+                "sums, and so does its protected twin",
+                stacklevel=4,
+            )
+        return EmbeddingBag(_table(module, options), include_last_offset=module.include_last_offset)
+    return None

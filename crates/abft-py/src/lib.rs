@@ -1,0 +1,35 @@
+//! The native half of the Python package. It takes flat, aligned arrays of the right type, and
+//! fills the outputs that it is given; `python/abft` does the converting and the allocating.
+#![expect(missing_debug_implementations, reason = "only Python sees these types")]
+
+mod borrowed;
+mod errors;
+mod linear;
+mod openmp;
+mod options;
+mod shared;
+mod table;
+mod threads;
+
+use pyo3::prelude::*;
+
+/// The backend that operators use unless told otherwise.
+#[pyfunction]
+fn backend() -> errors::Result<&'static str> {
+    Ok(abft_ops::backend()?.name())
+}
+
+/// The backends that this CPU can run, slowest first.
+#[pyfunction]
+fn backends() -> Vec<&'static str> {
+    abft_ops::Backend::available().map(abft_ops::Backend::name).collect()
+}
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{
+        backend, backends, linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options,
+        shared::Counts, shared::ScrubCursor, table::Table, table::run_many,
+    };
+}

@@ -1,0 +1,204 @@
+//! `abft_ops::Linear` and `abft_ops::Quant`.
+
+use crate::errors::{Result, value_error};
+use crate::options::Options;
+use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, methods};
+use crate::threads;
+use abft_ops::inject::{self, Hook};
+use abft_ops::{Code, Dynamic, Granularity, Input, Output, QuantizedWeights, Verdict, Weights};
+use pyo3::prelude::*;
+
+/// The meaning of a tensor's codes: q stands for `scale * (q - zero_point)`. It carries a checksum,
+/// which every checked call verifies.
+#[pyclass(frozen, eq, from_py_object, module = "abft")]
+#[derive(Clone, PartialEq)]
+pub struct Quant(abft_ops::Quant);
+
+#[pymethods]
+impl Quant {
+    #[new]
+    #[pyo3(signature = (scale, zero_point = 0))]
+    fn new(scale: f32, zero_point: i128) -> Result<Self> {
+        let outside = |_| value_error(format!("zero point {zero_point} is outside -128..=255"));
+        Ok(Self(abft_ops::Quant::new(scale, zero_point.try_into().map_err(outside)?)?))
+    }
+
+    /// The step between codes.
+    #[getter]
+    fn scale(&self) -> f32 {
+        self.0.scale()
+    }
+
+    /// The code of 0.
+    #[getter]
+    fn zero_point(&self) -> i32 {
+        self.0.zero_point()
+    }
+
+    fn __getnewargs__(&self) -> (f32, i32) {
+        (self.0.scale(), self.0.zero_point())
+    }
+
+    fn __repr__(&self) -> String {
+        format!("Quant({:?}, {})", self.0.scale(), self.0.zero_point())
+    }
+}
+
+#[derive(FromPyObject)]
+enum Codes<'py> {
+    Unsigned(Flat<'py, u8>),
+    Signed(Flat<'py, i8>),
+}
+
+#[derive(FromPyObject)]
+enum Bias<'py> {
+    Real(Flat<'py, f32>),
+    Integer(Flat<'py, i32>),
+}
+
+/// The parts of a layer other than its weights. A scale or zero point of rank 0 is for all weights.
+#[derive(FromPyObject)]
+struct Parts<'py>(Flat<'py, f32>, Flat<'py, i32>, Option<Bias<'py>>, bool);
+
+#[derive(FromPyObject)]
+enum Quants {
+    Same(Quant),
+    PerRow(Vec<Quant>),
+}
+
+/// The output of a call on codes. For u8, also its parameters and where its checksums go.
+#[derive(FromPyObject)]
+enum Target<'py> {
+    U8(FlatMut<'py, u8>, Quant, Option<FlatMut<'py, i64>>),
+    F32(FlatMut<'py, f32>),
+    I32(FlatMut<'py, i32>),
+}
+
+#[pyclass(frozen)]
+pub struct Linear(Shared<abft_ops::Linear>);
+
+methods!(Linear wraps abft_ops::Linear {
+    #[new]
+    fn new(py: Python<'_>, weights: Codes<'_>, shape: (usize, usize), k_major: bool, parts: Parts<'_>, options: &Options) -> Result<Self> {
+        use numpy::PyUntypedArrayMethods;
+        fn ordered<T: Code>(codes: &[T], (rows, columns): (usize, usize), k_major: bool) -> Weights<'_> {
+            (if k_major { Weights::kn } else { Weights::nk })(codes, rows, columns)
+        }
+        let Parts(scale, zero_point, bias, relu) = &parts;
+        let builder = abft_ops::Linear::builder(match &weights {
+            Codes::Unsigned(codes) => ordered(codes.as_slice()?, shape, k_major),
+            Codes::Signed(codes) => ordered(codes.as_slice()?, shape, k_major),
+        });
+        let builder = match (scale.ndim(), scale.as_slice()?) {
+            (0, &[one]) => builder.scale(one),
+            (_, each) => builder.scales(each),
+        };
+        let builder = match (zero_point.ndim(), zero_point.as_slice()?) {
+            (0, &[one]) => builder.zero_point(one),
+            (_, each) => builder.zero_points(each),
+        };
+        let builder = match bias {
+            None => builder,
+            Some(Bias::Real(bias)) => builder.bias(bias.as_slice()?),
+            Some(Bias::Integer(bias)) => builder.bias_i32(bias.as_slice()?),
+        };
+        let builder = builder.relu(*relu).options(options.0);
+        Ok(Self(Shared::new(py.detach(|| builder.build())?)))
+    }
+
+    /// The codes and the scales of float weights.
+    #[staticmethod]
+    fn quantize<'py>(py: Python<'py>, values: Flat<'_, f32>, shape: (usize, usize), per_channel: bool) -> Result<Quantized<'py>> {
+        let values = values.as_slice()?;
+        let granularity = if per_channel { Granularity::PerChannel } else { Granularity::PerTensor };
+        let weights = py.detach(|| QuantizedWeights::new(values, shape.0, shape.1, granularity))?;
+        Ok((numpy::PyArray1::from_slice(py, weights.codes()), weights.scales().to_vec()))
+    }
+
+    fn shape(&self) -> (usize, usize) {
+        let layer = self.0.get();
+        (layer.n(), layer.k())
+    }
+
+    fn run<'py>(&self, py: Python<'py>, call: Call<'py>, a: Codes<'_>, quants: Quants, checksums: Option<Flat<'_, i64>>, mut target: Target<'_>) -> Result<Recovered<'py>> {
+        let checksums = checksums.as_ref().map(Flat::as_slice).transpose()?;
+        let result = match &a {
+            Codes::Unsigned(a) => self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target),
+            Codes::Signed(a) => self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target),
+        };
+        call.0.get().record(py, result?)
+    }
+
+    fn run_dynamic<'py>(&self, call: Call<'py>, x: Flat<'_, f32>, per_row: bool, reduce_range: bool, mut out: FlatMut<'_, f32>) -> Result<Recovered<'py>> {
+        let how = if per_row { Dynamic::per_row() } else { Dynamic::per_tensor() }.reduce_range(reduce_range);
+        let (input, out) = (Input::new(x.as_slice()?, call.2), out.as_slice_mut()?);
+        let result = self.detached(&call, |layer| layer.run_dynamic(input, how, out));
+        call.0.get().record(call.0.py(), result)
+    }
+
+    fn repair(&self, py: Python<'_>) -> Result<Vec<(usize, usize, i8, i8)>> {
+        let repairs = self.0.write(py, abft_ops::Linear::repair)?;
+        Ok(repairs.iter().map(|r| (r.output, r.input, r.found, r.restored)).collect())
+    }
+
+    fn flip_weight(&self, py: Python<'_>, output: usize, input: usize, mask: u8) -> Result<()> {
+        self.0.write(py, |layer| inject::flip_weight(layer, output, input, mask))
+    }
+});
+
+type Quantized<'py> = (Bound<'py, numpy::PyArray1<i8>>, Vec<f32>);
+
+/// The counts to add to, the threads to use, and the number of rows.
+#[derive(FromPyObject)]
+struct Call<'py>(Bound<'py, Counts>, usize, usize);
+
+impl Linear {
+    const HOOK: fn(&mut abft_ops::Linear, Option<Hook>) = inject::hook_layer;
+
+    fn detached(
+        &self,
+        Call(counts, threads, m): &Call<'_>,
+        work: impl FnOnce(&abft_ops::Linear) -> Ops<Verdict> + Send,
+    ) -> Ops<Verdict> {
+        let (n, k) = self.shape();
+        // About 300 multiply-adds per nanosecond.
+        let nanoseconds = m.saturating_mul(n).saturating_mul(k) / 300;
+        threads::run(counts.py(), *threads, nanoseconds, || work(&self.0.get()))
+    }
+
+    fn run_codes<A: Code>(
+        &self,
+        call: &Call<'_>,
+        a: &[A],
+        quants: &Quants,
+        checksums: Option<&[i64]>,
+        target: &mut Target<'_>,
+    ) -> Result<Ops<Verdict>> {
+        let each: Vec<_>;
+        let input = match quants {
+            Quants::Same(quant) => Input::new(a, call.2).quant(quant.0),
+            Quants::PerRow(quants) => {
+                each = quants.iter().map(|quant| quant.0).collect();
+                Input::new(a, call.2).row_quants(&each)
+            }
+        };
+        let input = checksums.map_or(input, |checksums| input.checksums(checksums));
+        Ok(match target {
+            Target::I32(out) => {
+                let out = out.as_slice_mut()?;
+                self.detached(call, |layer| layer.run_i32(input, out))
+            }
+            Target::F32(out) => {
+                let out = out.as_slice_mut()?;
+                self.detached(call, |layer| layer.run_f32(input, out))
+            }
+            Target::U8(out, quant, checksums) => {
+                let mut out = Output::new(out.as_slice_mut()?);
+                if let Some(checksums) = checksums {
+                    out = out.checksums(checksums.as_slice_mut()?);
+                }
+                self.detached(call, |layer| layer.run_u8(input, quant.0, out))
+            }
+        })
+    }
+}

@@ -1,0 +1,183 @@
+//! What layers and tables have in common: a lock for the calls that change them, counts, scrubbing.
+
+use crate::errors::{Result, soft_error};
+use abft_ops::{Error, Fault, Persistence, Verdict};
+use pyo3::prelude::*;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard};
+
+pub type Ops<T> = std::result::Result<T, Error>;
+
+/// An operator that threads share. Its lock is never held while waiting for the GIL.
+pub struct Shared<T>(RwLock<T>);
+
+impl<T: Send + Sync> Shared<T> {
+    pub fn new(operator: T) -> Self {
+        Self(RwLock::new(operator))
+    }
+
+    pub fn get(&self) -> RwLockReadGuard<'_, T> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn read<R: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&T) -> Ops<R> + Send,
+    ) -> Result<R> {
+        Ok(py.detach(|| work(&self.get()))?)
+    }
+
+    pub fn write<R: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&mut T) -> Ops<R> + Send,
+    ) -> Result<R> {
+        Ok(py.detach(|| work(&mut self.0.write().unwrap_or_else(PoisonError::into_inner)))?)
+    }
+}
+
+/// The calls that were checked, found a fault, and recovered from it.
+#[pyclass(frozen)]
+#[derive(Default)]
+pub struct Counts([AtomicU64; 3]);
+
+/// A fault that a call recovered from.
+pub type Recovered<'py> = Option<Bound<'py, PyAny>>;
+
+#[pymethods]
+impl Counts {
+    #[new]
+    fn new() -> Self {
+        Self::default()
+    }
+
+    fn read(&self) -> [u64; 3] {
+        self.0.each_ref().map(|count| count.load(Relaxed))
+    }
+}
+
+impl Counts {
+    /// Counts a checked call, and the fault that it met.
+    pub fn add(&self, fault: Option<&Fault>) {
+        self.0[0].fetch_add(1, Relaxed);
+        if let Some(fault) = fault {
+            self.0[1].fetch_add(1, Relaxed);
+            self.0[2].fetch_add((fault.persistence == Persistence::Transient).into(), Relaxed);
+        }
+    }
+
+    pub fn record<'py>(&self, py: Python<'py>, result: Ops<Verdict>) -> Result<Recovered<'py>> {
+        let fault = fault_of(&result);
+        if fault.is_some() || matches!(result, Ok(Verdict::Clean)) {
+            self.add(fault);
+        }
+        recovered(py, result)
+    }
+}
+
+pub fn fault_of(result: &Ops<Verdict>) -> Option<&Fault> {
+    match result {
+        Ok(Verdict::Recovered(fault)) | Err(Error::Fault(fault)) => Some(fault),
+        _ => None,
+    }
+}
+
+pub fn recovered(py: Python<'_>, result: Ops<Verdict>) -> Result<Recovered<'_>> {
+    match result? {
+        Verdict::Recovered(fault) => Ok(Some(soft_error(py, &fault)?)),
+        _ => Ok(None),
+    }
+}
+
+/// How far a scrub of one layer or table has come.
+#[pyclass(module = "abft")]
+#[derive(Default)]
+pub struct ScrubCursor(pub abft_ops::ScrubCursor);
+
+#[pymethods]
+impl ScrubCursor {
+    #[new]
+    fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many times the scrub has reached the end and started over.
+    #[getter]
+    fn passes(&self) -> u64 {
+        self.0.passes()
+    }
+}
+
+/// The `#[pymethods]` of `$class`: those given, and those that both operators have.
+macro_rules! methods {
+    ($class:ident wraps $operator:ty { $($own:tt)* }) => {
+        #[pymethods]
+        impl $class {
+            $($own)*
+
+            #[staticmethod]
+            fn load(py: Python<'_>, path: std::path::PathBuf, options: &Options) -> Result<Self> {
+                Ok(Self(Shared::new(py.detach(|| <$operator>::load(path, options.0))?)))
+            }
+
+            #[staticmethod]
+            fn from_bytes(py: Python<'_>, bytes: Flat<'_, u8>, options: &Options) -> Result<Self> {
+                let bytes = bytes.as_slice()?;
+                Ok(Self(Shared::new(py.detach(|| <$operator>::from_bytes(bytes, options.0))?)))
+            }
+
+            fn save(&self, py: Python<'_>, path: std::path::PathBuf) -> Result<()> {
+                self.0.read(py, |operator| operator.save(path))
+            }
+
+            fn to_bytes<'py>(&self, py: Python<'py>) -> Result<Bound<'py, numpy::PyArray1<u8>>> {
+                Ok(numpy::PyArray1::from_vec(py, self.0.read(py, |operator| operator.to_bytes())?))
+            }
+
+            fn scrub(&self, py: Python<'_>, cursor: &mut $crate::shared::ScrubCursor, size: usize) -> Result<()> {
+                self.0.read(py, |operator| operator.scrub(&mut cursor.0, size))
+            }
+
+            fn verify(&self, py: Python<'_>) -> Result<()> {
+                self.0.read(py, |operator| operator.verify())
+            }
+
+            fn set_options(&self, py: Python<'_>, options: &Options) -> Result<()> {
+                self.0.write(py, |operator| operator.set_options(options.0))
+            }
+
+            fn backend(&self) -> &'static str {
+                self.0.get().backend().name()
+            }
+
+            fn size_bytes(&self) -> usize {
+                self.0.get().size_bytes()
+            }
+
+            /// Makes the next `calls` computations of row or bag 0 wrong.
+            fn corrupt_next(&self, py: Python<'_>, calls: u64) -> Result<()> {
+                self.0.write(py, |operator| {
+                    Self::HOOK(operator, (calls > 0).then(|| $crate::shared::corrupting(calls)));
+                    Ok(())
+                })
+            }
+        }
+    };
+}
+pub(crate) use methods;
+
+/// An array of any rank, whose values are read in order.
+pub type Flat<'py, T> = numpy::PyReadonlyArrayDyn<'py, T>;
+pub type FlatMut<'py, T> = numpy::PyReadwriteArrayDyn<'py, T>;
+
+pub fn corrupting(calls: u64) -> abft_ops::inject::Hook {
+    use abft_ops::inject::{Hook, Site};
+    let left = AtomicU64::new(calls);
+    let due = move || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+    Hook::new(move |site| match site {
+        Site::Accumulators { row: 0, column: 0, values, .. } if due() => values[0] ^= 1 << 20,
+        Site::Pooling { bag: 0, values, .. } if due() => values[0] = f32::NAN,
+        _ => {}
+    })
+}

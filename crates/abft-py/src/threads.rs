@@ -1,0 +1,46 @@
+//! The threads of a call: PyTorch's, or else a pool of our own. Rayon's global one would have no
+//! workers in a forked child.
+
+use crate::openmp;
+use pyo3::Python;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::sync::{Arc, Mutex, PoisonError};
+
+/// The least work, in nanoseconds on one thread, that pays for handing a call to a pool.
+const WORTH: usize = 400_000;
+
+/// The pool, and the process that made it. It is locked only under the GIL, so never across a fork.
+static POOL: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
+
+fn pool(_: Python<'_>, threads: usize) -> Option<Arc<ThreadPool>> {
+    let (mut slot, process) =
+        (POOL.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
+    // Dropping the parent's pool would signal threads that do not exist here.
+    std::mem::forget(slot.take_if(|(owner, _)| *owner != process));
+    slot.take_if(|(_, pool)| pool.current_num_threads() != threads);
+    if slot.is_none() {
+        let builder =
+            ThreadPoolBuilder::new().num_threads(threads).thread_name(|i| format!("abft-{i}"));
+        *slot = Some((process, Arc::new(builder.build().ok()?)));
+    }
+    slot.as_ref().map(|(_, pool)| pool.clone())
+}
+
+/// Runs `work` without the GIL: on up to `threads` if it takes about `nanoseconds` on one.
+pub fn run<R: Send>(
+    py: Python<'_>,
+    threads: usize,
+    nanoseconds: usize,
+    work: impl FnOnce() -> R + Send,
+) -> R {
+    /// Less than this is never split, and need not pay for asking which process this is.
+    const SMALL: usize = 5_000;
+    if threads > 1 && nanoseconds >= SMALL && openmp::is_usable() {
+        return py.detach(|| abft_ops::with_threads(threads, openmp::broadcast, work));
+    }
+    let pool = (threads > 1 && nanoseconds >= WORTH).then(|| pool(py, threads)).flatten();
+    py.detach(|| match pool {
+        Some(pool) => pool.install(work),
+        None => abft_ops::single_threaded(work),
+    })
+}
