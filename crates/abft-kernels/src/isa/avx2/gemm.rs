@@ -30,9 +30,6 @@ impl Microkernel<Avx2> for Bytes {
             // bytes and each row 4 bytes for every step.
             unsafe {
                 let ones = _mm256_set1_epi16(1);
-                if PANELS == 1 {
-                    s.prefetch::<false>(tile.panel(0).wrapping_add(64 * step + 1024));
-                }
                 for r in 0..ROWS {
                     let a = tile.row(r).add(4 * step).cast::<i32>().read_unaligned();
                     for v in 0..PANELS {
