@@ -36,8 +36,8 @@ pub fn guarded(work: impl FnOnce() + Send) {
     });
 }
 
-// SAFETY: each block comes from `System`, or from pages of the arena that are never handed out
-// again, and goes back to where it came from.
+// SAFETY: each block comes from `System`, or from pages of the arena that no other live block
+// has, and goes back to where it came from.
 unsafe impl GlobalAlloc for Watchful {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         COUNT.set(COUNT.get() + 1);
@@ -67,14 +67,14 @@ mod arena {
     use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRITE};
     use std::alloc::Layout;
     use std::ptr::null_mut;
-    use std::sync::OnceLock;
-    use std::sync::atomic::{AtomicUsize, Ordering};
+    use std::sync::{Mutex, OnceLock, PoisonError};
 
     const SIZE: usize = 1 << 32;
     /// A multiple of the page size of every target.
     const PAGE: usize = 1 << 16;
     static START: OnceLock<usize> = OnceLock::new();
-    static USED: AtomicUsize = AtomicUsize::new(0);
+    /// The bytes handed out since the arena was last empty, and the number of live blocks.
+    static USED: Mutex<(usize, usize)> = Mutex::new((0, 0));
 
     pub(super) fn allocate(layout: Layout) -> *mut u8 {
         let start = *START.get_or_init(|| {
@@ -89,10 +89,12 @@ mod arena {
         });
         let size = layout.pad_to_align().size();
         let pages = size.next_multiple_of(PAGE);
-        let offset = USED.fetch_add(pages + PAGE, Ordering::Relaxed);
+        let mut used = USED.lock().unwrap_or_else(PoisonError::into_inner);
+        let offset = if used.1 == 0 { 0 } else { used.0 };
         if offset + pages + PAGE > SIZE {
             return null_mut();
         }
+        *used = (offset + pages + PAGE, used.1 + 1);
         let first = std::ptr::with_exposed_provenance_mut::<u8>(start + offset);
         // SAFETY: these pages are inside the arena, and no other block has them.
         let failed = unsafe { libc::mprotect(first.cast(), pages, PROT_READ | PROT_WRITE) } != 0;
@@ -119,6 +121,7 @@ mod arena {
                     0,
                 )
             };
+            USED.lock().unwrap_or_else(PoisonError::into_inner).1 -= 1;
         }
         ours
     }

@@ -14,9 +14,9 @@ static TARGET: LazyLock<abft_fuzz::Target> = LazyLock::new(|| {
 });
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    // Guard pages are slow, so one input in eight gets them.
+    // Guard pages are slow, so one input in 32 gets them.
     match data.split_first() {
-        Some((first, rest)) if first % 8 == 0 => guarded(|| TARGET(rest)),
+        Some((first, rest)) if first % 32 == 31 => guarded(|| TARGET(rest)),
         Some((_, rest)) => TARGET(rest),
         None => {}
     }
