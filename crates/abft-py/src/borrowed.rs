@@ -17,8 +17,8 @@ impl Borrowed {
 
 impl AsRef<[u8]> for Borrowed {
     fn as_ref(&self) -> &[u8] {
-        // SAFETY: NumPy neither frees nor resizes an array's memory while a reference to it is held.
-        // `EmbeddingBag(borrow=True)` requires that the caller does not write it during a call.
+        // SAFETY: the array is kept alive. As for any NumPy view, its owner must not move, resize or
+        // unmap the memory, nor write it during a call: `EmbeddingBag(borrow=True)` says so.
         unsafe { &*self.bytes }
     }
 }

@@ -4,6 +4,7 @@
 
 mod borrowed;
 mod errors;
+mod fork;
 mod linear;
 mod openmp;
 mod options;
@@ -29,7 +30,8 @@ fn backends() -> Vec<&'static str> {
 mod _native {
     #[pymodule_export]
     use super::{
-        backend, backends, linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options,
-        shared::Counts, shared::ScrubCursor, table::Table, table::run_many,
+        backend, backends, fork::after_fork, fork::before_fork, linear::Linear, linear::Quant,
+        openmp::use_openmp_of, options::Options, shared::Counts, shared::ScrubCursor, table::Table,
+        table::run_many,
     };
 }

@@ -3,7 +3,6 @@
 use crate::errors::{Result, value_error};
 use crate::options::Options;
 use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, methods};
-use crate::threads;
 use abft_ops::inject::{self, Hook};
 use abft_ops::{Code, Dynamic, Granularity, Input, Output, QuantizedWeights, Verdict, Weights};
 use pyo3::prelude::*;
@@ -77,11 +76,22 @@ enum Target<'py> {
 #[pyclass(frozen)]
 pub struct Linear(Shared<abft_ops::Linear>);
 
-methods!(Linear wraps abft_ops::Linear {
+methods!(abft_ops::Linear, impl Linear {
     #[new]
-    fn new(py: Python<'_>, weights: Codes<'_>, shape: (usize, usize), k_major: bool, parts: Parts<'_>, options: &Options) -> Result<Self> {
+    fn new(
+        py: Python<'_>,
+        weights: Codes<'_>,
+        shape: (usize, usize),
+        k_major: bool,
+        parts: Parts<'_>,
+        options: &Options,
+    ) -> Result<Self> {
         use numpy::PyUntypedArrayMethods;
-        fn ordered<T: Code>(codes: &[T], (rows, columns): (usize, usize), k_major: bool) -> Weights<'_> {
+        fn ordered<T: Code>(
+            codes: &[T],
+            (rows, columns): (usize, usize),
+            k_major: bool,
+        ) -> Weights<'_> {
             (if k_major { Weights::kn } else { Weights::nk })(codes, rows, columns)
         }
         let Parts(scale, zero_point, bias, relu) = &parts;
@@ -103,34 +113,59 @@ methods!(Linear wraps abft_ops::Linear {
             Some(Bias::Integer(bias)) => builder.bias_i32(bias.as_slice()?),
         };
         let builder = builder.relu(*relu).options(options.0);
-        Ok(Self(Shared::new(py.detach(|| builder.build())?)))
+        Ok(Self::wrap(py.detach(|| builder.build())?))
     }
 
     /// The codes and the scales of float weights.
     #[staticmethod]
-    fn quantize<'py>(py: Python<'py>, values: Flat<'_, f32>, shape: (usize, usize), per_channel: bool) -> Result<Quantized<'py>> {
+    fn quantize<'py>(
+        py: Python<'py>,
+        values: Flat<'_, f32>,
+        shape: (usize, usize),
+        per_channel: bool,
+    ) -> Result<Quantized<'py>> {
         let values = values.as_slice()?;
-        let granularity = if per_channel { Granularity::PerChannel } else { Granularity::PerTensor };
+        let granularity =
+            if per_channel { Granularity::PerChannel } else { Granularity::PerTensor };
         let weights = py.detach(|| QuantizedWeights::new(values, shape.0, shape.1, granularity))?;
         Ok((numpy::PyArray1::from_slice(py, weights.codes()), weights.scales().to_vec()))
     }
 
-    fn shape(&self) -> (usize, usize) {
-        let layer = self.0.get();
-        (layer.n(), layer.k())
+    fn shape(&self, py: Python<'_>) -> Result<(usize, usize)> {
+        self.0.read(py, |layer| Ok((layer.n(), layer.k())))
     }
 
-    fn run<'py>(&self, py: Python<'py>, call: Call<'py>, a: Codes<'_>, quants: Quants, checksums: Option<Flat<'_, i64>>, mut target: Target<'_>) -> Result<Recovered<'py>> {
+    fn run<'py>(
+        &self,
+        py: Python<'py>,
+        call: Call<'py>,
+        a: Codes<'_>,
+        quants: Quants,
+        checksums: Option<Flat<'_, i64>>,
+        mut target: Target<'_>,
+    ) -> Result<Recovered<'py>> {
         let checksums = checksums.as_ref().map(Flat::as_slice).transpose()?;
         let result = match &a {
-            Codes::Unsigned(a) => self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target),
-            Codes::Signed(a) => self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target),
+            Codes::Unsigned(a) => {
+                self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target)
+            }
+            Codes::Signed(a) => {
+                self.run_codes(&call, a.as_slice()?, &quants, checksums, &mut target)
+            }
         };
         call.0.get().record(py, result?)
     }
 
-    fn run_dynamic<'py>(&self, call: Call<'py>, x: Flat<'_, f32>, per_row: bool, reduce_range: bool, mut out: FlatMut<'_, f32>) -> Result<Recovered<'py>> {
-        let how = if per_row { Dynamic::per_row() } else { Dynamic::per_tensor() }.reduce_range(reduce_range);
+    fn run_dynamic<'py>(
+        &self,
+        call: Call<'py>,
+        x: Flat<'_, f32>,
+        per_row: bool,
+        reduce_range: bool,
+        mut out: FlatMut<'_, f32>,
+    ) -> Result<Recovered<'py>> {
+        let how = if per_row { Dynamic::per_row() } else { Dynamic::per_tensor() }
+            .reduce_range(reduce_range);
         let (input, out) = (Input::new(x.as_slice()?, call.2), out.as_slice_mut()?);
         let result = self.detached(&call, |layer| layer.run_dynamic(input, how, out));
         call.0.get().record(call.0.py(), result)
@@ -160,10 +195,12 @@ impl Linear {
         Call(counts, threads, m): &Call<'_>,
         work: impl FnOnce(&abft_ops::Linear) -> Ops<Verdict> + Send,
     ) -> Ops<Verdict> {
-        let (n, k) = self.shape();
+        self.0.run(counts.py(), (*threads, *m), work)
+    }
+
+    fn wrap(layer: abft_ops::Linear) -> Self {
         // About 300 multiply-adds per nanosecond.
-        let nanoseconds = m.saturating_mul(n).saturating_mul(k) / 300;
-        threads::run(counts.py(), *threads, nanoseconds, || work(&self.0.get()))
+        Self(Shared::new(layer.n() as f32 * layer.k() as f32 / 300.0, layer))
     }
 
     fn run_codes<A: Code>(

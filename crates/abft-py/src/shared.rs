@@ -1,6 +1,8 @@
 //! What layers and tables have in common: a lock for the calls that change them, counts, scrubbing.
 
 use crate::errors::{Result, soft_error};
+use crate::fork::guarded;
+use crate::threads::Threads;
 use abft_ops::{Error, Fault, Persistence, Verdict};
 use pyo3::prelude::*;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,16 +10,34 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 
 pub type Ops<T> = std::result::Result<T, Error>;
 
-/// An operator that threads share. Its lock is never held while waiting for the GIL.
-pub struct Shared<T>(RwLock<T>);
+/// An operator that threads share. Its lock is taken only inside [`guarded`].
+pub struct Shared<T> {
+    lock: RwLock<T>,
+    /// About how long one thread takes for one row of activations, or for one index.
+    pub nanoseconds: f32,
+}
 
 impl<T: Send + Sync> Shared<T> {
-    pub fn new(operator: T) -> Self {
-        Self(RwLock::new(operator))
+    pub fn new(nanoseconds: f32, operator: T) -> Self {
+        Self { lock: RwLock::new(operator), nanoseconds }
+    }
+
+    /// Calls the operator on `count` rows or indices, on up to `threads`.
+    pub fn run(
+        &self,
+        py: Python<'_>,
+        (threads, count): (usize, usize),
+        work: impl FnOnce(&T) -> Ops<Verdict> + Send,
+    ) -> Ops<Verdict> {
+        let threads = Threads::choose(py, threads, (count as f32 * self.nanoseconds) as usize);
+        guarded(py, || {
+            let operator = &*self.get();
+            threads.run(|| work(operator))
+        })
     }
 
     pub fn get(&self) -> RwLockReadGuard<'_, T> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.lock.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn read<R: Send>(
@@ -25,7 +45,7 @@ impl<T: Send + Sync> Shared<T> {
         py: Python<'_>,
         work: impl FnOnce(&T) -> Ops<R> + Send,
     ) -> Result<R> {
-        Ok(py.detach(|| work(&self.get()))?)
+        Ok(guarded(py, || work(&self.get()))?)
     }
 
     pub fn write<R: Send>(
@@ -33,7 +53,7 @@ impl<T: Send + Sync> Shared<T> {
         py: Python<'_>,
         work: impl FnOnce(&mut T) -> Ops<R> + Send,
     ) -> Result<R> {
-        Ok(py.detach(|| work(&mut self.0.write().unwrap_or_else(PoisonError::into_inner)))?)
+        Ok(guarded(py, || work(&mut self.lock.write().unwrap_or_else(PoisonError::into_inner)))?)
     }
 }
 
@@ -111,20 +131,20 @@ impl ScrubCursor {
 
 /// The `#[pymethods]` of `$class`: those given, and those that both operators have.
 macro_rules! methods {
-    ($class:ident wraps $operator:ty { $($own:tt)* }) => {
+    ($operator:ty, impl $class:ident { $($own:tt)* }) => {
         #[pymethods]
         impl $class {
             $($own)*
 
             #[staticmethod]
             fn load(py: Python<'_>, path: std::path::PathBuf, options: &Options) -> Result<Self> {
-                Ok(Self(Shared::new(py.detach(|| <$operator>::load(path, options.0))?)))
+                Ok(Self::wrap(py.detach(|| <$operator>::load(path, options.0))?))
             }
 
             #[staticmethod]
             fn from_bytes(py: Python<'_>, bytes: Flat<'_, u8>, options: &Options) -> Result<Self> {
                 let bytes = bytes.as_slice()?;
-                Ok(Self(Shared::new(py.detach(|| <$operator>::from_bytes(bytes, options.0))?)))
+                Ok(Self::wrap(py.detach(|| <$operator>::from_bytes(bytes, options.0))?))
             }
 
             fn save(&self, py: Python<'_>, path: std::path::PathBuf) -> Result<()> {
@@ -135,7 +155,12 @@ macro_rules! methods {
                 Ok(numpy::PyArray1::from_vec(py, self.0.read(py, |operator| operator.to_bytes())?))
             }
 
-            fn scrub(&self, py: Python<'_>, cursor: &mut $crate::shared::ScrubCursor, size: usize) -> Result<()> {
+            fn scrub(
+                &self,
+                py: Python<'_>,
+                cursor: &mut $crate::shared::ScrubCursor,
+                size: usize,
+            ) -> Result<()> {
                 self.0.read(py, |operator| operator.scrub(&mut cursor.0, size))
             }
 
@@ -147,12 +172,12 @@ macro_rules! methods {
                 self.0.write(py, |operator| operator.set_options(options.0))
             }
 
-            fn backend(&self) -> &'static str {
-                self.0.get().backend().name()
+            fn backend(&self, py: Python<'_>) -> Result<&'static str> {
+                self.0.read(py, |operator| Ok(operator.backend().name()))
             }
 
-            fn size_bytes(&self) -> usize {
-                self.0.get().size_bytes()
+            fn size_bytes(&self, py: Python<'_>) -> Result<usize> {
+                self.0.read(py, |operator| Ok(operator.size_bytes()))
             }
 
             /// Makes the next `calls` computations of row or bag 0 wrong.

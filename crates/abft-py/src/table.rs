@@ -1,15 +1,17 @@
 //! `abft_ops::EmbeddingBag` and `abft_ops::Bags`.
 
 use crate::errors::{Result, value_error};
+use crate::fork::guarded;
 use crate::options::{Options, choose};
 use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, fault_of, methods, recovered};
-use crate::threads;
+use crate::threads::Threads;
 use abft_ops::inject::{self, Hook};
 use abft_ops::{
     Bits, Check, EmbeddingBag, Error, Float, Index, RowFormat, RowLayout, Verdict, f16,
 };
 use numpy::PyArray1;
 use pyo3::prelude::*;
+use std::collections::BTreeMap;
 
 type Operator = EmbeddingBag<'static>;
 
@@ -54,13 +56,11 @@ impl Bags<'_> {
         Ok(padding.map_or(bags, |index| bags.padding_idx(index)).mean(mean))
     }
 
-    /// About how long `table` takes for them on one thread.
-    fn nanoseconds(&self, table: &Table) -> usize {
-        let len = match &self.0 {
+    fn len(&self) -> usize {
+        match &self.0 {
             Ints::Wide(indices) => indices.as_slice().map_or(0, <[_]>::len),
             Ints::Narrow(indices) => indices.as_slice().map_or(0, <[_]>::len),
-        };
-        len.saturating_mul(3 + table.0.get().format().dim / 24)
+        }
     }
 }
 
@@ -105,11 +105,19 @@ struct Shape(String, u32, usize, Option<usize>);
 #[pyclass(frozen)]
 pub struct Table(Shared<Operator>);
 
-methods!(Table wraps Operator {
+methods!(Operator, impl Table {
     #[new]
-    fn new(py: Python<'_>, source: Source<'_>, shape: Shape, borrow: bool, map: Option<Ints<'_>>, options: &Options) -> Result<Self> {
+    fn new(
+        py: Python<'_>,
+        source: Source<'_>,
+        shape: Shape,
+        borrow: bool,
+        map: Option<Ints<'_>>,
+        options: &Options,
+    ) -> Result<Self> {
         let Shape(layout, bits, dim, stride) = shape;
-        let bits = Bits::new(bits).ok_or_else(|| value_error(format!("bits is {bits}, not 8, 4 or 2")))?;
+        let bits =
+            Bits::new(bits).ok_or_else(|| value_error(format!("bits is {bits}, not 8, 4 or 2")))?;
         let formats = [("fused", RowFormat::fused(bits, dim)), ("tbe", RowFormat::tbe(bits, dim))];
         let builder = EmbeddingBag::builder(choose("layout", &layout, formats)?).options(options.0);
         let builder = stride.map_or(builder, |stride| builder.stride(stride));
@@ -124,21 +132,30 @@ methods!(Table wraps Operator {
                 py.detach(|| builder.borrow(rows))
             }
             Source::Bytes(rows) => rows.as_slice().map(|rows| py.detach(|| builder.copy(rows)))?,
-            Source::Values(rows) => rows.as_slice().map(|rows| py.detach(|| builder.quantize(rows)))?,
+            Source::Values(rows) => {
+                rows.as_slice().map(|rows| py.detach(|| builder.quantize(rows)))?
+            }
         };
-        Ok(Self(Shared::new(table?)))
+        Ok(Self::wrap(table?))
     }
 
     /// The rows, dimension, bits and layout.
-    fn shape(&self) -> (usize, usize, u32, &'static str) {
-        let table = self.0.get();
-        let RowFormat { layout, bits, dim, .. } = table.format();
-        (table.rows(), dim, bits.get(), if layout == RowLayout::Tbe { "tbe" } else { "fused" })
+    fn shape(&self, py: Python<'_>) -> Result<(usize, usize, u32, &'static str)> {
+        let (rows, format) = self.0.read(py, |table| Ok((table.rows(), table.format())))?;
+        let layout = if format.layout == RowLayout::Tbe { "tbe" } else { "fused" };
+        Ok((rows, format.dim, format.bits.get(), layout))
     }
 
-    fn run<'py>(&self, py: Python<'py>, counts: &Counts, threads: usize, bags: Bags<'_>, mut out: Floats<'_>) -> Result<Recovered<'py>> {
-        let (view, work) = (bags.view()?, bags.nanoseconds(self));
-        let result = with_floats!(out, out => threads::run(py, threads, work, || self.0.get().run(view, out)));
+    fn run<'py>(
+        &self,
+        py: Python<'py>,
+        counts: &Counts,
+        threads: usize,
+        bags: Bags<'_>,
+        mut out: Floats<'_>,
+    ) -> Result<Recovered<'py>> {
+        let (view, work) = (bags.view()?, (threads, bags.len()));
+        let result = with_floats!(out, out => self.0.run(py, work, |table| table.run(view, out)));
         counts.record(py, result)
     }
 
@@ -148,8 +165,12 @@ methods!(Table wraps Operator {
 
     fn set_row(&self, py: Python<'_>, row: usize, source: Source<'_>) -> Result<()> {
         match &source {
-            Source::Bytes(bytes) => bytes.as_slice().map(|b| self.0.write(py, |table| table.set_row(row, b)))?,
-            Source::Values(values) => values.as_slice().map(|v| self.0.write(py, |table| table.set_row_f32(row, v)))?,
+            Source::Bytes(bytes) => {
+                bytes.as_slice().map(|b| self.0.write(py, |table| table.set_row(row, b)))?
+            }
+            Source::Values(values) => {
+                values.as_slice().map(|v| self.0.write(py, |table| table.set_row_f32(row, v)))?
+            }
         }
     }
 
@@ -160,20 +181,26 @@ methods!(Table wraps Operator {
 
 impl Table {
     const HOOK: fn(&mut Operator, Option<Hook>) = inject::hook_table;
+
+    fn wrap(table: Operator) -> Self {
+        Self(Shared::new(3.0 + table.format().dim as f32 / 24.0, table))
+    }
 }
 
-fn run_locked<T: Float>(lookups: &[(&Table, abft_ops::Bags<'_>)], out: &mut [T]) -> Ops<Verdict> {
+/// The result of the lookups, and whether each table checks.
+fn run_locked<T: Float + Send>(
+    threads: &Threads,
+    lookups: &[(&Table, abft_ops::Bags<'_>)],
+    out: &mut [T],
+) -> (Ops<Verdict>, Vec<bool>) {
     // Each lock is taken once, and all in one order, or a waiting writer could block this for good.
     let address = |table: &Table| std::ptr::from_ref(table).addr();
-    let tables = std::collections::BTreeMap::from_iter(
-        lookups.iter().map(|&(table, _)| (address(table), table)),
-    );
-    let guards = std::collections::BTreeMap::from_iter(
-        tables.into_iter().map(|(at, table)| (at, table.0.get())),
-    );
+    let tables = BTreeMap::from_iter(lookups.iter().map(|&(table, _)| (address(table), table)));
+    let guards = BTreeMap::from_iter(tables.into_iter().map(|(at, table)| (at, table.0.get())));
     let lookups =
         Vec::from_iter(lookups.iter().map(|&(table, bags)| (&*guards[&address(table)], bags)));
-    EmbeddingBag::run_many(&lookups, out)
+    let checks = lookups.iter().map(|(table, _)| table.options().check != Check::Off).collect();
+    (threads.run(|| EmbeddingBag::run_many(&lookups, out)), checks)
 }
 
 #[derive(FromPyObject)]
@@ -191,15 +218,17 @@ pub fn run_many<'py>(
 ) -> Result<Recovered<'py>> {
     let views = lookups.iter().map(|Lookup(table, _, bags)| Ok((table.get(), bags.view()?)));
     let views = views.collect::<Result<Vec<_>>>()?;
-    let work = lookups.iter().map(|Lookup(table, _, bags)| bags.nanoseconds(table.get())).max();
-    let result = with_floats!(out.0, out => threads::run(py, threads, work.unwrap_or(0), || run_locked(&views, out)));
+    let work = |Lookup(table, _, bags): &Lookup<'_>| {
+        (bags.len() as f32 * table.get().0.nanoseconds) as usize
+    };
+    let threads = Threads::choose(py, threads, lookups.iter().map(work).max().unwrap_or(0));
+    let (result, checks) =
+        with_floats!(out.0, out => guarded(py, || run_locked(&threads, &views, out)));
     let faults = Vec::from_iter(
         fault_of(&result).into_iter().flat_map(|first| std::iter::once(first).chain(&first.others)),
     );
-    for (position, Lookup(table, counts, _)) in lookups.iter().enumerate() {
-        if !matches!(result, Err(Error::Input(_)))
-            && table.get().0.get().options().check != Check::Off
-        {
+    for (position, Lookup(_, counts, _)) in lookups.iter().enumerate() {
+        if checks[position] && !matches!(result, Err(Error::Input(_))) {
             counts.get().add(faults.iter().copied().find(|fault| fault.table == Some(position)));
         }
     }

@@ -26,21 +26,32 @@ fn pool(_: Python<'_>, threads: usize) -> Option<Arc<ThreadPool>> {
     slot.as_ref().map(|(_, pool)| pool.clone())
 }
 
-/// Runs `work` without the GIL: on up to `threads` if it takes about `nanoseconds` on one.
-pub fn run<R: Send>(
-    py: Python<'_>,
-    threads: usize,
-    nanoseconds: usize,
-    work: impl FnOnce() -> R + Send,
-) -> R {
-    /// Less than this is never split, and need not pay for asking which process this is.
-    const SMALL: usize = 5_000;
-    if threads > 1 && nanoseconds >= SMALL && openmp::is_usable() {
-        return py.detach(|| abft_ops::with_threads(threads, openmp::broadcast, work));
+/// Where a call runs. Take an operator's lock before `run`, never inside it: a worker that waits
+/// while holding the lock can pick up another call, which would queue behind a writer for good.
+pub enum Threads {
+    One,
+    OpenMp(usize),
+    Pool(Arc<ThreadPool>),
+}
+
+impl Threads {
+    /// Up to `threads`, for work that takes about `nanoseconds` on one.
+    pub fn choose(py: Python<'_>, threads: usize, nanoseconds: usize) -> Self {
+        /// Less than this is never split, and need not pay for asking which process this is.
+        const SMALL: usize = 5_000;
+        match nanoseconds {
+            _ if threads <= 1 => Self::One,
+            SMALL.. if openmp::is_usable() => Self::OpenMp(threads),
+            WORTH.. => pool(py, threads).map_or(Self::One, Self::Pool),
+            _ => Self::One,
+        }
     }
-    let pool = (threads > 1 && nanoseconds >= WORTH).then(|| pool(py, threads)).flatten();
-    py.detach(|| match pool {
-        Some(pool) => pool.install(work),
-        None => abft_ops::single_threaded(work),
-    })
+
+    pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        match self {
+            Self::One => abft_ops::single_threaded(work),
+            Self::OpenMp(threads) => abft_ops::with_threads(*threads, openmp::broadcast, work),
+            Self::Pool(pool) => pool.install(work),
+        }
+    }
 }

@@ -211,3 +211,32 @@ def test_the_snippets_in_the_docs_run(page):
     assert snippets
     for snippet in snippets:
         exec(snippet, names)
+
+
+CONTENTION = """
+import os, threading, numpy as np, abft
+abft.set_num_threads(2)
+table, bags = abft.EmbeddingBag.quantize(np.ones((999, 64))), abft.Bags([5] * 200_000, range(99))
+def repeat(call, times):
+    thread = threading.Thread(target=lambda: [call() for _ in range(times)])
+    thread.start()
+    return thread
+threads = [repeat(lambda: table.run(bags), 150) for _ in range(4)]
+threads.append(repeat(lambda: table.set_row_f32(0, np.ones(64)), 500))
+for _ in range(10):
+    if os.fork() == 0:
+        table.set_row_f32(5, np.zeros(64))
+        os._exit(int(table.run(bags).any()))
+    assert os.wait()[1] == 0
+for thread in threads:
+    thread.join()
+"""
+
+
+def test_readers_a_writer_and_forks_do_not_block_one_another():
+    subprocess.run([sys.executable, "-c", CONTENTION], check=True, timeout=120)
+
+
+def test_float_weights_take_any_bias_as_real():
+    quantized = Linear.quantize([[0.5, -1.0]], bias=np.array([10]))
+    assert quantized.run_dynamic([4.0, 1.0]) == pytest.approx([11], abs=0.02)

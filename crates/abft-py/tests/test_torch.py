@@ -231,3 +231,13 @@ def test_the_example(flags, status, words):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
     assert (done.returncode, words in done.stdout) == (status, True), done.stderr
+
+
+def test_a_pruned_layer_is_left_alone_and_a_tensor_is_not_borrowed():
+    from torch.nn.utils import prune
+
+    model, x = prune.l1_unstructured(nn.Linear(8, 4), "weight", 0.5), torch.rand(2, 8)
+    with pytest.warns(UserWarning, match="unprotected"):
+        assert torch.equal(quantize(model)(x), model(x))
+    with pytest.raises(TypeError, match="Tensor"):
+        abft.EmbeddingBag(torch.zeros(2, 16, dtype=torch.uint8), borrow=True)

@@ -2,9 +2,9 @@
 
 use crate::args::Plan;
 use crate::case::Case;
-use crate::trial::{Outcome, Trial};
+use crate::trial::{Outcome, Trial, digest};
 use crate::worker::on_cpu;
-use abft_ops::Backend;
+use abft_ops::{Backend, Error, Fault};
 use anyhow::Result;
 use std::fmt;
 
@@ -16,7 +16,7 @@ pub enum Diagnosis {
     Transient,
     BadCore,
     CorruptedMemory,
-    /// New operands fail too, and no other core gets them right.
+    /// No other core gets new operands right, or the cores disagree on what is right.
     Undetermined,
 }
 
@@ -50,108 +50,130 @@ pub struct Finding {
     pub backend: Backend,
     pub case: String,
     pub seen_by: String,
-    /// What `expected` and `actual` are the bits of.
-    pub value: String,
-    pub expected: u64,
-    pub actual: u64,
+    /// A place, and its expected and actual bits, unless the fault left no result.
+    pub values: Option<(String, u64, u64)>,
     pub replays: String,
     pub command: String,
     pub injected: bool,
 }
 
-/// A result that is not the expected one, or that failed its check.
+/// What is left of a fault.
+pub enum Evidence<'a> {
+    /// The operands, and a result that is wrong or failed its check.
+    Run(&'a Trial<'a>, &'a Outcome),
+    Digest(u64),
+    /// The weights did not match their checksums right after packing.
+    Packing(Fault),
+}
+
 pub struct Suspect<'a> {
+    pub plan: &'a Plan,
+    pub shared_rows: u64,
     pub number: u64,
-    pub case: &'a Case,
-    pub expected: &'a [u32],
     pub cpu: usize,
     pub backend: Backend,
-    /// The operands and the outputs, unless only a digest is left of them.
-    pub run: Result<(&'a Trial<'a>, &'a Outcome), u64>,
+    pub evidence: Evidence<'a>,
+}
+
+/// What one core makes of a case. It trusts nothing that another core has computed.
+struct Replay {
+    cpu: usize,
+    case: Case,
+    expected: Vec<u32>,
+    /// With the old operands, and with new ones.
+    failures: [usize; 2],
+    last_failure: Option<Outcome>,
 }
 
 impl Suspect<'_> {
-    /// How many replays fail on this thread, with the old operands and with new ones, and the last
-    /// that did.
-    fn replay(&self) -> Result<([usize; 2], Option<Outcome>)> {
-        let (new, mut failures, mut last) = (Trial::new(self.case, self.backend)?, [0; 2], None);
-        let old = self.run.ok().map(|(trial, _)| trial);
-        for (trial, failures) in [old, Some(&new)].into_iter().zip(&mut failures) {
-            for trial in std::iter::repeat_n(trial, REPLAYS).flatten() {
-                let outcome = trial.run()?;
-                if !outcome.is_right(self.expected) {
-                    (*failures, last) = (*failures + 1, Some(outcome));
-                }
+    fn replay(&self, cpu: usize) -> Result<Replay> {
+        let case = Case::new(self.plan.seed, self.number, self.shared_rows);
+        let (expected, mut failures, mut last_failure) = (case.expected(), [0; 2], None);
+        let mut fails = |trial: &Trial<'_>| {
+            let failure = Some(trial.run()?).filter(|outcome| !outcome.is_right(&expected));
+            anyhow::Ok(failure.map(|outcome| last_failure = Some(outcome)).into_iter().count())
+        };
+        for _ in 0..REPLAYS {
+            if let Evidence::Run(old, _) = self.evidence {
+                failures[0] += fails(old)?;
             }
+            failures[1] += match Trial::new(&case, self.backend) {
+                Err(Error::Fault(_)) => 1,
+                new => fails(&new?)?,
+            };
         }
-        Ok((failures, last))
+        Ok(Replay { cpu, case, expected, failures, last_failure })
     }
 
-    pub fn diagnose(&self, plan: &Plan) -> Result<Finding> {
-        let ((here, again), witness) =
-            (on_cpu(plan, self.cpu, || self.replay())?, plan.witness(self.cpu));
-        let elsewhere =
-            witness.map(|cpu| on_cpu(plan, cpu, || Ok(self.replay()?.0))).transpose()?;
-        let counts = |cpu: usize, [old, new]: [usize; 2]| match self.run {
-            Ok(_) => format!(
+    fn describe(&self, &Replay { cpu, failures: [old, new], .. }: &Replay) -> String {
+        match self.evidence {
+            Evidence::Run(..) => format!(
                 "CPU {cpu} fails {old} of {REPLAYS} with the same operands and {new} with new ones"
             ),
-            Err(_) => format!("CPU {cpu} fails {new} of {REPLAYS}"),
-        };
-        let second = witness.zip(elsewhere).map(|(cpu, failures)| counts(cpu, failures));
+            _ => format!("CPU {cpu} fails {new} of {REPLAYS}"),
+        }
+    }
 
-        let outcome = self.run.ok().map(|(_, outcome)| outcome).or(again.as_ref());
-        let (value, expected, actual) = match outcome {
-            Some(Outcome { bits, fault }) => {
-                // A check can fail while every output is right; the first row hit is shown then.
-                let wrong = bits
-                    .iter()
-                    .zip(self.expected)
-                    .position(|(actual, expected)| actual != expected);
-                let hit = fault.as_ref().and_then(|fault| fault.rows.first()).copied().unwrap_or(0);
-                let (width, at) = (self.case.width(), wrong.unwrap_or(hit * self.case.width()));
-                (
-                    format!("output [{}, {}]", at / width, at % width),
-                    self.expected[at].into(),
-                    bits[at].into(),
-                )
-            }
-            None => {
-                ("digest".into(), crate::trial::digest(self.expected), self.run.err().unwrap_or(0))
-            }
+    pub fn diagnose(&self) -> Result<Finding> {
+        let (plan, cpu) = (self.plan, self.cpu);
+        let replay_on = |cpu| on_cpu(plan, cpu, || self.replay(cpu));
+        let (here, elsewhere) = (replay_on(cpu)?, plan.witness(cpu).map(replay_on).transpose()?);
+        let Replay { case, expected, .. } = elsewhere.as_ref().unwrap_or(&here);
+        let mut diagnosis = Diagnosis::of(here.failures, elsewhere.as_ref().map(|it| it.failures));
+        let mut second =
+            elsewhere.as_ref().map_or("no other CPU is allowed".into(), |it| self.describe(it));
+        if here.expected != *expected {
+            diagnosis = Diagnosis::Undetermined;
+            second += "; the two disagree even on plain loops";
+        }
+
+        let (outcome, fault) = match &self.evidence {
+            Evidence::Run(_, outcome) => (Some(*outcome), outcome.fault.as_ref()),
+            Evidence::Digest(_) => (here.last_failure.as_ref(), None),
+            Evidence::Packing(fault) => (here.last_failure.as_ref(), Some(fault)),
         };
-        let fault = self.run.ok().and_then(|(_, outcome)| outcome.fault.as_ref());
+        let values = match (outcome, &self.evidence) {
+            (Some(outcome), _) => Some(first_difference(outcome, expected, case.width())),
+            (None, &Evidence::Digest(actual)) => Some(("digest".into(), digest(expected), actual)),
+            _ => None,
+        };
         Ok(Finding {
-            diagnosis: Diagnosis::of(here, elsewhere),
-            cpu: self.cpu,
+            diagnosis,
+            cpu,
             backend: self.backend,
-            case: format!("{}: {}", self.number, self.case),
+            case: format!("{}: {case}", self.number),
             seen_by: fault
-                .map_or("comparing digests; its own check passed".into(), ToString::to_string),
-            value,
-            expected,
-            actual,
-            replays: counts(self.cpu, here)
-                + "; "
-                + second.as_deref().unwrap_or("no other CPU is allowed"),
-            command: plan.replay_command(self.number, self.cpu, self.backend),
-            injected: plan.injection(self.cpu).is_some(),
+                .map_or("comparing results; its own check passed".into(), Fault::to_string),
+            values,
+            replays: format!("{}; {second}", self.describe(&here)),
+            command: plan.replay_command(self.number, cpu, self.backend),
+            injected: plan.injection(cpu).is_some(),
         })
     }
 }
 
+/// A check can fail while every output is right. The first row that it hit is shown then.
+fn first_difference(outcome: &Outcome, expected: &[u32], width: usize) -> (String, u64, u64) {
+    let wrong = outcome.bits.iter().zip(expected).position(|(actual, right)| actual != right);
+    let hit = outcome.fault.as_ref().and_then(|fault| fault.rows.first());
+    let at = wrong.unwrap_or(hit.map_or(0, |row| row * width));
+    let bits = |values: &[u32]| values.get(at).map_or(0, |&bits| bits.into());
+    (format!("output [{}, {}]", at / width, at % width), bits(expected), bits(&outcome.bits))
+}
+
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { cpu, backend, case, seen_by, value, expected, actual, replays, command, .. } =
-            self;
+        let Self { cpu, backend, case, seen_by, values, replays, command, .. } = self;
         let injected = if self.injected { " (injected)" } else { "" };
         writeln!(f, "FAULT{injected} on CPU {cpu}, backend {backend}: {}", self.diagnosis.name())?;
         writeln!(f, "  case {case}\n  seen by: {seen_by}")?;
-        let xor = expected ^ actual;
-        writeln!(
-            f,
-            "  {value}: expected {expected:#010x}, actual {actual:#010x}, xor {xor:#010x}"
-        )?;
+        if let Some((place, expected, actual)) = values {
+            let xor = expected ^ actual;
+            writeln!(
+                f,
+                "  {place}: expected {expected:#010x}, actual {actual:#010x}, xor {xor:#010x}"
+            )?;
+        }
         write!(f, "  replays: {replays}\n  to replay: {command}")
     }
 }

@@ -9,7 +9,7 @@ mod report;
 mod trial;
 mod worker;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use args::{Args, Format, Plan};
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -26,6 +26,9 @@ const FAULT: u8 = 1;
 const UNFINISHED: u8 = 2;
 const USAGE: u8 = 64;
 
+/// How long the workers get to finish their last case.
+const GRACE: Duration = Duration::from_secs(20);
+
 const SIGNALS: [(i32, &str); 2] = [(SIGINT, "SIGINT"), (SIGTERM, "SIGTERM")];
 
 /// Returns a function that names the signal that has come, if one has.
@@ -39,51 +42,61 @@ fn catch_signals() -> Result<impl Fn() -> Option<&'static str>> {
 
 /// Scans, reports each finding as it comes, and fills in `summary` however the scan ends.
 fn scan(
-    plan: &Plan,
+    plan: &'static Plan,
     signal: impl Fn() -> Option<&'static str>,
     report: &mut dyn Report,
     summary: &mut Summary,
 ) -> Result<()> {
     let interruption = || signal().map(|name| anyhow!("interrupted by {name}"));
-    let Some(scan) = &Scan::new(plan, || signal().is_some())? else {
-        bail!(interruption().context("no table")?);
-    };
+    let scan = Scan::new(plan, || signal().is_some())?;
+    // Leaked, because a worker on a bad core may never return.
+    let scan =
+        &*Box::leak(Box::new(scan.ok_or_else(|| interruption().unwrap_or(anyhow!("stopped")))?));
     // It is drawn only on a terminal.
     let bar = ProgressBar::new(plan.args.duration.as_millis() as u64);
     bar.set_style(ProgressStyle::with_template("{wide_bar} {percent:>3}% {msg}")?);
     let (start, (sender, findings)) = (Instant::now(), channel());
 
-    let result = std::thread::scope(|scope| {
-        let workers = Vec::from_iter(plan.cpus.iter().map(|&cpu| {
-            let sender = sender.clone();
-            std::thread::Builder::new().spawn_scoped(scope, move || {
-                let result = worker::on_cpu(plan, cpu, move || scan.work(cpu, &sender));
-                scan.stop.store(true, Relaxed);
-                result.with_context(|| format!("CPU {cpu}"))
-            })
-        }));
-        drop(sender);
-        let mut problem = None;
-        loop {
-            match findings.recv_timeout(Duration::from_millis(50)) {
-                Ok(finding) => {
-                    problem =
-                        problem.or(bar.suspend(|| report.finding(&finding)).err().map(Into::into))
-                }
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => break,
+    let (mut problem, mut stopped, mut workers) = (None, None, Vec::new());
+    for &cpu in &plan.cpus {
+        let sender = sender.clone();
+        let spawned = std::thread::Builder::new().spawn(move || {
+            let result = worker::on_cpu(plan, cpu, move || scan.work(cpu, &sender));
+            scan.stop.store(true, Relaxed);
+            result.with_context(|| format!("CPU {cpu}"))
+        });
+        match spawned {
+            Ok(worker) => workers.push((cpu, worker)),
+            Err(error) => problem = Some(error.into()),
+        }
+    }
+    drop(sender);
+    let mut abandoned = false;
+    while !abandoned {
+        match findings.recv_timeout(Duration::from_millis(50)) {
+            Ok(finding) => {
+                problem =
+                    problem.or(bar.suspend(|| report.finding(&finding)).err().map(Into::into));
             }
-            problem = problem.or_else(interruption);
-            scan.stop.fetch_or(problem.is_some() || start.elapsed() >= plan.args.duration, Relaxed);
-            let faults: u64 = scan.counts.iter().map(|counts| counts.faults.load(Relaxed)).sum();
-            bar.set_message(format!("{faults} fault(s)"));
-            bar.set_position(start.elapsed().as_millis() as u64);
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => break,
         }
-        for worker in workers {
-            worker?.join().map_err(|_| anyhow!("a worker panicked"))??;
+        problem = problem.or_else(interruption);
+        if scan.stop.fetch_or(problem.is_some() || start.elapsed() >= plan.args.duration, Relaxed) {
+            abandoned = stopped.get_or_insert_with(Instant::now).elapsed() > GRACE;
         }
-        problem.map_or(Ok(()), Err)
-    });
+        let faults: u64 = scan.counts.iter().map(|counts| counts.faults.load(Relaxed)).sum();
+        bar.set_message(format!("{faults} fault(s)"));
+        bar.set_position(start.elapsed().as_millis() as u64);
+    }
+    for (cpu, worker) in workers {
+        let result = if abandoned && !worker.is_finished() {
+            Err(anyhow!("CPU {cpu} did not stop within {GRACE:?}"))
+        } else {
+            worker.join().unwrap_or_else(|_| Err(anyhow!("the worker of CPU {cpu} panicked")))
+        };
+        problem = result.err().or(problem);
+    }
 
     bar.finish_and_clear();
     summary.elapsed = start.elapsed();
@@ -92,14 +105,14 @@ fn scan(
             [&counts.cases, &counts.calls, &counts.compared, &counts.faults]
                 .map(|count| count.load(Relaxed));
     }
-    result
+    problem.map_or(Ok(()), Err)
 }
 
 fn run(args: Args) -> Result<u8> {
     let allowed = core_affinity::get_core_ids().filter(|cpus| !cpus.is_empty());
     let allowed = allowed.context("cannot list the CPUs")?.iter().map(|cpu| cpu.id).collect();
     let plan = match Plan::new(args, allowed) {
-        Ok(plan) => plan,
+        Ok(plan) => &*Box::leak(Box::new(plan)),
         Err(cause) => {
             eprintln!("error: {cause}");
             return Ok(USAGE);
@@ -111,13 +124,13 @@ fn run(args: Args) -> Result<u8> {
     };
     let signal = catch_signals()?;
     report
-        .start(&plan, &gethostname::gethostname().to_string_lossy())
+        .start(plan, &gethostname::gethostname().to_string_lossy())
         .context("cannot write the report")?;
     let cores = plan.cpus.iter().map(|&cpu| Core { cpu, ..Core::default() }).collect();
     let mut summary = Summary { cores, ..Summary::default() };
-    let result = scan(&plan, signal, report, &mut summary);
+    let result = scan(plan, signal, report, &mut summary);
     summary.unfinished = result.as_ref().err().map(|error| format!("{error:#}"));
-    let written = report.end(&plan, &summary).context("cannot write the report");
+    let written = report.end(plan, &summary).context("cannot write the report");
     if summary.faults() > 0 { Ok(FAULT) } else { result.and(written).map(|()| 0) }
 }
 

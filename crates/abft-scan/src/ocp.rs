@@ -78,17 +78,21 @@ impl<W: Write> Report for Ocp<W> {
             "hardwareInfoId": if in_memory { "memory".into() } else { cpu_id(finding.cpu) },
         });
         self.step(finding.cpu, "diagnosis", diagnosis)?;
-        let content = json!({
+        let mut content = json!({
             "verdict": verdict,
             "cpu": finding.cpu,
             "backend": finding.backend.name(),
-            "value": finding.value,
-            "expected": format!("{:#010x}", finding.expected),
-            "actual": format!("{:#010x}", finding.actual),
-            "xor": format!("{:#010x}", finding.expected ^ finding.actual),
             "replay": finding.command,
             "injected": finding.injected,
         });
+        if let Some((place, expected, actual)) = &finding.values {
+            content["place"] = place.as_str().into();
+            for (name, bits) in
+                [("expected", *expected), ("actual", *actual), ("xor", expected ^ actual)]
+            {
+                content[name] = format!("{bits:#010x}").into();
+            }
+        }
         self.step(finding.cpu, "extension", json!({ "name": "abft-fault", "content": content }))
     }
 

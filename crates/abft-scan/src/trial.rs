@@ -77,7 +77,7 @@ pub enum Trial<'a> {
 
 impl<'a> Trial<'a> {
     /// Makes the operands anew, in fresh memory.
-    pub fn new(case: &'a Case, backend: Backend) -> Result<Self> {
+    pub fn new(case: &'a Case, backend: Backend) -> Result<Self, Error> {
         let options = Options::new().backend(backend).check(Check::Strict);
         let hook = INJECTION.get().map(|_| hook());
         Ok(match case {

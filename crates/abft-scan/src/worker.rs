@@ -2,9 +2,9 @@
 
 use crate::args::{Injection, Plan};
 use crate::case::{Case, Rows};
-use crate::diagnose::{Finding, Suspect};
-use crate::trial::{self, INJECTION, Outcome, Trial};
-use abft_ops::{Backend, EmbeddingBag, Options, inject};
+use crate::diagnose::{Evidence, Finding, Suspect};
+use crate::trial::{self, INJECTION, Trial};
+use abft_ops::{Backend, EmbeddingBag, Error, Options, inject};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -28,7 +28,7 @@ pub struct Counts {
     pub faults: AtomicU64,
 }
 
-/// The first result of a case that passed its check.
+/// The first result of a case that passed its check, and that its core confirmed by plain loops.
 #[derive(Clone, Copy)]
 struct Posted {
     number: u64,
@@ -133,7 +133,13 @@ impl<'a> Scan<'a> {
                 }
                 _ => {
                     for &backend in &self.plan.backends {
-                        visit.repeat(&Trial::new(&case, backend)?, backend)?;
+                        match Trial::new(&case, backend) {
+                            Ok(trial) => visit.repeat(&trial, backend)?,
+                            Err(Error::Fault(fault)) => {
+                                visit.report(cpu, backend, Evidence::Packing(fault))?
+                            }
+                            Err(error) => return Err(error.into()),
+                        }
                     }
                 }
             }
@@ -158,31 +164,33 @@ struct Visit<'a> {
 impl Visit<'_> {
     /// Repeats a trial for a slice of time, or until something is amiss.
     fn repeat(&self, trial: &Trial<'_>, backend: Backend) -> Result<()> {
-        let (start, counts, first) = (Instant::now(), self.scan.counts(self.cpu), trial.run()?);
+        let (counts, first) = (self.scan.counts(self.cpu), trial.run()?);
         counts.calls.fetch_add(1, Relaxed);
-        if first.fault.is_some() {
-            return self.judge(trial, backend, &first, None);
-        }
         let ours = Posted { number: self.number, digest: first.digest(), cpu: self.cpu, backend };
+        let known =
+            self.slot().is_some_and(|it| (it.number, it.digest) == (ours.number, ours.digest));
+        if first.fault.is_some() || !known && first.bits != self.case.expected() {
+            return self.report(self.cpu, backend, Evidence::Run(trial, &first));
+        }
         let posted = self.post(ours);
         counts.compared.fetch_add((posted.cpu != self.cpu).into(), Relaxed);
         if posted.digest != ours.digest {
-            return self.judge(trial, backend, &first, Some(posted));
+            return self.arbitrate(posted, ours);
         }
+        let start = Instant::now();
         while start.elapsed() < SLICE {
             let again = trial.run()?;
             counts.calls.fetch_add(1, Relaxed);
             if !again.is_right(&first.bits) {
-                return self.judge(trial, backend, &again, Some(posted));
+                return self.report(self.cpu, backend, Evidence::Run(trial, &again));
             }
         }
         Ok(())
     }
 
     fn slot(&self) -> std::sync::MutexGuard<'_, Option<Posted>> {
-        self.scan.board[(self.number % BOARD) as usize]
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
+        let slot = &self.scan.board[(self.number % BOARD) as usize];
+        slot.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The digest that the board has for this case, which is `ours` if it had none.
@@ -192,33 +200,28 @@ impl Visit<'_> {
         *slot.get_or_insert(ours)
     }
 
-    /// Lets the plain loops say whether `outcome` is wrong, or the digest that it differs from.
-    fn judge(
-        &self,
-        trial: &Trial<'_>,
-        backend: Backend,
-        outcome: &Outcome,
-        posted: Option<Posted>,
-    ) -> Result<()> {
-        let (number, case, expected) = (self.number, self.case, &self.case.expected()[..]);
-        let suspect = |cpu, backend, run| Suspect { number, case, expected, cpu, backend, run };
-        // A core that disagrees with the loops that it ran itself is at fault either way.
-        if !outcome.is_right(expected) {
-            return self.report(&suspect(self.cpu, backend, Ok((trial, outcome))));
-        }
-        // Only the first core to notice a wrong digest reports it.
-        let wrong = self.slot().take_if(|now| Some(now.digest) == posted.map(|then| then.digest));
-        wrong.map_or(Ok(()), |wrong| {
-            self.report(&suspect(wrong.cpu, wrong.backend, Err(wrong.digest)))
-        })
+    /// Two cores each agree with their own plain loops, so one made other operands. A third core,
+    /// if there is one, makes the case anew.
+    fn arbitrate(&self, posted: Posted, ours: Posted) -> Result<()> {
+        let (plan, rows) = (self.scan.plan, self.scan.table.rows() as u64);
+        let third = plan.allowed.iter().copied().find(|&cpu| cpu != posted.cpu && cpu != ours.cpu);
+        let right = on_cpu(plan, third.unwrap_or(ours.cpu), || {
+            Ok(trial::digest(&Case::new(plan.seed, self.number, rows).expected()))
+        })?;
+        // Only the first core to notice a wrong digest on the board reports it.
+        let removed = self.slot().take_if(|it| it.number == self.number && it.digest != right);
+        let mut wrong = removed.into_iter().chain((ours.digest != right).then_some(ours));
+        wrong.try_for_each(|it| self.report(it.cpu, it.backend, Evidence::Digest(it.digest)))
     }
 
-    fn report(&self, suspect: &Suspect<'_>) -> Result<()> {
-        let plan = self.scan.plan;
+    fn report(&self, cpu: usize, backend: Backend, evidence: Evidence<'_>) -> Result<()> {
+        let (plan, shared_rows) = (self.scan.plan, self.scan.table.rows() as u64);
         self.scan.stop.fetch_or(plan.args.fail_fast, Relaxed);
-        let earlier = self.scan.counts(suspect.cpu).faults.fetch_add(1, Relaxed);
+        let earlier = self.scan.counts(cpu).faults.fetch_add(1, Relaxed);
         if earlier < if plan.args.fail_fast { 1 } else { DIAGNOSED } {
-            self.findings.send(suspect.diagnose(plan)?)?;
+            let suspect =
+                Suspect { plan, shared_rows, number: self.number, cpu, backend, evidence };
+            self.findings.send(suspect.diagnose()?)?;
         }
         Ok(())
     }

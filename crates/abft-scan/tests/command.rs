@@ -100,3 +100,12 @@ fn a_signal_ends_it_with_a_whole_report() {
         assert!(text.contains("faults") && text.contains(&format!("by SIG{signal}")), "{text}");
     }
 }
+
+#[test]
+fn a_lone_core_that_passes_its_own_check_is_caught() {
+    let cpu = cpus()[0];
+    let (status, text) = scan(&format!(
+        "--memory 1MiB --fail-fast --cpus {cpu} --inject {cpu} --inject-kind silent"
+    ));
+    assert!(status == 1 && text.contains("its own check passed"), "{text}");
+}

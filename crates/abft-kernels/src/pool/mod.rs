@@ -64,7 +64,7 @@ enum Out {
 pub struct Pool<'a> {
     /// The table.
     pub table: Table<'a>,
-    /// The rows to read.
+    /// The rows to read. Those before the first bag are ignored.
     pub indices: &'a [u32],
     /// One more than there are bags, in ascending order.
     pub offsets: &'a [usize],
@@ -121,9 +121,10 @@ impl<'a> Pool<'a> {
         let job = bags::Job { pool: self, out, stride };
 
         // A cached row takes about 3 ns, and 1 ns more for every 24 values.
-        let threads = worth((self.indices.len() + count).saturating_mul(3 + dim / 24));
+        let read = self.offsets.last().map_or(0, |last| last - self.offsets[0]);
+        let threads = worth((read + count).saturating_mul(3 + dim / 24));
         // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
-        let most = (self.indices.len() / 512).clamp(threads, 8 * threads);
+        let most = (read / 512).clamp(threads, 8 * threads);
         let tasks = if threads == 1 { 1 } else { count.clamp(1, most) };
         let task = |task: usize| {
             let bags = task * count / tasks..(task + 1) * count / tasks;
@@ -145,10 +146,11 @@ impl<'a> Pool<'a> {
             previous = offset;
         }
         let mut largest = 0;
-        for &index in self.indices {
+        let used = &self.indices[self.offsets.first().map_or(len, |&first| first)..];
+        for &index in used {
             largest = largest.max(index);
         }
-        let needed = if len == 0 { 0 } else { (largest as usize).saturating_add(1) };
+        let needed = if used.is_empty() { 0 } else { (largest as usize).saturating_add(1) };
         within("the largest index plus one", needed, 0, self.table.rows)
     }
 }

@@ -14,7 +14,9 @@ trait Element: bytemuck::Pod {
 }
 
 macro_rules! elements {
-    ($($type:ty => $dtype:ident),*) => {$(impl Element for $type { const DTYPE: Dtype = Dtype::$dtype; })*};
+    ($($type:ty => $dtype:ident),*) => {
+        $(impl Element for $type { const DTYPE: Dtype = Dtype::$dtype; })*
+    };
 }
 elements!(u8 => U8, i8 => I8, i32 => I32, i64 => I64, f32 => F32);
 

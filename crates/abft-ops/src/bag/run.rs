@@ -72,7 +72,7 @@ impl EmbeddingBag<'_> {
     ///
     /// # Errors
     /// As for [`EmbeddingBag::run`], naming the table. A fault does not stop the other tables. After
-    /// bad input, the tables before it have been written.
+    /// bad input, the output may be partly written, and none of it is valid.
     pub fn run_many<'o, T: Float + 'o>(
         lookups: &[(&Self, Bags<'_>)],
         out: impl Into<Output<'o, T>>,
@@ -120,13 +120,13 @@ impl EmbeddingBag<'_> {
         out: &mut [T],
         stride: usize,
     ) -> Result<Verdict, Error> {
-        let mut planned = false;
+        let mut previous_end = None;
         let result = checked(Operator::EmbeddingBag, &self.options, bags.count(), |range| {
-            // A retry reads the pruning map again only if that is what failed.
-            if !planned || plan.bad_map.iter().any(|bag| range.contains(bag)) {
+            // Each round of retries reads the pruning map again, if that is what failed.
+            if previous_end.is_none_or(|end| range.start < end && !plan.bad_map.is_empty()) {
                 plan.make(self, bags)?;
-                planned = true;
             }
+            previous_end = Some(range.end);
             let destination = T::destination(&mut out[range.start * stride..]);
             self.pool(plan, bags, range, (destination, stride))
         });
@@ -144,8 +144,9 @@ impl EmbeddingBag<'_> {
         range: Range<usize>,
         (destination, stride): (Destination<'_>, usize),
     ) -> Result<Hits, Error> {
-        let mut pool =
-            Pool::new(self.rows.table(), &plan.rows, &plan.offsets[range.start..=range.end]);
+        let (rows, offsets) =
+            (&plan.rows[..plan.offsets[range.end]], &plan.offsets[range.start..=range.end]);
+        let mut pool = Pool::new(self.rows.table(), rows, offsets);
         pool.weights = plan.weights(bags);
         pool.factors = bags.mean.then(|| &plan.factors[range.clone()]);
         pool.prefetch = self.options.prefetch;
@@ -166,7 +167,9 @@ impl EmbeddingBag<'_> {
         }
         let cause =
             |cause| if cause == pool::Cause::Row { Cause::TableRow } else { Cause::Pooling };
-        let unmapped = plan.bad_map.iter().filter(|bag| range.contains(bag));
+        let unmapped =
+            plan.bad_map[plan.bad_map.partition_point(|&bag| bag < range.start)..].iter();
+        let unmapped = unmapped.take_while(|&&bag| bag < range.end);
         let mut hits: Hits = hits.iter().map(|&(bag, c)| (bag, cause(c))).collect();
         hits.extend(unmapped.map(|bag| (bag - range.start, Cause::Parameters)));
         hits.sort_unstable();

@@ -73,6 +73,12 @@ def _output(bags: Bags, width: int, dtype: Dtype) -> NDArray[Any]:
     return np.empty((*bags._shape, width), DTYPES[dtype])
 
 
+def _in_a_tensor(owner: object) -> bool:
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return hasattr(owner, "share_memory_")
+
+
 def _pruning_map(entries: ArrayLike | None) -> NDArray[Any] | None:
     return None if entries is None else ranked("pruning_map", integers("pruning_map", entries), 1)
 
@@ -82,7 +88,8 @@ class EmbeddingBag(Operator):
 
     ``rows`` is uint8 ``[rows, bytes]``, as from PyTorch's ``embedding_bag_*_prepack``. Give ``dim``
     if the rows are padded. ``pruning_map`` sends an index to a row, or with -1 to none. With
-    ``borrow``, the rows stay where they are, as in a ``numpy.memmap``; do not write or close them.
+    ``borrow``, the rows stay where they are, as in a ``numpy.memmap``. Their memory must then not
+    be written, resized or unmapped.
     """
 
     __module__ = "abft"
@@ -102,6 +109,8 @@ class EmbeddingBag(Operator):
         options: Options = DEFAULTS,
     ) -> None:
         array = ranked("rows", typed("rows", rows, CODES[:1]), 2)
+        if borrow and _in_a_tensor(array):
+            raise TypeError("cannot borrow the rows of a torch.Tensor, whose memory can move")
         bits, stride = natural("bits", bits, limit=9), array.shape[1]
         if dim is None:
             parameters = 8 if (bits, layout) == (8, "fused") else 4

@@ -81,6 +81,7 @@ class Linear(Operator):
         values = ranked("weights", reals("weights", weights), 2)
         codes, scales = _native.Linear.quantize(values, values.shape, per_channel)
         scale = scales if per_channel else scales[0]
+        bias = None if bias is None else reals("bias", bias)
         return cls(codes.reshape(values.shape), scale=scale, bias=bias, relu=relu, options=options)
 
     @property

@@ -39,6 +39,9 @@ def _convert(model: nn.Module, replacement: Callable[[str, nn.Module], Any]) -> 
         if twin is not None:
             twin.op.name, twin.training, memo[id(module)] = name, module.training, twin
             vars(twin).update({hooks: copy.copy(getattr(module, hooks)) for hooks in HOOKS})
+        for tensor in vars(module).values():
+            if isinstance(tensor, torch.Tensor) and not tensor.is_leaf:
+                memo[id(tensor)] = tensor.detach().clone()  # deepcopy refuses these.
     converted = copy.deepcopy(model, memo)
     if left := unprotected(converted):
         layers = ", ".join(f"{name or 'the model'} ({kind})" for name, kind in left.items())
@@ -88,6 +91,8 @@ def quantize(
         return tensor.detach().float().cpu().numpy()
 
     def twin(_: str, module: nn.Module) -> Any:
+        if not isinstance(getattr(module, "weight", None), nn.Parameter):
+            return None  # A hook derives the weight on each call, as after pruning.
         if type(module) is nn.Linear and id(module) not in read_directly:
             bias = None if module.bias is None else floats(module.bias)
             layer = abft.Linear.quantize(floats(module.weight), bias=bias, options=options)

@@ -1,5 +1,6 @@
 """The modules that take the place of PyTorch's. They run on the CPU, and have no gradients."""
 
+import multiprocessing
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 import abft
 
-abft._native.use_openmp_of(torch._C)
+# In a forked worker, OpenMP would wait for its parent's threads.
+if not (multiprocessing.parent_process() and multiprocessing.get_start_method(True) == "fork"):
+    abft._native.use_openmp_of(torch._C)
 
 Op = TypeVar("Op", abft.Linear, abft.EmbeddingBag)
 
