@@ -290,7 +290,7 @@ fn zeroed_memory_does_not_pass_as_its_own_checksum() {
             let b = vec![3_i8; 8 * n];
             let mut layer =
                 Linear::builder(Weights::nk(&b, n, 8)).options(options).build().unwrap();
-            inject::layer_bytes(&mut layer, region).iter_mut().rev().take(72).for_each(|b| *b = 0);
+            inject::layer_bytes(&mut layer, region).iter_mut().rev().take(128).for_each(|b| *b = 0);
             fault(layer.run_f32(Input::new(&[9_u8; 8], 1), &mut vec![0.0; n]));
         }
     }
