@@ -2,7 +2,7 @@
 
 use crate::bag::{Batch, random_rows};
 use crate::gemm::{Case, Shape};
-use crate::timing::{Samples, time};
+use crate::timing::{Samples, time, time_warm};
 use crate::{Bench, Suite};
 use abft_ops::{Bits, Check, EmbeddingBag, RowFormat};
 use abft_testkit::seeded;
@@ -75,7 +75,8 @@ pub fn run(bench: &Bench) -> Result<String> {
 
     let (mut sizes, tenth) = ([0; 2], &rows[..rows.len() / 10]);
     let growth = ratio(bench, |first| {
-        time(1, |_| {
+        // The first call pays for memory that a virtual machine has yet to get from its host.
+        time_warm(1, |_| {
             sizes[usize::from(first)] =
                 builder.copy(if first { &rows } else { tenth })?.size_bytes();
             Ok(())

@@ -52,7 +52,6 @@ impl Microkernel<Avx512Vnni> for Streaming {
     ) -> [[__m512i; PANELS]; ROWS] {
         const { assert!(ROWS == 1) };
         const CHAINS: usize = 8;
-        const AHEAD: usize = 16;
         let (mut sums, steps) = ([s.splat(0); PANELS], tile.depth / 4);
         for v in 0..PANELS {
             let mut chains = [s.splat(0); CHAINS];
@@ -69,9 +68,7 @@ impl Microkernel<Avx512Vnni> for Streaming {
             }
             for round in 0..steps / CHAINS {
                 for chain in 0..CHAINS {
-                    let step = CHAINS * round + chain;
-                    s.prefetch::<false>(tile.panel(v).wrapping_add(64 * (step + AHEAD)));
-                    step!(chain, step);
+                    step!(chain, CHAINS * round + chain);
                 }
             }
             for step in steps / CHAINS * CHAINS..steps {
