@@ -15,7 +15,7 @@ macro_rules! both {
 /// The eight bit fields of `$codes` that start at `$shifts`, as floats.
 macro_rules! fields {
     ($codes:expr, $shifts:expr, $mask:expr) => {{
-        let shifted = _mm256_srlv_epi32(_mm256_set1_epi32($codes as i32), $shifts);
+        let shifted = _mm256_srlv_epi32($codes, $shifts);
         _mm256_cvtepi32_ps(_mm256_and_si256(shifted, _mm256_set1_epi32($mask)))
     }};
 }
@@ -85,11 +85,21 @@ unsafe impl Simd for Avx2 {
         fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }
         fn fmax(a: F, b: F) -> F { both!(_mm256_max_ps(a, b)) }
 
+        // One broadcast serves both halves. The lanes come out as codes 0, 8, 1, 9, and so on.
         fn nibbles(codes: u64) -> F {
-            let shifts = _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28);
-            [fields!(codes, shifts, 15), fields!(codes >> 32, shifts, 15)]
+            let codes = _mm256_set1_epi64x(codes.cast_signed());
+            let low = _mm256_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12);
+            let high = _mm256_setr_epi32(16, 16, 20, 20, 24, 24, 28, 28);
+            [fields!(codes, low, 15), fields!(codes, high, 15)]
+        }
+        fn order_nibbles(a: F) -> F {
+            let even = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
+            let odd = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
+            let (mixed, from) = ([even, odd], [_mm256_setr_epi32(0, 1, 4, 5, 2, 3, 6, 7); 2]);
+            both!(_mm256_permutevar8x32_ps(mixed, from))
         }
         fn crumbs(codes: u32) -> F {
+            let codes = _mm256_set1_epi32(codes.cast_signed());
             let low = _mm256_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14);
             let high = _mm256_setr_epi32(16, 18, 20, 22, 24, 26, 28, 30);
             [fields!(codes, low, 3), fields!(codes, high, 3)]
