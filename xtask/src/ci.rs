@@ -11,6 +11,9 @@ use std::time::Instant;
 
 const PYTHON_PACKAGES: &str = "torch numpy onnx pytest ruff mypy maturin jsonschema";
 
+const SHORT_FUZZ: fuzz::Args =
+    fuzz::Args { seconds: NonZeroU32::new(10).unwrap(), target: Vec::new(), seed: 1 };
+
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub enum Step {
     /// rustfmt, clippy on every architecture, and rustdoc
@@ -86,10 +89,7 @@ pub fn run(steps: &[Step]) -> Result<()> {
             }
             Step::Python => python(),
             Step::Cross => cross::run(false),
-            Step::Fuzz => {
-                let seconds = NonZeroU32::new(10).context("no time")?;
-                fuzz::run(&fuzz::Args { seconds, target: Vec::new(), seed: 1 })
-            }
+            Step::Fuzz => fuzz::run(&SHORT_FUZZ),
         };
         result.with_context(|| format!("step {step:?}"))?;
         println!("{step:?} passed in {} s", start.elapsed().as_secs());

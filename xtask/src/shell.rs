@@ -2,13 +2,10 @@
 
 use anyhow::{Context, Result, ensure};
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-/// The root of the workspace.
-pub fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap_or(Path::new("."))
-}
+pub use abft_report::root;
 
 /// Cargo's output folder.
 pub fn target() -> PathBuf {

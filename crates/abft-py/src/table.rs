@@ -65,7 +65,7 @@ impl Bags<'_> {
 }
 
 #[derive(FromPyObject)]
-enum Floats<'py> {
+pub enum Floats<'py> {
     Single(FlatMut<'py, f32>),
     Half(FlatMut<'py, f16>),
     /// NumPy has no bf16, so its bits go in a u16.
@@ -206,15 +206,12 @@ fn run_locked<T: Float + Send>(
 #[derive(FromPyObject)]
 pub struct Lookup<'py>(Bound<'py, Table>, Bound<'py, Counts>, Bags<'py>);
 
-#[derive(FromPyObject)]
-pub struct Destination<'py>(Floats<'py>);
-
 #[pyfunction]
 pub fn run_many<'py>(
     py: Python<'py>,
     threads: usize,
     lookups: Vec<Lookup<'_>>,
-    mut out: Destination<'_>,
+    mut out: Floats<'_>,
 ) -> Result<Recovered<'py>> {
     let views = lookups.iter().map(|Lookup(table, _, bags)| Ok((table.get(), bags.view()?)));
     let views = views.collect::<Result<Vec<_>>>()?;
@@ -223,7 +220,7 @@ pub fn run_many<'py>(
     };
     let threads = Threads::choose(py, threads, lookups.iter().map(work).max().unwrap_or(0));
     let (result, checks) =
-        with_floats!(out.0, out => guarded(py, || run_locked(&threads, &views, out)));
+        with_floats!(out, out => guarded(py, || run_locked(&threads, &views, out)));
     let faults = Vec::from_iter(
         fault_of(&result).into_iter().flat_map(|first| std::iter::once(first).chain(&first.others)),
     );

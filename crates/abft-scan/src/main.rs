@@ -31,27 +31,27 @@ const GRACE: Duration = Duration::from_secs(20);
 
 const SIGNALS: [(i32, &str); 2] = [(SIGINT, "SIGINT"), (SIGTERM, "SIGTERM")];
 
-/// Returns a function that names the signal that has come, if one has.
-fn catch_signals() -> Result<impl Fn() -> Option<&'static str>> {
+/// Returns a function that fails once a signal has come.
+fn catch_signals() -> Result<impl Fn() -> Result<()>> {
     let caught = Arc::new(AtomicUsize::new(SIGNALS.len()));
     for (position, &(signal, _)) in SIGNALS.iter().enumerate() {
         signal_hook::flag::register_usize(signal, caught.clone(), position)?;
     }
-    Ok(move || SIGNALS.get(caught.load(Relaxed)).map(|&(_, name)| name))
+    Ok(move || match SIGNALS.get(caught.load(Relaxed)) {
+        Some((_, name)) => Err(anyhow!("interrupted by {name}")),
+        None => Ok(()),
+    })
 }
 
 /// Scans, reports each finding as it comes, and fills in `summary` however the scan ends.
 fn scan(
     plan: &'static Plan,
-    signal: impl Fn() -> Option<&'static str>,
+    proceed: impl Fn() -> Result<()>,
     report: &mut dyn Report,
     summary: &mut Summary,
 ) -> Result<()> {
-    let interruption = || signal().map(|name| anyhow!("interrupted by {name}"));
-    let scan = Scan::new(plan, || signal().is_some())?;
     // Leaked, because a worker on a bad core may never return.
-    let scan =
-        &*Box::leak(Box::new(scan.ok_or_else(|| interruption().unwrap_or(anyhow!("stopped")))?));
+    let scan = &*Box::leak(Box::new(Scan::new(plan, &proceed)?));
     // It is drawn only on a terminal.
     let bar = ProgressBar::new(plan.args.duration.as_millis() as u64);
     bar.set_style(ProgressStyle::with_template("{wide_bar} {percent:>3}% {msg}")?);
@@ -81,7 +81,7 @@ fn scan(
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => break,
         }
-        problem = problem.or_else(interruption);
+        problem = problem.or_else(|| proceed().err());
         if scan.stop.fetch_or(problem.is_some() || start.elapsed() >= plan.args.duration, Relaxed) {
             abandoned = stopped.get_or_insert_with(Instant::now).elapsed() > GRACE;
         }
@@ -122,13 +122,13 @@ fn run(args: Args) -> Result<u8> {
         Format::Text => &mut report::Text(std::io::stdout()),
         Format::Ocp => &mut ocp::Ocp::new(std::io::stdout()),
     };
-    let signal = catch_signals()?;
+    let proceed = catch_signals()?;
     report
         .start(plan, &gethostname::gethostname().to_string_lossy())
         .context("cannot write the report")?;
     let cores = plan.cpus.iter().map(|&cpu| Core { cpu, ..Core::default() }).collect();
     let mut summary = Summary { cores, ..Summary::default() };
-    let result = scan(plan, signal, report, &mut summary);
+    let result = scan(plan, proceed, report, &mut summary);
     summary.unfinished = result.as_ref().err().map(|error| format!("{error:#}"));
     let written = report.end(plan, &summary).context("cannot write the report");
     if summary.faults() > 0 { Ok(FAULT) } else { result.and(written).map(|()| 0) }

@@ -79,8 +79,8 @@ fn available_memory() -> Option<u64> {
 }
 
 impl<'a> Scan<'a> {
-    /// Fills the shared table, unless `interrupted` becomes true.
-    pub fn new(plan: &'a Plan, interrupted: impl Fn() -> bool) -> Result<Option<Self>> {
+    /// Fills the shared table, for as long as `proceed` allows.
+    pub fn new(plan: &'a Plan, proceed: impl Fn() -> Result<()>) -> Result<Self> {
         let (memory, rows) = (plan.args.memory, Rows::shared(plan.seed));
         let available = available_memory().unwrap_or(u64::MAX);
         ensure!(
@@ -94,23 +94,21 @@ impl<'a> Scan<'a> {
             .try_reserve_exact(count * size)
             .with_context(|| format!("--memory is {memory} bytes"))?;
         for index in 0..count {
-            if interrupted() {
-                return Ok(None);
-            }
+            proceed()?;
             bytes.resize((index + 1) * size, 0);
             rows.write(index as u64, &mut bytes[index * size..]);
         }
         let options = Options::new().backend(plan.backends[plan.backends.len() - 1]);
         let mut table = EmbeddingBag::builder(rows.format).options(options).borrow(bytes)?;
         inject::hook_table(&mut table, plan.args.inject.map(|_| trial::hook()));
-        Ok(Some(Self {
+        Ok(Self {
             plan,
             table,
             board: (0..BOARD).map(|_| Mutex::new(None)).collect(),
             newest: AtomicU64::new(0),
             counts: plan.cpus.iter().map(|_| Counts::default()).collect(),
             stop: AtomicBool::new(false),
-        }))
+        })
     }
 
     fn counts(&self, cpu: usize) -> &Counts {

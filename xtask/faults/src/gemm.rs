@@ -1,7 +1,7 @@
 //! Campaigns on GEMM.
 
 use crate::model::Victim;
-use crate::tally::{Flips, Outcome, Scheme, Tally, apply_flips, set_flips};
+use crate::tally::{Flips, Outcome, Tally, apply_flips, set_flips};
 use abft_ops::inject::{self, Hook, Region, Site};
 use abft_ops::{Check, Error, Linear};
 use abft_testkit::{LinearCase, Seeded, Target, pick, reference};
@@ -98,7 +98,7 @@ pub fn accumulators(tally: &mut Tally, rng: &mut Seeded) -> Result<()> {
 /// One clean call, with every option drawn at random. Each row is a trial.
 pub fn clean(tally: &mut Tally, rng: &mut Seeded) -> Result<()> {
     let case = LinearCase::generate(rng);
-    let (out, result) = case.run(&case.build(Scheme::options(tally.scheme))?);
+    let (out, result) = case.run(&case.build(tally.scheme.options())?);
     tally.trials += case.shape.0 as u64;
     tally.changed += u64::from(out != case.expected());
     tally.false_alarms += crate::rows_hit(result)? as u64;

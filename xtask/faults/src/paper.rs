@@ -11,7 +11,6 @@ use abft_testkit::{PAPER_SHAPES, Seeded, bytes, weights};
 use anyhow::Result;
 use rand::Rng;
 
-const SCHEMES: [Scheme; 2] = [Scheme::Paper, Scheme::Default];
 const RUNS: usize = 100;
 
 /// The runs that raise an alarm: with a bit flipped in B, in C, and nowhere.
@@ -93,7 +92,7 @@ pub fn bag_table(rng: &mut Seeded) -> Result<String> {
         [name, values].map(str::to_owned).into_iter().chain(counts.map(|c| c.to_string())).collect()
     };
     let mut lines = vec![line("Reported in the paper", "not stated", [199, 94, 38])];
-    for (scheme, name) in SCHEMES.into_iter().zip(["Its scheme here", "Default"]) {
+    for (scheme, name) in [(Scheme::Paper, "Its scheme here"), (Scheme::Default, "Default")] {
         for low in [0.0, -1.0] {
             lines.push(line(
                 name,

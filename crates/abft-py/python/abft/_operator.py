@@ -16,6 +16,8 @@ from ._faults import SoftError, Stats
 LOG = logging.getLogger("abft")
 MAX_THREADS = 1024
 
+Check = Literal["off", "paper", "default", "strict"]
+OnFault = Literal["raise", "recover"]
 Self = TypeVar("Self", bound="Operator")
 Result = TypeVar("Result")
 
@@ -43,8 +45,8 @@ def get_num_threads() -> int:
 class Options:
     """The settings of a layer or a table. They are pickled with it, but not saved in its file."""
 
-    check: Literal["off", "paper", "default", "strict"] = "default"
-    on_fault: Literal["raise", "recover"] = "raise"
+    check: Check = "default"
+    on_fault: OnFault = "raise"
     backend: str | None = None
     prefetch: bool = True
     paper_bound: float = 1e-5

@@ -103,7 +103,7 @@ impl Isa for Avx512Vnni {
                     run_shape!(self, Streaming, tile, rows in [1] x 4)
                 }
                 1 if rows == 1 => run_shape!(self, Streaming, tile, rows in [1] x 1),
-                1 => run_shape!(self, Vnni, tile, rows in [1, 2, 3, 4, 5, 6] x 1),
+                1 => run_shape!(self, Vnni, tile, rows in [2, 3, 4, 5, 6] x 1),
                 2 | 3 => run_shape!(self, Vnni, tile, rows in [1, 2, 3, 4, 5, 6] x 2),
                 _ => run_shape!(self, Vnni, tile, rows in [1, 2, 3, 4, 5, 6] x 4),
             }

@@ -3,17 +3,15 @@
 import copy
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import nn
 
 import abft
 
+from .._operator import Check, OnFault
 from ._modules import DynamicLinear, EmbeddingBag, ProtectedModule
-
-Check = Literal["off", "paper", "default", "strict"]
-OnFault = Literal["raise", "recover"]
 
 # What a module keeps of its user's making.
 HOOKS = (
