@@ -157,6 +157,7 @@ impl<'a> Pool<'a> {
 
 impl Kernels {
     /// Copies `indices` into the start of `rows`, and returns whether all are in `0..limit`.
+    #[doc(hidden)]
     pub fn narrow_indices<I>(self, indices: &[I], limit: u32, rows: &mut [u32]) -> bool
     where
         I: Copy + Into<i64>,
