@@ -3,7 +3,7 @@
 use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, cargo_for, executables};
 use crate::shell::{Run, cargo, command, root};
-use crate::{cross, fuzz, python};
+use crate::{cross, fuzz, program, python};
 use anyhow::{Context, Result};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -28,6 +28,8 @@ pub enum Step {
     Cross,
     /// A short seeded pass
     Fuzz,
+    /// A short campaign of blind faults
+    Strike,
 }
 
 /// A file of the reference data, which is no part of the repository.
@@ -77,6 +79,14 @@ fn python() -> Result<()> {
     Ok(())
 }
 
+fn strike() -> Result<()> {
+    if !cfg!(all(target_arch = "x86_64", target_os = "linux")) {
+        eprintln!("skipping the blind faults, which need x86-64 Linux");
+        return Ok(());
+    }
+    program("abft-strike", &["--quick".into()])?.run()
+}
+
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
     for step in if steps.is_empty() { all } else { steps } {
@@ -90,6 +100,7 @@ pub fn run(steps: &[Step]) -> Result<()> {
             Step::Python => python(),
             Step::Cross => cross::run(false),
             Step::Fuzz => fuzz::run(&SHORT_FUZZ),
+            Step::Strike => strike(),
         };
         result.with_context(|| format!("step {step:?}"))?;
         println!("{step:?} passed in {} s", start.elapsed().as_secs());

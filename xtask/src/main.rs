@@ -32,6 +32,12 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
+    /// Corrupt running calls at random, count the silent wrong answers, and write docs/detection.md
+    #[command(disable_help_flag = true)]
+    Strike {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
     /// Fuzz the operators against the reference, and the file loader
     Fuzz(fuzz::Args),
     /// Check the compiled inner loops, and write their throughput into docs/backends.md
@@ -69,6 +75,13 @@ fn run(task: Task) -> Result<ExitCode> {
             return status_of(bench);
         }
         Task::Faults { args } => return status_of(program("abft-faults", &args)?),
+        Task::Strike { args } => {
+            let mut strike = program("abft-strike", &args)?;
+            if args.iter().any(|arg| arg == "--explain") {
+                strike.env("CARGO_PROFILE_RELEASE_DEBUG", "line-tables-only");
+            }
+            return status_of(strike);
+        }
         Task::Ci { steps } => ci::run(&steps)?,
         Task::Cross { emulate } => cross::run(emulate)?,
         Task::Fuzz(args) => fuzz::run(&args)?,

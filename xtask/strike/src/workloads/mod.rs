@@ -1,0 +1,103 @@
+//! The calls that are struck. To add one, add a line to the table in `linear.rs` or `bag.rs`.
+
+mod bag;
+mod linear;
+
+use crate::strike::Target;
+use abft_ops::{Error, Options, Verdict};
+use abft_testkit::Seeded;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Operator {
+    Linear,
+    EmbeddingBag,
+}
+
+impl Operator {
+    pub const ALL: [Self; 2] = [Self::Linear, Self::EmbeddingBag];
+}
+
+/// How large a call is, which decides how it is struck.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scale {
+    /// Some thousands of instructions, which is few enough to single-step.
+    Stepped,
+    OneThread,
+    /// Large enough for the library to split it.
+    TwoThreads,
+}
+
+impl Scale {
+    pub fn suits(self, target: Target) -> bool {
+        (self == Self::Stepped) == (target == Target::Lane)
+    }
+
+    pub fn threads(self) -> usize {
+        if self == Self::TwoThreads { 2 } else { 1 }
+    }
+}
+
+/// The type of an output.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Element {
+    U8,
+    I32,
+    F16,
+    F32,
+}
+
+impl Element {
+    pub fn size(self) -> usize {
+        match self {
+            Self::U8 => 1,
+            Self::F16 => 2,
+            Self::I32 | Self::F32 => 4,
+        }
+    }
+
+    /// The number in the first bytes of `bytes`.
+    pub fn value(self, bytes: &[u8]) -> f64 {
+        let bytes = &bytes[..self.size()];
+        match self {
+            Self::U8 => bytes[0].into(),
+            Self::I32 => bytemuck::pod_read_unaligned::<i32>(bytes).into(),
+            Self::F16 => bytemuck::pod_read_unaligned::<abft_ops::f16>(bytes).into(),
+            Self::F32 => bytemuck::pod_read_unaligned::<f32>(bytes).into(),
+        }
+    }
+}
+
+/// The reference's output.
+pub struct Expected {
+    pub element: Element,
+    pub bytes: Vec<u8>,
+}
+
+/// One call of an operator, into the given bytes. Strikes land in all of it, so it should do little
+/// but call. It must not allocate, or that would pass for the library's scratch memory.
+pub type Call<'a> = Box<dyn Fn(&mut [u8]) -> Result<Verdict, Error> + Send + Sync + 'a>;
+
+/// Two calls of one workload on different data.
+pub type Calls<'a> = [Call<'a>; 2];
+
+/// The data of a call.
+pub trait Case: Sync {
+    fn expected(&self) -> Expected;
+    /// Builds the operator, and prepares the call's arguments.
+    fn call(&self, options: Options) -> Result<Call<'_>, Error>;
+}
+
+type Generator = Box<dyn Fn(&mut Seeded) -> Box<dyn Case>>;
+
+/// A kind of call.
+pub struct Workload {
+    pub name: &'static str,
+    pub operator: Operator,
+    pub scale: Scale,
+    pub generate: Generator,
+}
+
+pub fn all() -> Vec<Workload> {
+    linear::workloads().chain(bag::workloads()).collect()
+}
