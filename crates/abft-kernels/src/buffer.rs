@@ -1,38 +1,8 @@
-//! Memory for weights, tables and scratch space.
+//! Memory for weights and tables.
 
-use crate::Error;
-use bytemuck::{Pod, Zeroable};
-use std::cell::Cell;
+use crate::error::Error;
+use crate::scratch::Line;
 use std::ops::{Deref, DerefMut};
-use std::thread::LocalKey;
-
-/// One cache line.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(64))]
-pub(crate) struct Line([u8; 64]);
-
-/// Grows `lines` to hold `len` values, and views it as that many. Their contents are arbitrary.
-#[inline]
-pub(crate) fn scratch<T: Pod>(lines: &mut Vec<Line>, len: usize) -> &mut [T] {
-    let needed = (len * size_of::<T>()).div_ceil(size_of::<Line>());
-    if lines.len() < needed {
-        lines.resize(needed, Line::zeroed());
-    }
-    &mut bytemuck::cast_slice_mut(lines)[..len]
-}
-
-/// Lends out a thread's reusable value. A nested call, or one during thread exit, gets a new one.
-#[doc(hidden)]
-#[inline]
-pub fn with_local<T: Default, R>(
-    key: &'static LocalKey<Cell<Option<Box<T>>>>,
-    f: impl FnOnce(&mut T) -> R,
-) -> R {
-    let mut value = key.try_with(Cell::take).ok().flatten().unwrap_or_default();
-    let result = f(&mut value);
-    let _ = key.try_with(|slot| slot.set(Some(value)));
-    result
-}
 
 const HUGE_PAGE: usize = 2 << 20;
 

@@ -1,8 +1,8 @@
 //! From floats to 8-bit codes.
 
-use crate::backend::dispatch;
-use crate::simd::{LANES, Simd};
-use crate::{Error, Kernels, within};
+use crate::error::{Error, within};
+use crate::kernels::{Kernels, vectorized};
+use crate::simd::{LANES, Simd, padded_floats};
 use std::ops::RangeInclusive;
 
 /// A map from floats to codes: `clamp(rne(x·(1/scale)) + zero_point)`.
@@ -32,70 +32,125 @@ impl Kernels {
     /// If the slices differ in length.
     pub fn quantize(self, by: &Quantizer, values: &[f32], codes: &mut [u8]) -> Result<(), Error> {
         within("the number of codes", codes.len(), values.len(), values.len())?;
-        dispatch!(self, s => s.enter(#[inline(always)] || quantize(s, by, values, codes)));
+        vectorized!(self, s => write(s, by, values, codes));
         Ok(())
+    }
+
+    /// Whether `codes` are those of `values`, by a second computation in other lanes.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn confirm_codes(self, by: &Quantizer, values: &[f32], codes: &[u8]) -> bool {
+        codes.len() == values.len() && vectorized!(self, s => confirm(s, by, values, codes))
     }
 
     /// The least range that holds 0 and all `values`, or `None` if one is NaN or infinite.
     #[must_use]
     pub fn range(self, values: &[f32]) -> Option<RangeInclusive<f32>> {
-        dispatch!(self, s => s.enter(#[inline(always)] || range(s, values)))
+        vectorized!(self, s => range::<_, false>(s, values))
+    }
+
+    /// [`Kernels::range`], computed in other lanes.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn second_range(self, values: &[f32]) -> Option<RangeInclusive<f32>> {
+        vectorized!(self, s => range::<_, true>(s, values))
+    }
+}
+
+/// A quantizer as vectors. With `MIRROR` it computes on [mirrored](Simd::mirror) lanes.
+struct Coder<S: Simd, const MIRROR: bool> {
+    s: S,
+    inverse: S::F,
+    /// The steps from 0 to the lowest code, and to the highest.
+    limits: [S::F; 2],
+    floor: S::I,
+    flip: S::I,
+}
+
+impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
+    #[inline(always)]
+    fn new(s: S, by: &Quantizer) -> Self {
+        // Signed codes are made as unsigned ones, 128 higher, whose top bit is then flipped.
+        let (lowest, flip): (i32, u8) = if by.signed { (-128, 0x80) } else { (0, 0) };
+        let (mut floor, mut scale) =
+            (s.splat(lowest.wrapping_sub(by.zero_point)), s.fsplat(by.scale));
+        if MIRROR {
+            (floor, scale) = (s.mirror(floor), s.fmirror(scale));
+        }
+        let limits = [s.to_f32(floor), s.fadd(s.to_f32(floor), s.fsplat(255.0))];
+        Self {
+            s,
+            inverse: s.fdiv(s.fsplat(1.0), scale),
+            limits,
+            floor,
+            flip: s.load_bytes(&[flip; 64]),
+        }
+    }
+
+    /// The codes of up to 64 values, followed by any bytes.
+    #[inline(always)]
+    fn codes(&self, values: &[f32]) -> S::I {
+        let (s, (whole, rest)) = (self.s, values.as_chunks::<LANES>());
+        let mut steps = [s.splat(0); 4];
+        for v in 0..4 {
+            let x = match whole.get(v) {
+                Some(x) => s.fload(x),
+                None if v == whole.len() => padded_floats(s, rest),
+                None => break,
+            };
+            let x = s.fmul(if MIRROR { s.fmirror(x) } else { x }, self.inverse);
+            steps[v] =
+                s.sub(s.round(s.fmin(s.fmax(x, self.limits[0]), self.limits[1])), self.floor);
+        }
+        let codes = s.xor(s.to_bytes(steps, 0), self.flip);
+        if MIRROR { s.mirror_bytes(codes) } else { codes }
     }
 }
 
 #[inline(always)]
-fn quantize<S: Simd>(s: S, by: &Quantizer, values: &[f32], codes: &mut [u8]) {
-    // Signed codes are made as unsigned ones, 128 higher, whose top bit is then flipped.
-    let (lowest, flip): (i32, u8) = if by.signed { (-128, 0x80) } else { (0, 0) };
-    let (floor, inverse) = (lowest.wrapping_sub(by.zero_point), s.fsplat(1.0 / by.scale));
-    let (low, high) = (s.fsplat(floor as f32), s.fsplat(floor as f32 + 255.0));
-    macro_rules! codes_of {
-        ($x:expr) => {{
-            let clamped = s.fmin(s.fmax(s.fmul(s.fload($x), inverse), low), high);
-            let codes = s.narrow(s.sub(s.round(clamped), s.splat(floor)));
-            flipped(codes, flip)
-        }};
-    }
-    let (whole, rest) = values.as_chunks::<LANES>();
-    let (whole_codes, rest_codes) = codes.as_chunks_mut::<LANES>();
+fn write<S: Simd>(s: S, by: &Quantizer, values: &[f32], codes: &mut [u8]) {
+    let (coder, (whole, rest)) = (Coder::<S, false>::new(s, by), values.as_chunks::<64>());
+    let (whole_codes, rest_codes) = codes.as_chunks_mut::<64>();
     for (x, out) in whole.iter().zip(whole_codes) {
-        *out = codes_of!(x);
+        *out = s.bytes(coder.codes(x));
     }
     if !rest.is_empty() {
-        s.store_prefix(rest_codes, codes_of!(&padded_floats(s, rest)));
+        s.store_prefix(rest_codes, coder.codes(rest));
     }
 }
 
 #[inline(always)]
-pub(crate) fn flipped<const N: usize>(mut bytes: [u8; N], flip: u8) -> [u8; N] {
-    for byte in &mut bytes {
-        *byte ^= flip;
+fn confirm<S: Simd>(s: S, by: &Quantizer, values: &[f32], codes: &[u8]) -> bool {
+    let (coder, (whole, rest)) = (Coder::<S, true>::new(s, by), values.as_chunks::<64>());
+    let ((whole_codes, rest_codes), mut difference) = (codes.as_chunks::<64>(), s.splat(0));
+    for (x, stored) in whole.iter().zip(whole_codes) {
+        difference = s.or(difference, s.xor(coder.codes(x), s.load_bytes(stored)));
     }
-    bytes
+    s.is_zero(difference) && (rest.is_empty() || s.starts_with(coder.codes(rest), rest_codes))
 }
 
+/// Among the bits of floats, the greatest as an i32 is the most positive value, and the greatest as
+/// a u32 the most negative. Infinities and NaN lie beyond all finite values of their sign.
 #[inline(always)]
-fn padded_floats<S: Simd>(s: S, values: &[f32]) -> [f32; LANES] {
-    bytemuck::cast(s.padded::<64>(bytemuck::cast_slice(values)))
-}
-
-#[inline(always)]
-fn range<S: Simd>(s: S, values: &[f32]) -> Option<RangeInclusive<f32>> {
-    let zero = s.fsplat(0.0);
+fn range<S: Simd, const MIRROR: bool>(s: S, values: &[f32]) -> Option<RangeInclusive<f32>> {
+    const SIGN: i32 = i32::MIN;
+    let (mut low, mut high) = (s.splat(SIGN), s.splat(0));
+    macro_rules! take {
+        ($x:expr) => {
+            let x = if MIRROR { s.mirror(s.bits($x)) } else { s.bits($x) };
+            (low, high) = (s.max_unsigned(low, x), s.max(high, x));
+        };
+    }
     let (whole, rest) = values.as_chunks::<LANES>();
-    let last = s.fload(&padded_floats(s, rest));
-    // x·0 is NaN exactly if x is not finite.
-    let (mut low, mut high, mut poison) = (last, last, s.fmul(last, zero));
     for x in whole {
-        let x = s.fload(x);
-        (low, high, poison) = (s.fmin(low, x), s.fmax(high, x), s.fadd(s.fmul(x, zero), poison));
+        take!(s.fload(x));
     }
-    let (mut min, mut max, mut finite) = (0.0, 0.0, true);
-    let (low, high, poison) = (s.flanes(low), s.flanes(high), s.flanes(poison));
+    take!(padded_floats(s, rest));
+    let (low, high, mut min, mut max) = (s.lanes(low), s.lanes(high), SIGN, 0);
     for lane in 0..LANES {
-        min = if low[lane] < min { low[lane] } else { min };
-        max = if high[lane] > max { high[lane] } else { max };
-        finite &= poison[lane] == 0.0;
+        (min, max) = (min.max(low[lane]), max.max(high[lane]));
     }
-    finite.then_some(min..=max)
+    let [min, max] =
+        [if min == SIGN { 0 } else { min }, max].map(|x| f32::from_bits(x.cast_unsigned()));
+    (min.is_finite() && max.is_finite()).then_some(min..=max)
 }

@@ -11,17 +11,22 @@ pub(crate) const LANES: usize = 16;
 /// `I` and `F` must be 64 bytes of plain data that hold their lanes in order. `Wide` must be plain
 /// data of at most 64 bytes, for which all zero bits mean zero.
 pub(crate) unsafe trait Simd: Copy + Send + Sync {
-    /// 16 × i32, or 32 × i16 where a method says so.
+    /// 16 × i32, or 32 × i16 or 64 × u8 where a method says so.
     type I: Copy;
     /// 16 × f32.
     type F: Copy;
     /// A sum modulo 2^64, spread over any number of lanes.
     type Wide: Copy;
-    /// 2 × f64.
+    /// 2 × f32.
     type Pair: Copy;
+    /// The same vectors without the extension that speeds up the product. Backends that have one
+    /// base share the compiled code of everything else.
+    type Base: Simd;
 
     /// How many `F` a loop can keep in registers, with some to spare for its operands.
     const RESIDENT: usize;
+
+    fn base(self) -> Self::Base;
 
     /// Runs `f` in a function of its own, compiled with this backend's target features. Mark the
     /// closure `#[inline(always)]`.
@@ -32,19 +37,42 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn add(self, a: Self::I, b: Self::I) -> Self::I;
     fn sub(self, a: Self::I, b: Self::I) -> Self::I;
     fn mul(self, a: Self::I, b: Self::I) -> Self::I;
+    fn max(self, a: Self::I, b: Self::I) -> Self::I;
+    fn max_unsigned(self, a: Self::I, b: Self::I) -> Self::I;
+    fn xor(self, a: Self::I, b: Self::I) -> Self::I;
+    fn or(self, a: Self::I, b: Self::I) -> Self::I;
+    fn is_zero(self, a: Self::I) -> bool;
+    /// The sum of the lanes of each vector.
+    fn totals(self, a: [Self::I; 4]) -> [i32; 4];
     fn to_f32(self, a: Self::I) -> Self::F;
-    /// Rounds to nearest, ties to even. Lanes that do not fit give any value.
+    /// Rounds to nearest, ties to even. A lane below the range of i32 gives `i32::MIN`, and one
+    /// above it any value.
     fn round(self, a: Self::F) -> Self::I;
+
+    /// Reverses each group of four lanes. A second computation runs on mirrored vectors, so that a
+    /// lane that is always wrong cannot spoil both alike. The compiler cannot see through it, and so
+    /// can neither merge the two computations nor move the lanes back.
+    fn mirror(self, a: Self::I) -> Self::I;
+    /// Reverses each group of four bytes.
+    fn mirror_bytes(self, a: Self::I) -> Self::I;
+
     /// Zero-extends.
     fn widen(self, bytes: [u8; 16]) -> Self::I;
-    /// Lanes outside 0..=255 give any value.
-    fn narrow(self, a: Self::I) -> [u8; 16];
+    /// The 64 lanes plus `offset` as 64 × u8, clamped to 0..=255. `offset` is within ±2^14.
+    fn to_bytes(self, a: [Self::I; 4], offset: i16) -> Self::I;
+    /// The greater of each two of 64 × u8.
+    fn max_bytes(self, a: Self::I, b: Self::I) -> Self::I;
 
     /// Zero-extends to 32 × i16.
     fn widen_words(self, bytes: [u8; 32]) -> Self::I;
+    /// Sign-extends to 32 × i16.
+    fn widen_signed_words(self, bytes: [u8; 32]) -> Self::I;
     /// Adds the 32 products of `a` and `b`, each 32 × i16, to `sum`: any two to each lane.
     fn dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I;
 
+    /// Adds the 16 exact products of `a` and `b` to `sum`. Each comes with its mirror image, which
+    /// x86 needs because it multiplies only the even lanes.
+    fn wide_dot_mirrored(self, sum: Self::Wide, a: [Self::I; 2], b: [Self::I; 2]) -> Self::Wide;
     /// Adds the 16 exact products of `a` and `b` to `sum`.
     fn wide_dot(self, sum: Self::Wide, a: Self::I, b: Self::I) -> Self::Wide;
     /// `low + 2^32·high`.
@@ -61,22 +89,37 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn fmin(self, a: Self::F, b: Self::F) -> Self::F;
     /// `if a > b { a } else { b }`; for a NaN, any value. `fmax(-0.0, 0.0)` is `0.0`.
     fn fmax(self, a: Self::F, b: Self::F) -> Self::F;
+    /// The sum of the lanes of each vector. No lane goes through more than four additions on
+    /// x86 and AArch64, or in the portable code.
+    fn ftotals(self, a: [Self::F; 4]) -> [f32; 4];
 
-    /// Sixteen 4-bit codes, in an order that [`Simd::order_nibbles`] undoes.
-    fn nibbles(self, codes: u64) -> Self::F;
+    /// Sixteen 4-bit codes, each in the low bits of a lane, with anything above them. They come in
+    /// an order that [`Simd::order_nibbles`] undoes.
+    fn nibbles(self, codes: u64) -> Self::I;
+    /// The value of the low four bits of each lane.
+    fn nibble_values(self, a: Self::I) -> Self::F;
     /// Puts lanes that came from [`Simd::nibbles`] into the order of the codes, low bits first.
     #[inline(always)]
     fn order_nibbles(self, a: Self::F) -> Self::F {
         a
     }
-    /// Sixteen 2-bit codes, low bits first.
-    fn crumbs(self, codes: u32) -> Self::F;
-    /// Two f16, the low one first.
-    fn halves(self, bits: u32) -> [f32; 2];
+    /// Sixteen 2-bit codes, low bits first, each in the low bits of a lane, with anything above.
+    fn crumbs(self, codes: u32) -> Self::I;
+    /// The value of the low two bits of each lane.
+    fn crumb_values(self, a: Self::I) -> Self::F;
+    /// The values of sixteen f16.
+    fn half_values(self, bits: [u16; 16]) -> Self::F;
+    /// Rounds to f16, to nearest with ties to even.
+    fn to_halves(self, a: Self::F) -> [u16; 16];
+    /// The values of sixteen bf16.
+    fn bfloat_values(self, bits: [u16; 16]) -> Self::F;
 
-    fn pair(self, lanes: [f64; 2]) -> Self::Pair;
-    fn pair_lanes(self, a: Self::Pair) -> [f64; 2];
-    fn widen_pair(self, lanes: [f32; 2]) -> Self::Pair;
+    fn pair(self, lanes: [f32; 2]) -> Self::Pair;
+    /// Two f16, the low one first.
+    fn half_pair(self, bits: u32) -> Self::Pair;
+    /// `[x, 1]`.
+    fn count_pair(self, x: i32) -> Self::Pair;
+    fn pair_lanes(self, a: Self::Pair) -> [f32; 2];
     fn pair_mul(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
     /// `a·b + c`, rounded once or twice.
     fn pair_mul_add(self, a: Self::Pair, b: Self::Pair, c: Self::Pair) -> Self::Pair;
@@ -91,18 +134,24 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// several times more lines at once. Any address will do: it is never dereferenced.
     fn prefetch<const FAR: bool>(self, address: *const u8);
 
-    /// The first `N` bytes of `bytes`, continued with zeros if there are fewer.
+    /// The first `N` bytes of `bytes`, continued with zeros if there are fewer. `N` is at most 64.
     #[inline(always)]
     fn padded<const N: usize>(self, bytes: &[u8]) -> [u8; N] {
         let (mut all, len) = ([0; N], bytes.len().min(N));
-        all[..len].copy_from_slice(&bytes[..len]);
+        copy_short(&mut all[..len], &bytes[..len]);
         all
     }
 
-    /// Fills `out`, which is at most `N` bytes long, from the start of `bytes`.
+    /// Fills `out`, which is at most 64 bytes long, from the start of `a`.
     #[inline(always)]
-    fn store_prefix<const N: usize>(self, out: &mut [u8], bytes: [u8; N]) {
-        out.copy_from_slice(&bytes[..out.len()]);
+    fn store_prefix(self, out: &mut [u8], a: Self::I) {
+        copy_short(out, &self.bytes(a)[..out.len()]);
+    }
+
+    /// Whether `a` starts with `prefix`, which is at most 64 bytes long.
+    #[inline(always)]
+    fn starts_with(self, a: Self::I, prefix: &[u8]) -> bool {
+        equal_short(&self.bytes(a)[..prefix.len()], prefix)
     }
 
     #[inline(always)]
@@ -121,34 +170,96 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     }
 
     #[inline(always)]
+    fn fmirror(self, a: Self::F) -> Self::F {
+        self.floats(self.mirror(self.bits(a)))
+    }
+
+    #[inline(always)]
     fn wide_zero(self) -> Self::Wide {
         // SAFETY: the trait's contract makes all zero bits a `Wide`.
         unsafe { std::mem::zeroed() }
     }
 
-    #[inline(always)]
-    fn load(self, lanes: &[i32; LANES]) -> Self::I {
-        // SAFETY: by the trait's contract, `I` is these 64 bytes. The copy needs no alignment.
-        unsafe { std::mem::transmute_copy(lanes) }
+    same_bytes! {
+        fn load(&[i32; LANES]) -> Self::I;
+        fn fload(&[f32; LANES]) -> Self::F;
+        fn load_bytes(&[u8; 64]) -> Self::I;
     }
 
-    #[inline(always)]
-    fn fload(self, lanes: &[f32; LANES]) -> Self::F {
-        // SAFETY: by the trait's contract, `F` is these 64 bytes. The copy needs no alignment.
-        unsafe { std::mem::transmute_copy(lanes) }
+    same_bytes! {
+        fn flanes(Self::F) -> [f32; LANES];
+        fn lanes(Self::I) -> [i32; LANES];
+        fn bytes(Self::I) -> [u8; 64];
+        fn bits(Self::F) -> Self::I;
+        fn floats(Self::I) -> Self::F;
     }
+}
 
-    #[inline(always)]
-    fn lanes(self, a: Self::I) -> [i32; LANES] {
-        // SAFETY: by the trait's contract, `I` is 64 initialized bytes.
-        unsafe { std::mem::transmute_copy(&a) }
-    }
+/// Defines methods that give the same 64 bytes another type.
+macro_rules! same_bytes {
+    ($(fn $name:ident(&$from:ty) -> $to:ty;)*) => {$(
+        #[inline(always)]
+        fn $name(self, from: &$from) -> $to {
+            // SAFETY: by the trait's contract, both types are 64 bytes of plain data. The copy
+            // needs no alignment.
+            unsafe { std::mem::transmute_copy(from) }
+        }
+    )*};
+    ($(fn $name:ident($from:ty) -> $to:ty;)*) => {$(
+        #[inline(always)]
+        fn $name(self, from: $from) -> $to {
+            // SAFETY: by the trait's contract, both types are 64 bytes of plain data.
+            unsafe { std::mem::transmute_copy(&from) }
+        }
+    )*};
+}
+use same_bytes;
 
-    #[inline(always)]
-    fn flanes(self, a: Self::F) -> [f32; LANES] {
-        // SAFETY: by the trait's contract, `F` is 64 initialized bytes.
-        unsafe { std::mem::transmute_copy(&a) }
+/// Evaluates `$body` for the largest `$size` that `$len`, at most 64, holds, or else `$empty`. The
+/// first and the last `$size` bytes then cover all, with no call into the C library.
+macro_rules! by_size {
+    ($len:expr, $size:ident => $body:expr, $empty:expr) => {
+        by_size!($len, $size => $body, $empty, 32 16 8 4 2 1)
+    };
+    ($len:expr, $size:ident => $body:expr, $empty:expr, $($bytes:literal)*) => {
+        $(if $len >= $bytes {
+            const $size: usize = $bytes;
+            $body
+        } else)* {
+            $empty
+        }
+    };
+}
+
+#[inline(always)]
+fn copy_short(to: &mut [u8], from: &[u8]) {
+    let len = to.len();
+    by_size!(len, SIZE => {
+        to[..SIZE].copy_from_slice(&from[..SIZE]);
+        to[len - SIZE..].copy_from_slice(&from[len - SIZE..len]);
+    }, ());
+}
+
+#[inline(always)]
+fn equal_short(a: &[u8], b: &[u8]) -> bool {
+    by_size!(a.len(), SIZE => {
+        a.first_chunk::<SIZE>() == b.first_chunk() && a.last_chunk::<SIZE>() == b.last_chunk()
+    }, true)
+}
+
+/// Each of `bytes`, XORed with `flip`.
+#[inline(always)]
+pub(crate) fn flipped<const N: usize>(mut bytes: [u8; N], flip: u8) -> [u8; N] {
+    for byte in &mut bytes {
+        *byte ^= flip;
     }
+    bytes
+}
+
+/// Up to 16 `values`, continued with zeros.
+#[inline(always)]
+pub(crate) fn padded_floats<S: Simd>(s: S, values: &[f32]) -> S::F {
+    s.floats(s.load_bytes(&s.padded(bytemuck::cast_slice(values))))
 }
 
 /// Defines methods of [`Simd`] whose bodies call intrinsics on values, not on pointers.

@@ -74,10 +74,10 @@ impl Error {
 impl From<abft_kernels::Error> for Error {
     #[cold]
     fn from(error: abft_kernels::Error) -> Self {
-        use abft_kernels::Error::{Memory, Unavailable, UnknownBackend};
+        use abft_kernels::Error::{Memory, Overflow, Unavailable, UnknownBackend};
         let kind = match error {
             UnknownBackend(_) | Unavailable(_) => InputErrorKind::Backend,
-            Memory(_) => InputErrorKind::Limit,
+            Memory(_) | Overflow { .. } => InputErrorKind::Limit,
             _ => InputErrorKind::Shape,
         };
         Self::input(kind, format_args!("{error}"))

@@ -1,8 +1,6 @@
-//! Verdicts, faults, and recovery by recomputation.
+//! Verdicts and faults.
 
-use crate::{Check, Error, OnFault, Options};
 use std::fmt;
-use std::ops::Range;
 
 /// How a call that gave a result came by it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,7 +10,8 @@ pub enum Verdict {
     Unchecked,
     /// Every check passed.
     Clean,
-    /// A check failed, the rows hit were computed again, and then every check passed.
+    /// A check failed, the output was computed again from unchanged input, and then every check
+    /// passed.
     Recovered(Fault),
 }
 
@@ -42,8 +41,15 @@ pub enum Cause {
     Product,
     /// Two computations of an output differ.
     Requantization,
-    /// The sums of a bag are further off than round-off can explain.
+    /// The outputs of a bag are further off than round-off can explain, or two computations of
+    /// them differ.
     Pooling,
+    /// Two computations of the codes of float activations differ.
+    Quantization,
+    /// The call's own indices, sizes, addresses or copies of its arguments went wrong.
+    Bookkeeping,
+    /// The caller's input changed in memory while the call ran, so no retry can be trusted.
+    Arguments,
 }
 
 /// Whether a [`Fault`] went away.
@@ -60,8 +66,9 @@ pub enum Persistence {
 
 /// A failed check.
 ///
-/// When a call returns it as an error, the [`rows`](Self::rows) listed hold wrong values. The other
-/// rows of the output passed their checks.
+/// When a call returns it as an error, the [`rows`](Self::rows) listed may hold wrong values. The
+/// other rows of the output passed their checks, though a fault in an address can overwrite a row
+/// after its check.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Fault {
@@ -76,7 +83,7 @@ pub struct Fault {
     pub stored_rows: Vec<usize>,
     /// See [`Persistence`].
     pub persistence: Persistence,
-    /// In a call on many tables, the position of this one.
+    /// In a call on many tables, the position of this lookup or feature.
     pub table: Option<usize>,
     /// In a call on many tables, the faults of the others.
     pub others: Vec<Fault>,
@@ -89,7 +96,11 @@ impl Fault {
         Self { operator, cause, rows, stored_rows, persistence, table: None, others: Vec::new() }
     }
 
-    fn of_rows(operator: Operator, hits: &[(usize, Cause)], persistence: Persistence) -> Self {
+    pub(crate) fn of_rows(
+        operator: Operator,
+        hits: &[(usize, Cause)],
+        persistence: Persistence,
+    ) -> Self {
         let cause = hits.iter().map(|&(_, cause)| cause).min().unwrap_or(Cause::Product);
         let rows = hits.iter().map(|&(row, _)| row).collect();
         Self { rows, persistence, ..Self::stored(operator, cause, Vec::new()) }
@@ -116,6 +127,9 @@ names!(Cause {
     Product => "product",
     Requantization => "requantization",
     Pooling => "pooling",
+    Quantization => "quantization",
+    Bookkeeping => "bookkeeping",
+    Arguments => "arguments",
 });
 
 impl fmt::Display for Fault {
@@ -142,56 +156,3 @@ impl fmt::Display for Fault {
 }
 
 impl std::error::Error for Fault {}
-
-/// The rows that failed an attempt, in order.
-pub(crate) type Hits = Vec<(usize, Cause)>;
-
-/// How often [`OnFault::Recover`] computes a row again.
-const RETRIES: usize = 3;
-
-/// Runs `attempt` on rows `0..count`, and again on those that fail if `options` say so.
-/// `attempt` numbers its hits from the start of its range.
-#[inline]
-pub(crate) fn checked(
-    operator: Operator,
-    options: &Options,
-    count: usize,
-    mut attempt: impl FnMut(Range<usize>) -> Result<Hits, Error>,
-) -> Result<Verdict, Error> {
-    let hits = attempt(0..count)?;
-    if hits.is_empty() {
-        return Ok(options.passed());
-    }
-    handle(operator, options.on_fault, &hits, &mut attempt)
-}
-
-#[cold]
-fn handle(
-    operator: Operator,
-    on_fault: OnFault,
-    first: &[(usize, Cause)],
-    attempt: &mut dyn FnMut(Range<usize>) -> Result<Hits, Error>,
-) -> Result<Verdict, Error> {
-    if on_fault == OnFault::Report {
-        return Err(Fault::of_rows(operator, first, Persistence::Unknown).into());
-    }
-    let mut left = first.to_vec();
-    for _ in 0..RETRIES {
-        for run in std::mem::take(&mut left).chunk_by(|a, b| a.0 + 1 == b.0) {
-            let start = run[0].0;
-            let again = attempt(start..start + run.len())?;
-            left.extend(again.into_iter().map(|(row, cause)| (start + row, cause)));
-        }
-        if left.is_empty() {
-            return Ok(Verdict::Recovered(Fault::of_rows(operator, first, Persistence::Transient)));
-        }
-    }
-    Err(Fault::of_rows(operator, &left, Persistence::Persistent).into())
-}
-
-impl Options {
-    #[inline]
-    pub(crate) fn passed(&self) -> Verdict {
-        if self.check == Check::Off { Verdict::Unchecked } else { Verdict::Clean }
-    }
-}

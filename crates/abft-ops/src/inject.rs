@@ -20,9 +20,9 @@ pub use abft_kernels::inject::{Hook, Site};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Region {
-    /// The packed weights, with their padding and any checksums that ride in it.
+    /// The packed weights, with their padding.
     Weights,
-    /// The checksums of the weights that are stored apart from them.
+    /// The checksums of the weights.
     Checksums,
     /// The per-tensor scale and zero point, the flags, and the checksums of the regions below.
     Header,

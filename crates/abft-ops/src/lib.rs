@@ -10,13 +10,14 @@ mod linear;
 mod matrix;
 mod options;
 mod quant;
+mod recovery;
 mod scrub;
 #[cfg(feature = "storage")]
 mod storage;
 
 pub use abft_kernels::pool::{Bits, RowFormat, RowLayout};
 pub use abft_kernels::{Backend, single_threaded, with_threads};
-pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Float, Index, quantize_rows};
+pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Features, Float, Index, quantize_rows};
 pub use error::{Error, InputError, InputErrorKind};
 pub use fault::{Cause, Fault, Operator, Persistence, Verdict};
 pub use half::{bf16, f16};

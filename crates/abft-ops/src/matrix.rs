@@ -24,12 +24,20 @@ impl<'a, T> Output<'a, T> {
     pub fn stride(self, stride: usize) -> Self {
         Self { stride: Some(stride), ..self }
     }
+
+    pub(crate) fn reborrow(&mut self) -> Output<'_, T> {
+        Output {
+            values: self.values,
+            stride: self.stride,
+            checksums: self.checksums.as_deref_mut(),
+        }
+    }
 }
 
 impl<'a> Output<'a, u8> {
     /// Also writes one checksum for each row, for the next layer's
-    /// [`Input::checksums`](crate::Input::checksums). It comes from a second computation of the row,
-    /// which is compared with the first.
+    /// [`Input::checksums`](crate::Input::checksums). A second computation of the row confirms
+    /// the outputs that it was taken from.
     pub fn checksums(self, checksums: &'a mut [i64]) -> Self {
         Self { checksums: Some(checksums), ..self }
     }

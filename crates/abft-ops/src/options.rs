@@ -1,7 +1,7 @@
 //! How an operator runs.
 
 use crate::error::ensure;
-use crate::{Backend, Error};
+use crate::{Backend, Error, Verdict};
 use abft_kernels::Kernels;
 use std::sync::OnceLock;
 
@@ -14,10 +14,12 @@ pub enum Check {
     /// Algorithms 1 and 2 of Li et al., for comparison. They miss some faults, and on tables they
     /// raise false alarms.
     Paper,
-    /// The product or the sums, and all stored bytes that the call reads.
+    /// Everything from a call's arguments to its outputs, and all stored bytes that it reads. The
+    /// outputs of a table are held to a round-off bound.
     #[default]
     Default,
-    /// As [`Check::Default`], and a layer computes every output twice.
+    /// As [`Check::Default`]. A table also computes every output twice, so that any changed bit
+    /// shows, and both operators make sure that their input did not change while they ran.
     Strict,
 }
 
@@ -28,8 +30,9 @@ pub enum OnFault {
     /// Return the fault as an error.
     #[default]
     Report,
-    /// Compute the rows or bags hit again, up to three times. Return
-    /// [`Verdict::Recovered`](crate::Verdict::Recovered) if they then pass, or else the fault.
+    /// Compute the rows or bags hit again, up to three times, and once they pass, the others too.
+    /// Return [`Verdict::Recovered`] if all then pass and the input is what the first attempt saw, or
+    /// else the fault. To know that, every call takes a digest of its input.
     Recover,
 }
 
@@ -115,6 +118,18 @@ impl Options {
     #[inline]
     pub(crate) fn checks_parameters(&self) -> bool {
         matches!(self.check, Check::Default | Check::Strict)
+    }
+
+    /// Whether a call takes a digest of its input before it starts.
+    #[inline]
+    pub(crate) fn digests_input(&self) -> bool {
+        self.check == Check::Strict || self.on_fault == OnFault::Recover && self.check != Check::Off
+    }
+
+    /// The verdict of a call in which no check failed.
+    #[inline]
+    pub(crate) fn passed(&self) -> Verdict {
+        if self.check == Check::Off { Verdict::Unchecked } else { Verdict::Clean }
     }
 }
 

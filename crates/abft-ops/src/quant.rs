@@ -1,9 +1,9 @@
 //! The scale and zero point of a tensor.
 
-use crate::Error;
 use crate::error::{ensure, invalid};
 use crate::matrix::one_each;
 use crate::options::default_kernels;
+use crate::{Cause, Error, Fault, Operator};
 use abft_core::gemm::key;
 use abft_kernels::{Kernels, Quantizer};
 use std::fmt::Display;
@@ -83,8 +83,10 @@ impl Quant {
     /// ```
     ///
     /// # Errors
-    /// If the lengths differ, a value is NaN, or the zero point is not a `T`.
+    /// If the lengths differ, a value is NaN, or the zero point is not a `T`. [`Error::Fault`] if
+    /// this `Quant` is corrupted; the conversion itself is not checked.
     pub fn quantize<T: Code>(&self, values: &[f32], codes: &mut [T]) -> Result<(), Error> {
+        self.require_intact()?;
         one_each("codes", codes.len(), values.len(), "values")?;
         validate_zero_point::<T>("zero point", self.zero_point)?;
         // A fold vectorizes where a search does not.
@@ -100,8 +102,10 @@ impl Quant {
     /// Writes `scale·(q − zero_point)` for each code.
     ///
     /// # Errors
-    /// If the lengths differ.
+    /// If the lengths differ. [`Error::Fault`] if this `Quant` is corrupted; the conversion itself
+    /// is not checked.
     pub fn dequantize<T: Code>(&self, codes: &[T], values: &mut [f32]) -> Result<(), Error> {
+        self.require_intact()?;
         one_each("values", values.len(), codes.len(), "codes")?;
         for (value, &code) in values.iter_mut().zip(codes) {
             *value = code.into().wrapping_sub(self.zero_point) as f32 * self.scale;
@@ -119,6 +123,11 @@ impl Quant {
     #[inline]
     pub(crate) fn is_intact(&self) -> bool {
         self.checksum == Self::sealed(self.scale, self.zero_point).checksum
+    }
+
+    fn require_intact(&self) -> Result<(), Error> {
+        let fault = || Fault::stored(Operator::Linear, Cause::Parameters, Vec::new()).into();
+        if self.is_intact() { Ok(()) } else { Err(fault()) }
     }
 
     /// PyTorch's parameters for finite `min <= 0 <= max`, with its mix of f32 and f64.

@@ -50,10 +50,17 @@ impl BagCase {
     /// A case with a ragged shape. `choices` decides the options, and seeds the data.
     pub fn generate(choices: &mut impl Rng) -> Self {
         let bits = pick(choices, &[Bits::Eight, Bits::Four, Bits::Two]);
-        let dim = choices.random_range(1..=150_usize).next_multiple_of(pick(choices, &[1, 1, 16]));
-        let format = pick(choices, &[RowFormat::fused(bits, dim), RowFormat::tbe(bits, dim)]);
-        let (rows, bags) = (choices.random_range(1..40), choices.random_range(0..8));
-        let longest = pick(choices, &[1, 5, 13, 70]);
+        // Each number of whole vectors up to 16 can have a loop of its own, and rows above 512
+        // values have another check.
+        let (most, unit) =
+            pick(choices, &[(40_usize, 1), (150, 1), (272, 16), (272, 16), (600, 1)]);
+        let dim = choices.random_range(1..=most).next_multiple_of(unit);
+        let floats =
+            pick(choices, &[RowFormat::f32(dim), RowFormat::f16(dim), RowFormat::bf16(dim)]);
+        let format =
+            pick(choices, &[RowFormat::fused(bits, dim), RowFormat::tbe(bits, dim), floats]);
+        let (most, longest) = pick(choices, &[(8, 1), (8, 5), (8, 13), (8, 70), (150, 2)]);
+        let (rows, bags) = (choices.random_range(1..40), choices.random_range(0..most));
         let lengths = (0..bags).map(|_| choices.random_range(0..=longest)).collect();
         Self::with_shape(choices, format, rows, lengths)
     }
@@ -68,7 +75,17 @@ impl BagCase {
         let (mut rng, style) = (seeded(choices.random()), choices.random_range(0..6));
         let mut rows = varied_bytes(choices, count * format.row_bytes());
         for row in rows.chunks_mut(format.row_bytes()) {
-            reference::set_params(format, row, number(&mut rng, style), number(&mut rng, style));
+            if format.is_float() {
+                let values = (0..format.dim).map(|_| number(&mut rng, style));
+                row.copy_from_slice(&reference::float_row(format, values));
+            } else {
+                reference::set_params(
+                    format,
+                    row,
+                    number(&mut rng, style),
+                    number(&mut rng, style),
+                );
+            }
         }
         let pruning_map: Option<Vec<i32>> = choices
             .random_bool(0.2)

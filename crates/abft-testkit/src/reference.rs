@@ -2,7 +2,7 @@
 //! that it is the reference for.
 
 use abft_ops::{RowFormat, RowLayout};
-use half::f16;
+use half::{bf16, f16};
 
 /// `a` `[m, k]` times the transpose of `b` `[n, k]`.
 pub fn product<A, B>(a: &[A], b: &[B], (m, n, k): (usize, usize, usize)) -> Vec<i64>
@@ -62,10 +62,36 @@ pub fn decode(format: RowFormat, row: &[u8]) -> (f32, f32, Vec<u8>) {
     (scale, bias, (0..format.dim).map(code).collect())
 }
 
+/// The values of a row of floats.
+pub fn floats(format: RowFormat, row: &[u8]) -> Vec<f32> {
+    let value = |bytes: &[u8]| match (format.layout, bytes) {
+        (RowLayout::Bfloat, &[a, b]) => bf16::from_le_bytes([a, b]).to_f32(),
+        (_, &[a, b]) => f16::from_le_bytes([a, b]).to_f32(),
+        _ => f32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]),
+    };
+    row.chunks(format.bits.get() as usize / 8).take(format.dim).map(value).collect()
+}
+
+/// The bytes of a row of floats, each rounded to its type.
+pub fn float_row(format: RowFormat, values: impl Iterator<Item = f32>) -> Vec<u8> {
+    let bytes = |value: f32| match (format.layout, format.bits.get()) {
+        (RowLayout::Bfloat, _) => bf16::from_f32(value).to_le_bytes().to_vec(),
+        (_, 16) => f16::from_f32(value).to_le_bytes().to_vec(),
+        _ => value.to_le_bytes().to_vec(),
+    };
+    values.flat_map(bytes).collect()
+}
+
 /// The weighted sum of rows.
 pub fn pool<'a>(format: RowFormat, rows: impl IntoIterator<Item = (f32, &'a [u8])>) -> Vec<f32> {
     let mut sums = vec![0.0_f32; format.dim];
     for (weight, row) in rows {
+        if format.is_float() {
+            for (sum, value) in sums.iter_mut().zip(floats(format, row)) {
+                *sum = weight.mul_add(value, *sum);
+            }
+            continue;
+        }
         let (scale, bias, codes) = decode(format, row);
         for (sum, code) in sums.iter_mut().zip(codes) {
             *sum = (weight * scale).mul_add(code.into(), *sum + weight * bias);

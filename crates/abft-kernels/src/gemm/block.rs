@@ -1,69 +1,40 @@
 //! The one driver loop: a block of rows times a range of strips.
 
 use super::check::{self, Tally};
-use super::output::{self, Strip};
+use super::job::{BLOCK_ROWS, Check, Job, STRIP, STRIP_PANELS, Span, StripRow};
 use super::params::Kind;
-use super::stage::Staged;
-use super::tile::Tile;
-use super::{Activations, Check, Gemm, keys};
-use crate::buffer::Line;
-use crate::isa::Isa;
+use super::{expected, output, thin};
+use crate::scratch::Line;
 use crate::simd::LANES;
-use crate::threads::Shared;
+use crate::tile::stage::{Staged, Staging};
+use crate::tile::{self, Isa, Tile};
 use bytemuck::Zeroable;
 use std::cell::Cell;
-use std::marker::PhantomData;
+use std::hint::black_box;
 use std::ops::Range;
 
-/// The panels that are multiplied by a whole block before the next ones are touched.
-pub(super) const STRIP_PANELS: usize = 4;
-pub(super) const STRIP: usize = STRIP_PANELS * LANES;
-/// The most rows in a block.
-pub(super) const BLOCK_ROWS: usize = 132;
-
-/// A product whose arguments [`Gemm::run`] has validated, with m and n above 0.
-///
-/// `out` must be writable for m rows of n values of `kind`, `out_stride` apart, and
-/// `out_checksums` for m values.
-pub(super) struct Job<'a> {
-    pub(super) gemm: &'a Gemm<'a>,
-    pub(super) out: Shared<u8>,
-    pub(super) out_stride: usize,
-    pub(super) kind: Kind,
-    pub(super) out_checksums: Option<Shared<i64>>,
-}
-
-impl Job<'_> {
-    /// The columns to compute: n, and the paper's if it is used.
-    #[inline(always)]
-    pub(super) fn columns(&self) -> usize {
-        self.gemm.weights.n + usize::from(self.gemm.check == Check::Paper)
-    }
-}
-
-/// The accumulators of one row of a strip.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(align(64))]
-pub(super) struct StripRow(pub(super) [[i32; LANES]; STRIP_PANELS]);
+/// A low block multiplies several strips before it requantizes them, up to this many rows in all.
+const SPAN_ROWS: usize = 32;
 
 /// One thread's working memory.
 pub(super) struct Scratch {
-    staged: Vec<Line>,
+    staging: Staging,
     fixed: Box<Fixed>,
 }
 
 #[derive(Zeroable)]
 struct Fixed {
     accumulators: [StripRow; BLOCK_ROWS],
+    /// For each row, `Σ key·c` so far less the value that it must reach, as a `Simd::Wide`.
     keyed: [Line; BLOCK_ROWS],
-    keys: StripRow,
-    row_sums: [i32; BLOCK_ROWS],
+    /// The sums of the rows of A: one set for writing the outputs, and one for confirming them.
+    row_sums: [[i32; BLOCK_ROWS]; 2],
     tallies: [Tally; BLOCK_ROWS],
 }
 
 impl Default for Scratch {
     fn default() -> Self {
-        Self { staged: Vec::new(), fixed: bytemuck::zeroed_box() }
+        Self { staging: Staging::default(), fixed: bytemuck::zeroed_box() }
     }
 }
 
@@ -73,10 +44,12 @@ thread_local! {
 
 /// Computes and stores a block, and returns what it adds to the checks of its rows.
 ///
+/// Each step is a function of its own that finds its addresses from the job. The checking steps get
+/// the job through `black_box`, so that the compiler shares no register between them and the others.
+///
 /// # Safety
 /// `job` must be as [`Job`] requires, and `s` the backend that packed its weights. `rows` and
 /// `strips` must lie inside the product, and nothing else may touch that part of the output.
-#[inline(always)]
 pub(super) unsafe fn run<'a, S: Isa>(
     s: S,
     job: &Job<'_>,
@@ -84,122 +57,119 @@ pub(super) unsafe fn run<'a, S: Isa>(
     strips: Range<usize>,
     scratch: &'a mut Scratch,
 ) -> &'a [Tally] {
-    let height = rows.len();
-    s.enter(
-        #[inline(always)]
-        // SAFETY: the caller's contract.
-        || unsafe { compute(s, job, rows, strips, scratch) },
-    );
-    &scratch.fixed.tallies[..height]
-}
-
-/// # Safety
-/// As for [`run`].
-#[inline(always)]
-unsafe fn compute<S: Isa>(
-    s: S,
-    job: &Job<'_>,
-    rows: Range<usize>,
-    strips: Range<usize>,
-    scratch: &mut Scratch,
-) {
-    let (gemm, height) = (job.gemm, rows.len());
-    let (weights, check, n) = (gemm.weights, gemm.check, gemm.weights.n);
-    let a = Activations { bytes: &gemm.a.bytes[rows.start * gemm.a.stride..], m: height, ..gemm.a };
-    let Fixed { accumulators, keyed, keys, row_sums, tallies } = &mut *scratch.fixed;
-    let (accumulators, keyed) = (&mut accumulators[..height], &mut keyed[..height]);
-    let (row_sums, tallies) = (&mut row_sums[..height], &mut tallies[..height]);
+    let (height, base, weights) = (rows.len(), s.base(), job.weights);
+    let Fixed { accumulators, keyed, row_sums: [row_sums, second_sums], tallies } =
+        &mut *scratch.fixed;
+    let (keyed, tallies) = (&mut keyed[..height], &mut tallies[..height]);
     // Work on whole rows of A falls to the task that has the first strip.
     let leads = strips.start == 0;
+    let confirms = job.is_keyed() || job.out_checksums.is_some();
 
-    check::begin(s, gemm, leads.then_some(&a), keyed, tallies);
-    if gemm.requantize.needs_row_sums() {
-        check::row_sums(&a, check, row_sums, tallies);
+    tallies.fill(Tally::default());
+    if leads && job.is_keyed() {
+        expected::begin(s, black_box(job), &rows, keyed);
+    } else if confirms || job.check == Check::Paper {
+        keyed.fill(Line::zeroed());
     }
-    let staged = s.stage(&a, &mut scratch.staged);
-    let second_pass = check == Check::Strict || job.out_checksums.is_some();
-    let unchanged = job.kind == Kind::I32 && gemm.requantize.has_no_offsets() && !second_pass;
+    let a = job.a.rows(&rows);
+    if job.requantize.needs_row_sums() {
+        expected::row_sums::<_, 1>(base, &a, row_sums);
+        if confirms {
+            expected::row_sums::<_, 3>(base, &black_box(job).a.rows(&rows), second_sums);
+        }
+    }
+    let panels =
+        weights.panels.min(strips.end * STRIP_PANELS).saturating_sub(strips.start * STRIP_PANELS);
+    let staging = &mut scratch.staging;
+    let staged = (panels > 0).then(|| {
+        s.enter(
+            #[inline(always)]
+            || s.stage(&a, panels, staging),
+        )
+    });
+    let plain = job.kind == Kind::I32
+        && job.requantize.has_no_offsets()
+        && job.check != Check::Strict
+        && job.out_checksums.is_none();
 
-    for strip in strips {
-        let first = strip * STRIP;
-        let panels = (job.columns() - first).div_ceil(LANES).min(STRIP_PANELS);
-        let keys = match check {
-            Check::Off if !second_pass => &keys.0,
-            _ => keys::strip((first, n), check == Check::Paper, &mut keys.0),
-        };
-        // Plain accumulators of a whole strip go straight to the output.
-        let direct = unchanged && first + STRIP <= n;
-        let (c, c_stride) = if direct {
-            let at = rows.start * job.out_stride + first;
-            (job.out.0.cast::<i32>().wrapping_add(at), job.out_stride)
-        } else {
-            (accumulators.as_mut_ptr().cast(), STRIP)
-        };
-        // The strict check sums the accumulators later, so that it covers their wait in memory.
-        let summed_by_tile = matches!(check, Check::Paper | Check::Keyed);
+    let (whole, mut start) = (weights.n / STRIP, strips.start);
+    while start < strips.end {
+        let most =
+            if start < whole { whole.min(start + SPAN_ROWS.div_ceil(height)) } else { start + 1 };
+        let part = start..most.min(strips.end);
+        start = part.end;
+        // Whole strips of plain accumulators go straight to the output.
+        let direct = plain && part.end <= whole;
+        for strip in part.clone() {
+            let target = if direct {
+                (job.output(rows.start, strip * STRIP).0.cast(), job.out_stride)
+            } else {
+                (accumulators[(strip - part.start) * height..][..height].as_mut_ptr().cast(), STRIP)
+            };
+            // SAFETY: the target is a strip of scratch, or a whole strip of this task's output.
+            unsafe { multiply(s, job, (&rows, strip), staged.as_ref(), target) };
+        }
+        let span = Span { job, rows: rows.clone(), strips: part, accumulators };
+        // SAFETY: the span is this task's part of the output.
+        unsafe {
+            if !direct {
+                output::write(base, &span, row_sums);
+            }
+            #[cfg(feature = "inject")]
+            output::show(&span);
+            if confirms && !direct {
+                check::sum_outputs(base, &span, tallies);
+                output::confirm(base, black_box(&span), second_sums, keyed, tallies);
+            } else if job.check != Check::Off {
+                check::sum_accumulators(base, black_box(&span), direct, keyed, tallies);
+            }
+        }
+        if job.check == Check::Paper {
+            check::take_paper_column(&span, tallies);
+        }
+    }
+    check::end(base, job, leads.then_some(&rows), keyed, tallies);
+    tallies
+}
+
+/// Writes the accumulators of one strip of a block to `c`, with rows `c_stride` apart.
+///
+/// # Safety
+/// As for [`run`]. `staged` must be these rows, if the strip has a panel. `c` must be writable for
+/// 64 values in each row.
+#[inline(always)]
+unsafe fn multiply<S: Isa>(
+    s: S,
+    job: &Job<'_>,
+    (rows, strip): (&Range<usize>, usize),
+    staged: Option<&Staged<'_>>,
+    (c, c_stride): (*mut i32, usize),
+) {
+    let (weights, first) = (job.weights, strip * STRIP_PANELS);
+    let panels = (weights.panels - first).min(STRIP_PANELS);
+    if let (Some(staged), 1..) = (staged, panels) {
         let corner = Tile {
             a: staged.data.as_ptr(),
             a_stride: staged.stride,
             form: staged.form,
-            b: weights.panels[first * weights.depth()..].as_ptr(),
+            b: weights.bytes[first * LANES * weights.depth()..].as_ptr(),
             depth: weights.depth(),
             c,
             c_stride,
-            keys: if summed_by_tile { keys.as_ptr() } else { std::ptr::null() },
-            keyed: keyed.as_mut_ptr(),
-            #[cfg(feature = "inject")]
-            hook: gemm.hook.map(|hook| (hook, [rows.start, first, n])),
-            operands: PhantomData,
         };
-        // SAFETY: `corner` is valid for `height` × `panels`. The staged rows cover the block, the
-        // packed panels cover `job.columns()`, `keys` and `keyed` cover a strip and the block, and
-        // `c` is either a strip of scratch or a whole strip inside this task's output.
-        unsafe { cover(s, &corner, &staged, height, panels) };
-        if !direct {
-            let strip = Strip { job, first_row: rows.start, first, accumulators, row_sums };
-            // SAFETY: the strip is this task's part of the output.
-            unsafe {
-                output::write(s, &strip);
-                if second_pass {
-                    output::confirm(s, &strip, tallies);
-                }
-            }
-            check::strip(s, &strip, keys, keyed, tallies);
-        }
+        // SAFETY: the staged rows cover the block, the weights have these panels, and `c` has room.
+        unsafe { tile::cover(s, &corner, staged, (rows.len(), panels)) };
     }
-    check::end(s, gemm, leads.then_some((&a, rows.start)), keyed, tallies);
-}
-
-/// Covers `height` × `panels` with tiles.
-///
-/// # Safety
-/// `corner` must be valid for that shape, with `staged` as its activations.
-#[inline(always)]
-unsafe fn cover<S: Isa>(
-    s: S,
-    corner: &Tile<'_>,
-    staged: &Staged<'_>,
-    height: usize,
-    panels: usize,
-) {
-    let mut r = 0;
-    while r < height {
-        let rows = S::tile_rows(height - r, staged.tile_rows);
-        let mut v = 0;
-        while v < panels {
-            let tile = Tile {
-                a: corner.row(r),
-                b: corner.panel(v),
-                c: corner.c.wrapping_add(r * corner.c_stride + v * LANES),
-                keys: if corner.keys.is_null() { corner.keys } else { corner.keys.wrapping_add(v) },
-                keyed: corner.keyed.wrapping_add(r),
-                #[cfg(feature = "inject")]
-                hook: corner.hook.map(|(hook, [i, j, n])| (hook, [i + r, j + v * LANES, n])),
-                ..*corner
-            };
-            // SAFETY: this is the part of `corner` from row `r` and panel `v` on.
-            v += unsafe { s.tile(&tile, rows, panels - v) };
+    if panels < STRIP_PANELS && weights.thin > 0 {
+        // SAFETY: the strip has room for another panel, and so for the thin columns.
+        unsafe { thin::multiply(s, job, rows, (c.add(panels * LANES), c_stride)) };
+    }
+    #[cfg(feature = "inject")]
+    if let (Some(hook), len @ 1..) = (job.hook, (weights.n - strip * STRIP).min(STRIP)) {
+        for (r, row) in rows.clone().enumerate() {
+            // SAFETY: these are the accumulators that were just written for this row.
+            let values = unsafe { std::slice::from_raw_parts_mut(c.add(r * c_stride), len) };
+            hook.call(crate::inject::Site::Accumulators { row, column: strip * STRIP, values });
         }
-        r += rows;
     }
 }

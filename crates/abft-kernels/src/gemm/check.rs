@@ -1,26 +1,27 @@
-//! The two sides of each row's checksum identity, and the verdict.
+//! The side of each row's check that comes from its results, and the verdict.
 
-use super::block::{Job, STRIP, STRIP_PANELS};
-use super::output::Strip;
-use super::pack::{Digits, PLANE_STEP};
-use super::{Activations, Cause, Check, Gemm, keys};
-use crate::buffer::Line;
-use crate::quantize::flipped;
+use super::job::{Cause, Check, Job, STRIP, STRIP_PANELS, Span};
+use super::keys;
+use super::params::Kind;
+use crate::scratch::Line;
 use crate::simd::{LANES, Simd};
+use crate::threads::concat;
 use abft_core::Verdict;
 use abft_core::paper::Modulus;
 use bytemuck::Zeroable;
-use std::hint::black_box;
+use std::ops::Range;
 
-/// What some of a row's columns add to its checks.
+/// A *tally* is what some of a row's columns add to its checks. Threads that share a row merge theirs.
 #[derive(Clone, Copy, Default, Zeroable)]
 pub(super) struct Tally {
-    /// `Σ key·c`, less `Σ a·s` where the checksums lie in planes.
+    /// `Σ key·c − Σ a·s`, or for the paper's check `Σ c`.
     sum: i64,
-    /// `Σ a·s` where the checksums ride in B.
-    expected: i64,
+    /// The product with the paper's column.
+    paper: i64,
     /// The keyed sum of the u8 outputs.
-    pub(super) out_checksum: i64,
+    out_checksum: i64,
+    /// In the first row of a block, the [`receipt`](super::job::receipt) of what was checked.
+    pub(super) receipt: u64,
     bad_input: bool,
     pub(super) bad_output: bool,
 }
@@ -28,203 +29,132 @@ pub(super) struct Tally {
 impl Tally {
     pub(super) fn merge(&mut self, other: Self) {
         self.sum = self.sum.wrapping_add(other.sum);
-        self.expected = self.expected.wrapping_add(other.expected);
+        self.paper = self.paper.wrapping_add(other.paper);
         self.out_checksum = self.out_checksum.wrapping_add(other.out_checksum);
+        self.receipt = self.receipt.wrapping_add(other.receipt);
         self.bad_input |= other.bad_input;
         self.bad_output |= other.bad_output;
     }
 }
 
-#[inline(always)]
-fn wide<S: Simd>(line: &mut Line) -> &mut S::Wide {
-    const { assert!(size_of::<S::Wide>() <= 64 && align_of::<S::Wide>() <= 64) };
-    // SAFETY: a `Wide` is plain data, and a line holds and aligns one.
-    unsafe { &mut *std::ptr::from_mut(line).cast() }
+/// The verdicts on some blocks.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub(super) faults: Vec<(usize, Cause)>,
+    pub(super) receipt: u64,
 }
 
-/// Starts each row's keyed sum: at `-Σ a·s` if `a` is given and the checksums lie in planes.
+impl Outcome {
+    pub(super) fn merge(self, later: Self) -> Self {
+        let receipt = self.receipt.wrapping_add(later.receipt);
+        Self { faults: concat(self.faults, later.faults), receipt }
+    }
+}
+
+/// Adds the accumulators of a span to the keyed sums. If they went `direct` to the output, they are
+/// read from there.
 ///
-/// This reads the caller's activations, not the staged copy, so a fault in that copy shows too.
-#[inline(always)]
-pub(super) fn begin<S: Simd>(
+/// # Safety
+/// The span must be this task's part of the output.
+pub(super) unsafe fn sum_accumulators<S: Simd>(
     s: S,
-    gemm: &Gemm<'_>,
-    a: Option<&Activations<'_>>,
+    span: &Span<'_>,
+    direct: bool,
     keyed: &mut [Line],
     tallies: &mut [Tally],
 ) {
-    for tally in tallies {
-        *tally = Tally::default();
-    }
-    let planes = bytemuck::cast_slice(&gemm.weights.planes);
-    match (gemm.check, gemm.weights.digits, a) {
-        (Check::Off, ..) => {}
-        (Check::Keyed | Check::Strict, Digits::Planes(3), Some(a)) => {
-            s.enter(
-                #[inline(always)]
-                || minus_expected::<S, 3>(s, a, planes, keyed),
-            );
-        }
-        (Check::Keyed | Check::Strict, Digits::Planes(_), Some(a)) => {
-            s.enter(
-                #[inline(always)]
-                || minus_expected::<S, 4>(s, a, planes, keyed),
-            );
-        }
-        _ => {
-            for line in keyed {
-                *wide::<S>(line) = s.wide_zero();
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn minus_expected<S: Simd, const DIGITS: usize>(
-    s: S,
-    a: &Activations<'_>,
-    planes: &[[i32; LANES]],
-    keyed: &mut [Line],
-) {
-    // Where the registers allow, several rows share each load of the planes and hide the latency.
-    let mut r = 0;
-    while S::RESIDENT >= 4 * DIGITS && r + 4 <= keyed.len() {
-        expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
-        r += 4;
-    }
-    while S::RESIDENT >= 2 * DIGITS && r + 2 <= keyed.len() {
-        expected_rows::<S, DIGITS, 2>(s, a, r, planes, keyed);
-        r += 2;
-    }
-    for r in r..keyed.len() {
-        expected_rows::<S, DIGITS, 1>(s, a, r, planes, keyed);
-    }
-}
-
-/// Sets the keyed sums of `ROWS` rows from `first` on.
-#[inline(always)]
-fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
-    s: S,
-    a: &Activations<'_>,
-    first: usize,
-    planes: &[[i32; LANES]],
-    keyed: &mut [Line],
-) {
-    /// A lane gains at most 2·255·2^15 in a step, so this many steps cannot overflow it.
-    const RUN: usize = 128;
-    let (whole, steps) = (a.k / PLANE_STEP, a.k.div_ceil(PLANE_STEP));
-    let (planes, flip) = (&planes.as_chunks::<DIGITS>().0[..steps], a.flip());
-    let places = [s.splat(-1), s.splat(-(1 << 16))];
-    let mut rows = [&a.bytes[..0]; ROWS];
-    for r in 0..ROWS {
-        rows[r] = a.row(first + r);
-    }
-    let (mut halves, mut start) = ([[s.wide_zero(); 2]; ROWS], 0);
-    while start < steps {
-        let (mut sums, end) = ([[s.splat(0); DIGITS]; ROWS], start + RUN);
-        macro_rules! step {
-            ($step:expr, |$row:ident| $bytes:expr) => {
-                for r in 0..ROWS {
-                    let $row = rows[r];
-                    let words = s.widen_words(flipped($bytes, flip));
-                    for d in 0..DIGITS {
-                        sums[r][d] = s.dot_words(sums[r][d], words, s.load(&planes[$step][d]));
+    s.enter(
+        #[inline(always)]
+        || {
+            let (job, mut spare) = (span.job, [[0; LANES]; STRIP_PANELS]);
+            for strip in span.strips.clone() {
+                let columns = (strip * STRIP, job.weights.n);
+                let keys = *keys::strip(columns, job.check == Check::Paper, &mut spare);
+                let (first, stride) = if direct {
+                    job.output(span.rows.start, strip * STRIP)
+                } else {
+                    (span.strip(strip).as_ptr().cast_mut().cast(), 4 * STRIP)
+                };
+                for (r, line) in keyed[..span.rows.len()].iter_mut().enumerate() {
+                    // SAFETY: a direct strip has 64 outputs in each row, and so has the scratch.
+                    let row =
+                        unsafe { &*first.add(r * stride).cast::<[[i32; LANES]; STRIP_PANELS]>() };
+                    let mut sum = *line.wide::<S>();
+                    for v in 0..STRIP_PANELS {
+                        sum = s.wide_dot(sum, s.load(&row[v]), s.load(&keys[v]));
                     }
+                    *line.wide::<S>() = sum;
                 }
-            };
-        }
-        for step in start..end.min(whole) {
-            step!(step, |row| row.as_chunks::<PLANE_STEP>().0[step]);
-        }
-        if whole < end.min(steps) {
-            // Signed padding becomes 128, and meets the zeros that pad the planes.
-            step!(whole, |row| s.padded(&row[whole * PLANE_STEP..]));
-        }
-        for r in 0..ROWS {
-            for d in 0..DIGITS {
-                halves[r][d / 2] = s.wide_dot(halves[r][d / 2], sums[r][d], places[d % 2]);
             }
-        }
-        start = end;
-    }
-    for r in 0..ROWS {
-        *wide::<S>(&mut keyed[first + r]) = s.wide_join(halves[r][0], halves[r][1]);
-    }
+            tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
+        },
+    );
 }
 
-/// Sums each row of activations for the weights' zero points: twice, unless the check is off.
+/// Adds the u8 outputs of a span to their rows' checksums, if the caller wants those. The outputs
+/// are confirmed afterwards, so the checksums are of the right ones.
+///
+/// # Safety
+/// The span must be this task's part of the output.
 #[inline(always)]
-pub(super) fn row_sums(a: &Activations<'_>, check: Check, sums: &mut [i32], tallies: &mut [Tally]) {
-    #[inline(always)]
-    fn sum(row: &[u8], flip: u8) -> i32 {
-        let mut sum = 0_i32;
-        for &byte in row {
-            sum = sum.wrapping_add((byte ^ flip).into());
-        }
-        sum
+pub(super) unsafe fn sum_outputs<S: Simd>(s: S, span: &Span<'_>, tallies: &mut [Tally]) {
+    if span.job.out_checksums.is_none() || span.job.kind != Kind::U8 {
+        return;
     }
-    for r in 0..a.m {
-        sums[r] = sum(a.row(r), a.flip());
-        if matches!(check, Check::Keyed | Check::Strict) {
-            tallies[r].bad_output |= sums[r] != sum(black_box(a.row(r)), a.flip());
+    s.enter(
+        #[inline(always)]
+        || {
+            let columns = span.columns();
+            let (first, stride) = span.job.output(span.rows.start, columns.start);
+            for (r, tally) in tallies[..span.rows.len()].iter_mut().enumerate() {
+                // SAFETY: the caller's contract; these are the span's outputs in row `r`.
+                let bytes =
+                    unsafe { std::slice::from_raw_parts(first.add(r * stride), columns.len()) };
+                let sum = keys::sum_bytes(s, columns.start, bytes);
+                tally.out_checksum = tally.out_checksum.wrapping_add(sum);
+            }
+        },
+    );
+}
+
+/// Notes each row's product with the paper's column, if the span has it.
+pub(super) fn take_paper_column(span: &Span<'_>, tallies: &mut [Tally]) {
+    let n = span.job.weights.n;
+    if span.strips.contains(&(n / STRIP)) {
+        for (row, tally) in span.strip(n / STRIP).iter().zip(tallies) {
+            tally.paper = row.0.as_flattened()[n % STRIP].into();
         }
     }
 }
 
-/// Takes what the checks need from a strip of accumulators in memory: the columns that ride behind
-/// column n, and for the strict check the keyed sums.
-#[inline(always)]
-pub(super) fn strip<S: Simd>(
-    s: S,
-    strip: &Strip<'_>,
-    keys: &[[i32; LANES]; STRIP_PANELS],
-    keyed: &mut [Line],
-    tallies: &mut [Tally],
-) {
-    let (weights, check) = (strip.job.gemm.weights, strip.job.gemm.check);
-    if check == Check::Strict {
-        for (row, line) in strip.accumulators.iter().zip(keyed) {
-            let sum = wide::<S>(line);
-            for v in 0..STRIP_PANELS {
-                *sum = s.wide_dot(*sum, s.load(&row.0[v]), s.load(&keys[v]));
-            }
-        }
-    }
-    let riders = match (check, weights.digits) {
-        (Check::Paper, _) => 1,
-        (Check::Keyed | Check::Strict, Digits::Riding(count)) => count,
-        _ => return,
-    };
-    let at = weights.n - strip.first;
-    if at < STRIP {
-        for (row, tally) in strip.accumulators.iter().zip(tallies) {
-            for &digit in row.0.as_flattened()[at..][..riders].iter().rev() {
-                tally.expected = (tally.expected << 8).wrapping_add(digit.into());
-            }
-        }
-    }
-}
-
-/// Totals the keyed sums. If the block's activations and first row are given, it also compares
-/// them with their checksums: now, so that a fault before or during the product shows.
+/// Totals the keyed sums. If the block's `rows` are given, it also compares them with the checksums
+/// that came with them: now, so that a fault before or during the product shows.
 #[inline(always)]
 pub(super) fn end<S: Simd>(
     s: S,
-    gemm: &Gemm<'_>,
-    a: Option<(&Activations<'_>, usize)>,
+    job: &Job<'_>,
+    rows: Option<&Range<usize>>,
     keyed: &mut [Line],
     tallies: &mut [Tally],
 ) {
-    if gemm.check != Check::Off {
-        for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
-            tally.sum = s.wide_total(*wide::<S>(line));
-        }
+    if job.check == Check::Off && job.a.checksums.is_none() {
+        return;
     }
-    if let (Some((a, first_row)), Some(checksums)) = (a, gemm.a.checksums) {
-        for (r, tally) in tallies.iter_mut().enumerate() {
-            tally.bad_input = keys::sum_bytes(s, a.row(r)) != checksums[first_row + r];
-        }
-    }
+    s.enter(
+        #[inline(always)]
+        || {
+            if job.check != Check::Off {
+                for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
+                    tally.sum = s.wide_total(*line.wide::<S>());
+                }
+            }
+            if let (Some(rows), Some(checksums)) = (rows, job.a.checksums) {
+                for (row, tally) in rows.clone().zip(tallies) {
+                    tally.bad_input = keys::sum_bytes(s, 0, job.a.row(row)) != checksums[row];
+                }
+            }
+        },
+    );
 }
 
 /// Gives each row from `first_row` on its verdict, and its output checksum if one is wanted.
@@ -236,23 +166,24 @@ pub(super) unsafe fn judge(
     job: &Job<'_>,
     first_row: usize,
     tallies: &[Tally],
-    faults: &mut Vec<(usize, Cause)>,
+    outcome: &mut Outcome,
 ) {
     for (row, tally) in (first_row..).zip(tallies) {
-        let bad_product = match job.gemm.check {
-            Check::Paper => Modulus::PAPER.verify(tally.sum, tally.expected) == Verdict::Fault,
-            _ => tally.sum != tally.expected,
+        let bad_product = match job.check {
+            Check::Paper => Modulus::PAPER.verify(tally.sum, tally.paper) == Verdict::Fault,
+            Check::Off | Check::Keyed | Check::Strict => tally.sum != 0,
         };
         if tally.bad_input {
-            faults.push((row, Cause::Input));
+            outcome.faults.push((row, Cause::Input));
         } else if bad_product {
-            faults.push((row, Cause::Product));
+            outcome.faults.push((row, Cause::Product));
         } else if tally.bad_output {
-            faults.push((row, Cause::Output));
+            outcome.faults.push((row, Cause::Output));
         }
         if let Some(checksums) = job.out_checksums {
             // SAFETY: there is one checksum for each row, and this row is this task's.
             unsafe { checksums.0.add(row).write(tally.out_checksum) };
         }
     }
+    outcome.receipt = outcome.receipt.wrapping_add(tallies[0].receipt);
 }

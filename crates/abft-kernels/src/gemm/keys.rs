@@ -1,7 +1,5 @@
 //! The keys of [`abft_core::gemm::key`] as vectors, and keyed sums over them.
 
-use crate::Kernels;
-use crate::backend::dispatch;
 use crate::simd::{LANES, Simd};
 use abft_core::gemm::key;
 
@@ -58,22 +56,24 @@ pub(super) fn strip<const PANELS: usize>(
     spare
 }
 
-/// [`abft_core::gemm::keyed_sum`] of a row of activations.
+/// What `bytes`, from column `first` on, add to the [`abft_core::gemm::keyed_sum`] of their row.
+/// `first` is a multiple of 16.
 #[inline(always)]
-pub(super) fn sum_bytes<S: Simd>(s: S, bytes: &[u8]) -> i64 {
+pub(super) fn sum_bytes<S: Simd>(s: S, first: usize, bytes: &[u8]) -> i64 {
     let (whole, rest) = bytes.as_chunks::<LANES>();
     let mut sum = s.wide_zero();
     for (v, &chunk) in whole.iter().enumerate() {
-        sum = s.wide_dot(sum, s.widen(chunk), s.load(&panel(v * LANES)));
+        sum = s.wide_dot(sum, s.widen(chunk), s.load(&panel(first + v * LANES)));
     }
     if !rest.is_empty() {
-        sum = s.wide_dot(sum, s.widen(s.padded(rest)), s.load(&panel(whole.len() * LANES)));
+        sum = s.wide_dot(sum, s.widen(s.padded(rest)), s.load(&panel(first + whole.len() * LANES)));
     }
     s.wide_total(sum)
 }
 
+/// [`abft_core::gemm::keyed_sum`] of per-column values.
 #[inline(always)]
-fn sum_words<S: Simd>(s: S, words: &[[i32; LANES]]) -> i64 {
+pub(super) fn sum_words<S: Simd>(s: S, words: &[[i32; LANES]]) -> i64 {
     let mut sum = s.wide_zero();
     for (chunk, keys) in words.iter().zip(&TABLE.0) {
         sum = s.wide_dot(sum, s.load(chunk), s.load(keys));
@@ -82,12 +82,4 @@ fn sum_words<S: Simd>(s: S, words: &[[i32; LANES]]) -> i64 {
         sum = s.wide_dot(sum, s.load(&words[v]), s.load(&panel(v * LANES)));
     }
     s.wide_total(sum)
-}
-
-impl Kernels {
-    /// [`abft_core::gemm::keyed_sum`] of per-column values, which come in panels of 16.
-    #[must_use]
-    pub fn keyed_sum(self, words: &[[i32; 16]]) -> i64 {
-        dispatch!(self, s => s.enter(#[inline(always)] || sum_words(s, words)))
-    }
 }

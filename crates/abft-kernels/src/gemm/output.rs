@@ -1,94 +1,92 @@
-//! From accumulators to outputs.
+//! From accumulators to outputs, twice: [`write()`] stores them, and [`confirm`] checks them.
 //!
 //! With `acc = Σ a·b`, the product of the real values is
 //! `raw = Σ (a − za)(b − zb) = acc − za·Σ (b − zb) − zb·Σ a`. That fits an i32, so the terms may wrap.
+//!
+//! `confirm` reads each accumulator once, both to add it to its row's keyed sum and to compute the
+//! output again. So an output that it accepts comes from an accumulator that the keyed sum accepts.
 
-use super::block::{Job, STRIP, STRIP_PANELS, StripRow};
 use super::check::Tally;
+use super::job::{Check, STRIP, STRIP_PANELS, Span};
 use super::keys;
-use super::params::{Bias, Kind, PerColumn, RowQuant};
+use super::params::{Bias, Kind, PerColumn, Requantize, RowQuant};
+use crate::scratch::Line;
 use crate::simd::{LANES, Simd};
-use std::hint::black_box;
 use std::ops::Range;
 
-/// The accumulators of a block's rows in the 64 columns from `first`.
-pub(super) struct Strip<'a> {
-    pub(super) job: &'a Job<'a>,
-    pub(super) first_row: usize,
-    pub(super) first: usize,
-    pub(super) accumulators: &'a [StripRow],
-    pub(super) row_sums: &'a [i32],
-}
-
-impl Strip<'_> {
-    /// The address of the output in row 0 and `column` of the strip, and the bytes between rows,
-    /// for outputs of `size` bytes.
-    #[inline(always)]
-    fn out(&self, column: usize, size: usize) -> (*mut u8, usize) {
-        let at = self.first_row * self.job.out_stride + self.first + column;
-        // A stride too large to scale belongs to a single row, and is multiplied by 0.
-        (self.job.out.0.wrapping_add(at * size), self.job.out_stride.wrapping_mul(size))
-    }
-
-    /// How many of its columns are outputs.
-    #[inline(always)]
-    fn width(&self) -> usize {
-        (self.job.gemm.weights.n - self.first).min(STRIP)
-    }
-}
-
-/// Writes the outputs of a strip.
+/// Writes the outputs of a span.
 ///
 /// # Safety
-/// The strip must be this task's part of the output.
-#[inline(always)]
-pub(super) unsafe fn write<S: Simd>(s: S, strip: &Strip<'_>) {
+/// The span must be this task's part of the output.
+pub(super) unsafe fn write<S: Simd>(s: S, span: &Span<'_>, row_sums: &[i32]) {
     // SAFETY: the caller's contract.
-    unsafe { pass::<S, false>(s, strip, &mut []) };
-    #[cfg(feature = "inject")]
-    if let (Some(hook), 1..) = (strip.job.gemm.hook, strip.width()) {
-        let size = if strip.job.kind == Kind::U8 { 1 } else { 4 };
-        let ((corner, stride), len) = (strip.out(0, size), strip.width() * size);
-        for r in 0..strip.accumulators.len() {
-            // SAFETY: the caller's contract; these are the strip's outputs in row `r`.
-            let bytes = unsafe { std::slice::from_raw_parts_mut(corner.add(r * stride), len) };
-            let (row, column) = (strip.first_row + r, strip.first);
+    unsafe { pass::<S, false>(s, span, row_sums, (&mut [], &mut [])) };
+}
+
+/// Adds the accumulators of a span to the keyed sums, computes its outputs again in other lanes, and
+/// compares them with those in memory.
+///
+/// # Safety
+/// As for [`write()`].
+pub(super) unsafe fn confirm<S: Simd>(
+    s: S,
+    span: &Span<'_>,
+    row_sums: &[i32],
+    keyed: &mut [Line],
+    tallies: &mut [Tally],
+) {
+    // SAFETY: the caller's contract.
+    unsafe { pass::<S, true>(s, span, row_sums, (keyed, tallies)) };
+    tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
+}
+
+/// Shows the outputs of a span to the job's hook.
+///
+/// # Safety
+/// As for [`write()`].
+#[cfg(feature = "inject")]
+pub(super) unsafe fn show(span: &Span<'_>) {
+    let (Some(hook), columns) = (span.job.hook, span.columns()) else { return };
+    for column in columns.clone().step_by(STRIP) {
+        let len = (columns.end - column).min(STRIP) * span.job.kind.size();
+        for row in span.rows.clone() {
+            // SAFETY: the caller's contract; these are a strip's outputs in one row.
+            let bytes =
+                unsafe { std::slice::from_raw_parts_mut(span.job.output(row, column).0, len) };
             hook.call(crate::inject::Site::Output { row, column, bytes });
         }
     }
 }
 
-/// Computes the outputs of a strip again, and compares them with those in memory.
-///
-/// # Safety
-/// As for [`write()`].
-#[inline(always)]
-pub(super) unsafe fn confirm<S: Simd>(s: S, strip: &Strip<'_>, tallies: &mut [Tally]) {
-    // SAFETY: the caller's contract. Behind `black_box`, this is another strip to the compiler, so
-    // it can reuse nothing of the first pass.
-    unsafe { pass::<S, true>(s, black_box(strip), tallies) };
-}
+/// The keyed sums and the tallies of a block's rows.
+type Checks<'a> = (&'a mut [Line], &'a mut [Tally]);
 
 /// Picks the loop for the output type, and for whether the rare terms are needed.
 ///
 /// # Safety
 /// As for [`write()`].
 #[inline(always)]
-unsafe fn pass<S: Simd, const CONFIRM: bool>(s: S, strip: &Strip<'_>, tallies: &mut [Tally]) {
-    let q = &strip.job.gemm.requantize;
+unsafe fn pass<S: Simd, const CONFIRM: bool>(
+    s: S,
+    span: &Span<'_>,
+    row_sums: &[i32],
+    checks: Checks<'_>,
+) {
+    let q = span.job.requantize;
     let rare = q.needs_row_sums() || matches!(q.bias, Bias::LargeI32(_));
     macro_rules! run {
         ($kind:expr, $rare:literal) => {
             s.enter(
                 #[inline(always)]
                 // SAFETY: the caller's contract, with the job's own kind.
-                || unsafe {
-                    Pass::<S, CONFIRM> { s, strip, kind: $kind, rare: $rare }.run(tallies)
+                move || unsafe {
+                    Pass::<S, CONFIRM> { s, span, q: *q, row_sums, kind: $kind, rare: $rare }
+                        .run(checks)
                 },
             )
         };
     }
-    match (strip.job.kind, rare) {
+    match (span.job.kind, rare) {
         (Kind::U8, false) => run!(Kind::U8, false),
         (Kind::U8, true) => run!(Kind::U8, true),
         (Kind::F32, false) => run!(Kind::F32, false),
@@ -97,15 +95,26 @@ unsafe fn pass<S: Simd, const CONFIRM: bool>(s: S, strip: &Strip<'_>, tallies: &
     }
 }
 
-/// One pass over a strip. Once inlined, `kind` and `rare` are constants.
+/// One pass over a span. Once inlined, `kind` and `rare` are constants.
 struct Pass<'a, S, const CONFIRM: bool> {
     s: S,
-    strip: &'a Strip<'a>,
+    span: &'a Span<'a>,
+    q: Requantize<'a>,
+    row_sums: &'a [i32],
     kind: Kind,
     rare: bool,
 }
 
-/// What the rows that share a scale and a zero point have in common, in one panel.
+/// What follows from the scale and the zero point of some rows, for all columns.
+#[derive(Clone, Copy)]
+struct Shared<S: Simd> {
+    zero_point: i32,
+    input_scale: S::F,
+    /// `sa·sb/sc` and `1/(sa·sb)`, where the weights have one scale and the outputs are u8.
+    per_tensor: Option<[S::F; 2]>,
+}
+
+/// What follows from them for one panel.
 #[derive(Clone, Copy)]
 struct Factors<S: Simd> {
     offset: S::I,
@@ -117,156 +126,227 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
     /// # Safety
     /// As for [`write()`], with the job's `kind`.
     #[inline(always)]
-    unsafe fn run(&self, tallies: &mut [Tally]) {
-        let (height, width) = (self.strip.accumulators.len(), self.strip.width());
+    unsafe fn run(&self, (keyed, tallies): Checks<'_>) {
+        let (span, height, width) = (self.span, self.span.rows.len(), self.span.columns().len());
         let mut r = 0;
         while r < height {
-            let (rows, input) = match self.strip.job.gemm.requantize.input {
+            let (rows, input) = match self.q.input {
                 RowQuant::Same(scale, zero_point) => (0..height, (scale, zero_point)),
-                RowQuant::Each(of) => (r..r + 1, of(self.strip.first_row + r)),
+                RowQuant::Each(of) => (r..r + 1, of(span.rows.start + r)),
             };
             r = rows.end;
-            // SAFETY: the caller's contract. These panels and lanes make up the strip's width.
+            let shared = self.shared(input);
+            // SAFETY: the caller's contract. These panels and lanes make up the span's width.
             unsafe {
-                if width == STRIP {
-                    self.rows::<STRIP_PANELS>(rows, input, (0, LANES), tallies);
+                if width >= STRIP {
+                    for strip in span.strips.clone() {
+                        let place = (strip * STRIP_PANELS, LANES);
+                        self.rows::<STRIP_PANELS>(rows.clone(), &shared, place, (keyed, tallies));
+                    }
                     continue;
                 }
                 for v in 0..width.div_ceil(LANES) {
-                    self.rows::<1>(rows.clone(), input, (v, LANES.min(width - v * LANES)), tallies);
+                    let place =
+                        (span.strips.start * STRIP_PANELS + v, LANES.min(width - v * LANES));
+                    self.rows::<1>(rows.clone(), &shared, place, (keyed, tallies));
                 }
             }
         }
     }
 
+    /// Puts a vector into the order of lanes that this pass computes in.
     #[inline(always)]
-    fn factors(&self, panel: usize, (input_scale, zero_point): (f32, i32)) -> Factors<S> {
-        let (s, q) = (self.s, &self.strip.job.gemm.requantize);
-        let mut offset = match q.bias {
-            Bias::I32(bias) if self.kind != Kind::I32 => s.load(&bias[panel]),
-            _ => s.splat(0),
-        };
-        if zero_point != 0 {
-            offset = s.sub(offset, s.mul(s.splat(zero_point), s.load(&q.column_sums[panel])));
-        }
-        let scale = s.fmul(s.fsplat(input_scale), s.fload(&q.scales.panel(panel)));
-        let bias = match q.bias {
-            Bias::F32(bias) => Some(s.fload(&bias[panel])),
-            _ => None,
-        };
-        let (multiplier, addend) = match (self.kind, q.scales, bias) {
-            (Kind::U8, PerColumn::Same(weight_scale), _) => {
-                let scale = input_scale * weight_scale;
-                // FBGEMM multiplies by the reciprocal when there is only one scale.
-                let addend = match bias {
-                    Some(bias) => s.fmul(bias, s.fsplat(1.0 / scale)),
-                    None => s.fsplat(0.0),
-                };
-                (s.fsplat(scale / q.output.0), addend)
-            }
-            (Kind::U8, _, Some(bias)) => (s.fdiv(scale, s.fsplat(q.output.0)), s.fdiv(bias, scale)),
-            (Kind::U8, _, None) => (s.fdiv(scale, s.fsplat(q.output.0)), s.fsplat(0.0)),
-            _ => (scale, bias.unwrap_or(s.fsplat(0.0))),
-        };
-        Factors { offset, multiplier, addend }
+    fn own(&self, a: S::I) -> S::I {
+        if CONFIRM { self.s.mirror(a) } else { a }
     }
 
-    /// Handles `rows` of `PANELS` panels from `first_panel`, each with `lanes` outputs.
+    #[inline(always)]
+    fn own_floats(&self, a: &[f32; LANES]) -> S::F {
+        self.s.floats(self.own(self.s.bits(self.s.fload(a))))
+    }
+
+    #[inline(always)]
+    fn shared(&self, (input_scale, zero_point): (f32, i32)) -> Shared<S> {
+        // Mirroring a scalar keeps the compiler from computing with it in the first lane alone.
+        let (s, input_scale) = (self.s, self.own_floats(&[input_scale; LANES]));
+        let per_tensor = match (self.kind, self.q.scales) {
+            (Kind::U8, PerColumn::Same(weight_scale)) => {
+                let scale = s.fmul(input_scale, s.fsplat(weight_scale));
+                let float_bias = matches!(self.q.bias, Bias::F32(_));
+                let reciprocal = if float_bias { s.fdiv(s.fsplat(1.0), scale) } else { scale };
+                Some([s.fdiv(scale, s.fsplat(self.q.output.0)), reciprocal])
+            }
+            _ => None,
+        };
+        Shared { zero_point, input_scale, per_tensor }
+    }
+
+    /// The factors of `PANELS` panels from `first` on.
+    #[inline(always)]
+    fn factors<const PANELS: usize>(
+        &self,
+        first: usize,
+        shared: &Shared<S>,
+    ) -> [Factors<S>; PANELS] {
+        let (s, q, zero) = (self.s, &self.q, self.s.fsplat(0.0));
+        let mut all = [Factors { offset: s.splat(0), multiplier: zero, addend: zero }; PANELS];
+        macro_rules! each {
+            ($array:expr, |$it:ident, $panel:ident| $body:expr) => {{
+                let panels = &$array[first..][..PANELS];
+                for v in 0..PANELS {
+                    let ($it, $panel) = (&mut all[v], &panels[v]);
+                    $body;
+                }
+            }};
+        }
+        if shared.zero_point != 0 {
+            let minus = s.splat(shared.zero_point.wrapping_neg());
+            each!(q.column_sums, |it, sums| it.offset = s.mul(minus, self.own(s.load(sums))));
+        }
+        if let (Bias::I32(bias), Kind::U8 | Kind::F32) = (q.bias, self.kind) {
+            each!(bias, |it, bias| it.offset = s.add(it.offset, self.own(s.load(bias))));
+        }
+        if self.kind == Kind::I32 {
+            return all;
+        }
+        if let Bias::F32(bias) = q.bias {
+            each!(bias, |it, bias| it.addend = self.own_floats(bias));
+        }
+        let float_bias = matches!(q.bias, Bias::F32(_));
+        if let Some([multiplier, reciprocal]) = shared.per_tensor {
+            for it in &mut all {
+                // FBGEMM multiplies by the reciprocal when there is only one scale.
+                let addend = if float_bias { s.fmul(it.addend, reciprocal) } else { zero };
+                (it.multiplier, it.addend) = (multiplier, addend);
+            }
+            return all;
+        }
+        for v in 0..PANELS {
+            let it = &mut all[v];
+            it.multiplier = s.fmul(shared.input_scale, self.own_floats(&q.scales.panel(first + v)));
+            if self.kind == Kind::U8 {
+                if float_bias {
+                    it.addend = s.fdiv(it.addend, it.multiplier);
+                }
+                it.multiplier = s.fdiv(it.multiplier, s.fsplat(q.output.0));
+            }
+        }
+        all
+    }
+
+    /// Handles `rows` of `PANELS` panels from `panel` on, each with `lanes` outputs.
     ///
     /// # Safety
-    /// As for [`Self::run`], and the strip must have those columns.
+    /// As for [`Self::run`], and one strip of the span must have those columns.
     #[inline(always)]
     unsafe fn rows<const PANELS: usize>(
         &self,
         rows: Range<usize>,
-        input: (f32, i32),
-        (first_panel, lanes): (usize, usize),
-        tallies: &mut [Tally],
+        shared: &Shared<S>,
+        (panel, lanes): (usize, usize),
+        (keyed, tallies): Checks<'_>,
     ) {
-        let (s, strip, q) = (self.s, self.strip, &self.strip.job.gemm.requantize);
-        let panel = strip.first / LANES + first_panel;
-        let mut factors = [self.factors(panel, input); PANELS];
-        for v in 1..PANELS {
-            factors[v] = self.factors(panel + v, input);
+        let (s, q, job, size) = (self.s, &self.q, self.span.job, self.kind.size());
+        let factors = self.factors::<PANELS>(panel, shared);
+        let mut keys = [[s.splat(0); 2]; PANELS];
+        if CONFIRM {
+            let (columns, spare) = ((panel * LANES, job.weights.n), &mut [[0; LANES]; PANELS]);
+            let lanes = keys::strip(columns, job.check == Check::Paper, spare);
+            for v in 0..PANELS {
+                keys[v] = [s.load(&lanes[v]), s.mirror(s.load(&lanes[v]))];
+            }
         }
-        let zc = i32::from(q.output.1);
-        let floor = s.fsplat(match (q.relu, self.kind) {
-            (true, _) => 0.0,
-            (false, Kind::U8) => -zc as f32,
-            (false, _) => f32::NEG_INFINITY,
-        });
-        let (ceiling, zc) = (s.fsplat((255 - zc) as f32), s.splat(zc));
-        let size = if self.kind == Kind::U8 { 1 } else { 4 };
-        let sums_outputs = CONFIRM && self.kind == Kind::U8 && strip.job.out_checksums.is_some();
-        let mut keys = [[0; LANES]; PANELS];
-        let n = strip.job.gemm.weights.n;
-        let keys =
-            if sums_outputs { keys::strip((panel * LANES, n), false, &mut keys) } else { &keys };
-        let (corner, stride) = strip.out(first_panel * LANES, size);
+        let zc = q.output.1;
+        let floor = s.fsplat(if q.relu { 0.0 } else { f32::NEG_INFINITY });
+        let least_code = s.load_bytes(&[if q.relu { zc } else { 0 }; 64]);
+        let ceiling = s.fsplat(256.0);
+        let (corner, stride) = job.output(self.span.rows.start, panel * LANES);
+        let (strip, first) = (self.span.strip(panel / STRIP_PANELS), panel % STRIP_PANELS);
 
-        for (r, accumulators) in rows.clone().zip(&strip.accumulators[rows]) {
-            let (mut checksum, mut differs) = (s.wide_zero(), false);
+        for (r, accumulators) in rows.clone().zip(&strip[rows]) {
+            let mut sum = if CONFIRM { *keyed[r].wide::<S>() } else { s.wide_zero() };
+            let mut results = [s.splat(0); STRIP_PANELS];
             for v in 0..PANELS {
                 let Factors { offset, multiplier, addend } = factors[v];
-                let mut raw = s.add(s.load(&accumulators.0[first_panel + v]), offset);
+                let stored = s.load(&accumulators.0[if PANELS == 1 { first } else { v }]);
+                let own = self.own(stored);
+                if CONFIRM {
+                    sum = s.wide_dot_mirrored(sum, [stored, own], keys[v]);
+                }
+                let mut raw = s.add(own, offset);
                 if self.rare && q.needs_row_sums() {
-                    let zb = s.load(&q.zero_points.panel(panel + v));
-                    raw = s.sub(raw, s.mul(zb, s.splat(strip.row_sums[r])));
+                    let zb = self.own(s.load(&q.zero_points.panel(panel + v)));
+                    raw = s.sub(raw, s.mul(zb, s.splat(self.row_sums[r])));
                 }
                 let real = match q.bias {
-                    Bias::LargeI32(bias) if self.rare => add_wide(s, raw, &bias[panel + v]),
+                    Bias::LargeI32(bias) if self.rare => {
+                        add_wide(s, raw, self.own(s.load(&bias[panel + v])))
+                    }
                     _ => s.to_f32(raw),
                 };
-                // SAFETY: the caller's contract: these `lanes` outputs of row `r` are this task's.
-                let out = unsafe {
-                    let at = corner.add(r * stride + v * LANES * size);
-                    std::slice::from_raw_parts_mut(at, lanes * size)
+                results[v] = match self.kind {
+                    Kind::I32 => raw,
+                    Kind::F32 => s.bits(s.fmax(s.fma(real, multiplier, addend), floor)),
+                    // A value too large for an i32 would round to the wrong end.
+                    Kind::U8 => s.round(s.fmin(s.fmul(s.fadd(real, addend), multiplier), ceiling)),
                 };
-                differs |= match self.kind {
-                    Kind::I32 => self.put::<64>(out, bytemuck::cast(s.lanes(raw))),
-                    Kind::F32 => {
-                        let value = s.fmax(s.fma(real, multiplier, addend), floor);
-                        self.put::<64>(out, bytemuck::cast(s.flanes(value)))
+            }
+            let (vectors, len) = match self.kind {
+                Kind::U8 => {
+                    let codes = s.max_bytes(s.to_bytes(results, zc.into()), least_code);
+                    results[0] = if CONFIRM { s.mirror_bytes(codes) } else { codes };
+                    (1, PANELS * lanes)
+                }
+                Kind::I32 | Kind::F32 => {
+                    for v in 0..PANELS {
+                        results[v] = self.own(results[v]);
                     }
-                    Kind::U8 => {
-                        // Clamping before the conversion keeps huge values at the right end.
-                        let steps = s.fmul(s.fadd(real, addend), multiplier);
-                        let codes = s.add(s.round(s.fmin(s.fmax(steps, floor), ceiling)), zc);
-                        if sums_outputs {
-                            checksum = s.wide_dot(checksum, codes, s.load(&keys[v]));
-                        }
-                        self.put(out, s.narrow(codes))
-                    }
-                };
+                    (PANELS, size * lanes)
+                }
+            };
+            // SAFETY: the caller's contract: these outputs of row `r` are this task's.
+            let out =
+                unsafe { std::slice::from_raw_parts_mut(corner.add(r * stride), vectors * len) };
+            if !self.put(out, &results[..vectors]) {
+                std::hint::cold_path();
+                tallies[r].bad_output = true;
             }
             if CONFIRM {
-                tallies[r].bad_output |= differs;
-            }
-            if sums_outputs {
-                tallies[r].out_checksum =
-                    tallies[r].out_checksum.wrapping_add(s.wide_total(checksum));
+                *keyed[r].wide::<S>() = sum;
             }
         }
     }
 
-    /// Stores the start of `bytes` in `out`, or when confirming returns whether they differ.
+    /// Fills `out` from the start of `vectors`, or when confirming returns whether it holds them.
+    /// It has all their bytes, or some of the only one's.
     #[inline(always)]
-    fn put<const N: usize>(&self, out: &mut [u8], bytes: [u8; N]) -> bool {
-        match (CONFIRM, <&mut [u8; N]>::try_from(&mut *out)) {
-            (true, Ok(whole)) => return *whole != bytes,
-            (true, Err(_)) => return *out != bytes[..out.len()],
-            (false, Ok(whole)) => *whole = bytes,
-            (false, Err(_)) => self.s.store_prefix(out, bytes),
+    fn put(&self, out: &mut [u8], vectors: &[S::I]) -> bool {
+        let s = self.s;
+        if out.len() < 64 * vectors.len() {
+            if CONFIRM {
+                return s.starts_with(vectors[0], out);
+            }
+            s.store_prefix(out, vectors[0]);
+            return true;
         }
-        false
+        let (out, mut difference) = (&mut out.as_chunks_mut().0[..vectors.len()], s.splat(0));
+        for v in 0..vectors.len() {
+            if CONFIRM {
+                difference = s.or(difference, s.xor(s.load_bytes(&out[v]), vectors[v]));
+            } else {
+                out[v] = s.bytes(vectors[v]);
+            }
+        }
+        !CONFIRM || s.is_zero(difference)
     }
 }
 
+/// `raw + bias`, added exactly and rounded once.
 #[inline(always)]
-fn add_wide<S: Simd>(s: S, raw: S::I, bias: &[i32; LANES]) -> S::F {
-    let (raw, mut sums) = (s.lanes(raw), [0.0; LANES]);
+fn add_wide<S: Simd>(s: S, raw: S::I, bias: S::I) -> S::F {
+    let (raw, bias, mut sums) = (s.lanes(raw), s.lanes(bias), [0.0; LANES]);
     for lane in 0..LANES {
-        sums[lane] = (i64::from(raw[lane]) + i64::from(bias[lane])) as f32;
+        sums[lane] = (f64::from(raw[lane]) + f64::from(bias[lane])) as f32;
     }
     s.fload(&sums)
 }

@@ -1,7 +1,8 @@
 //! The quantization parameters of a product, and the types that it can be written as.
 
+use crate::error::{Error, at_least};
 use crate::simd::LANES;
-use crate::{Error, at_least};
+use std::ptr;
 
 /// Where the result goes, and as what. With `S = sa·sb`, in f32:
 #[derive(Debug)]
@@ -22,7 +23,16 @@ pub(super) enum Kind {
     F32,
 }
 
+impl Kind {
+    /// The bytes of an output.
+    #[inline(always)]
+    pub(super) fn size(self) -> usize {
+        if self == Self::U8 { 1 } else { 4 }
+    }
+}
+
 impl Destination<'_> {
+    #[inline]
     pub(super) fn parts(&mut self) -> (*mut u8, usize, Kind) {
         match self {
             Self::I32(out) => (out.as_mut_ptr().cast(), out.len(), Kind::I32),
@@ -51,6 +61,17 @@ impl<T: Copy> PerColumn<'_, T> {
         match self {
             Self::Same(value) => [*value; LANES],
             Self::Each(values) => values[panel],
+        }
+    }
+
+    fn is_same(&self, other: &Self) -> bool
+    where
+        T: PartialEq,
+    {
+        match (self, other) {
+            (Self::Same(a), Self::Same(b)) => a == b,
+            (Self::Each(a), Self::Each(b)) => ptr::eq(*a, *b),
+            _ => false,
         }
     }
 
@@ -138,6 +159,28 @@ impl Requantize<'_> {
         let sums = if self.needs_column_sums() { self.column_sums.len() } else { usize::MAX };
         let least = self.scales.panels().min(self.zero_points.panels()).min(bias).min(sums);
         at_least("the number of panels of a per-column parameter", least, n.div_ceil(LANES))
+    }
+
+    /// Whether both have the same scalars, and point at the same arrays.
+    #[inline]
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let input = match (self.input, other.input) {
+            (RowQuant::Same(a, b), RowQuant::Same(c, d)) => (a, b) == (c, d),
+            (RowQuant::Each(a), RowQuant::Each(b)) => ptr::addr_eq(a, b),
+            _ => false,
+        };
+        let bias = match (self.bias, other.bias) {
+            (Bias::None, Bias::None) => true,
+            (Bias::I32(a), Bias::I32(b)) | (Bias::LargeI32(a), Bias::LargeI32(b)) => ptr::eq(a, b),
+            (Bias::F32(a), Bias::F32(b)) => ptr::eq(a, b),
+            _ => false,
+        };
+        input
+            && bias
+            && self.scales.is_same(&other.scales)
+            && self.zero_points.is_same(&other.zero_points)
+            && ptr::eq(self.column_sums, other.column_sums)
+            && (self.output, self.relu) == (other.output, other.relu)
     }
 
     #[inline(always)]

@@ -1,11 +1,11 @@
 //! Cutting a product into blocks of rows, and for several threads also into ranges of columns.
 
-use super::Cause;
-use super::block::{self, BLOCK_ROWS, Job, SCRATCH, STRIP};
-use super::check::{self, Tally};
-use crate::buffer::with_local;
-use crate::isa::Isa;
-use crate::threads::{concat, map_reduce, worth};
+use super::block::{self, SCRATCH};
+use super::check::{self, Outcome, Tally};
+use super::job::{BLOCK_ROWS, Job};
+use crate::scratch::with_local;
+use crate::threads::{map_reduce, worth};
+use crate::tile::Isa;
 use std::ops::Range;
 
 /// A block of activations stays in the second-level cache while the weights stream past it.
@@ -16,9 +16,9 @@ const ROW_UNIT: usize = 12;
 
 /// # Safety
 /// `job` must be as [`Job`] requires, and `s` the backend that packed its weights.
-pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Vec<(usize, Cause)> {
-    let (m, n, k) = (job.gemm.a.m, job.gemm.weights.n, job.gemm.weights.k);
-    let strips = job.columns().div_ceil(STRIP);
+pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
+    let (m, n, k) = (job.a.m, job.weights.n, job.weights.k);
+    let strips = job.strips();
     // About 200 multiply-adds per nanosecond; below three rows, reading the weights takes longer.
     let threads = worth(m.max(3).saturating_mul(n).saturating_mul(k + 32) / 200);
     let height = block_height(m, k, if strips < threads { threads } else { 1 });
@@ -26,17 +26,17 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Vec<(usize, Cause)> {
 
     if threads == 1 {
         return with_local(&SCRATCH, |scratch| {
-            let (mut faults, mut first) = (Vec::new(), 0);
+            let (mut outcome, mut first) = (Outcome::default(), 0);
             while first < m {
                 let rows = first..m.min(first + height);
                 first = rows.end;
                 // SAFETY: the caller's contract, on one thread.
                 unsafe {
                     let tallies = block::run(s, job, rows.clone(), 0..strips, scratch);
-                    check::judge(job, rows.start, tallies, &mut faults);
+                    check::judge(job, rows.start, tallies, &mut outcome);
                 }
             }
-            faults
+            outcome
         });
     }
 
@@ -58,14 +58,14 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Vec<(usize, Cause)> {
         left
     };
     let block = |block: usize| {
-        let (rows, mut faults) = (rows_of(block), Vec::new());
+        let (rows, mut outcome) = (rows_of(block), Outcome::default());
         let tallies =
             map_reduce(threads.min(parts), 0..parts, &|index| part(rows.clone(), index), &merge);
         // SAFETY: the caller's contract. No other task has these rows.
-        unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut faults) };
-        faults
+        unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut outcome) };
+        outcome
     };
-    map_reduce(threads, 0..blocks, &block, &concat)
+    map_reduce(threads, 0..blocks, &block, &Outcome::merge)
 }
 
 /// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.

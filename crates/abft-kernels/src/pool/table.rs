@@ -1,13 +1,12 @@
 //! A view of a table, and the encoding of its rows.
 
-use super::{Bits, RowFormat};
-use crate::backend::dispatch;
+use super::format::{CHECK_BYTES, RowFormat, RowKind};
+use super::word;
+use crate::error::{Error, at_least, holds_rows, within};
+use crate::kernels::{Kernels, vectorized};
 use crate::simd::Simd;
-use crate::{Error, Kernels, at_least, holds_rows, within};
 use abft_core::row::RowCheck;
-
-/// The size of a [`RowCheck`].
-pub(super) const CHECK_BYTES: usize = 8;
+use std::ops::Range;
 
 /// Where the [`RowCheck`] of each row is.
 #[derive(Clone, Copy, Debug)]
@@ -48,23 +47,30 @@ impl<'a> Table<'a> {
         Self { bytes, format, rows, stride, checks }
     }
 
-    /// The scale and bias of a row of a validated table, and the stored sum of its codes.
-    pub(super) fn summary(&self, index: usize) -> ([f32; 2], u32) {
-        let row = &self.bytes[index * self.stride..];
-        let params = match &row[self.format.params()] {
-            &[a, b, c, d] => [[a, b], [c, d]].map(|half| half::f16::from_le_bytes(half).to_f32()),
-            singles => [0, 1].map(|i| f32::from_le_bytes(singles.as_chunks().0[i])),
+    /// The bytes and the check word of a row of a validated table.
+    #[inline(always)]
+    pub(super) fn row(&self, index: usize) -> (&'a [u8], [u8; CHECK_BYTES]) {
+        let (row, after) = self.bytes[index * self.stride..].split_at(self.format.row_bytes());
+        match self.checks {
+            Checks::Inline => (row, after.as_chunks().0[0]),
+            Checks::Beside(checks) => (row, checks[index]),
+        }
+    }
+
+    /// Whether both have the same sizes, and point at the same memory.
+    #[inline]
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        let checks = |table: &Self| match table.checks {
+            Checks::Inline => std::ptr::null(),
+            Checks::Beside(checks) => checks.as_ptr(),
         };
-        let check = match self.checks {
-            Checks::Inline => row[self.format.row_bytes()..].as_chunks().0[0],
-            Checks::Beside(checks) => checks[index],
-        };
-        (params, RowCheck::from_bytes(check).code_sum())
+        (self.bytes.as_ptr(), checks(self)) == (other.bytes.as_ptr(), checks(other))
+            && (self.format, self.rows, self.stride) == (other.format, other.rows, other.stride)
     }
 
     #[inline]
-    pub(super) fn validate(&self) -> Result<(), Error> {
-        self.format.validate()?;
+    pub(super) fn validate(&self) -> Result<RowKind, Error> {
+        let kind = self.format.validate()?;
         within("the number of rows", self.rows, 0, u32::MAX as usize)?;
         let inline = match self.checks {
             Checks::Inline => CHECK_BYTES,
@@ -74,12 +80,14 @@ impl<'a> Table<'a> {
             }
         };
         let shape = (self.rows, self.format.row_bytes() + inline);
-        holds_rows("the size of the table", self.bytes.len(), shape, self.stride)
+        holds_rows("the size of the table", self.bytes.len(), shape, self.stride)?;
+        Ok(kind)
     }
 }
 
 impl Kernels {
-    /// Calls `each` with the index, the bytes and the [`RowCheck::encode`] of every row in `bytes`.
+    /// Calls `each` with the index, the bytes and the check word of every row in `bytes`: for
+    /// codes, their [`RowCheck::encode`].
     /// The rows are `stride` apart, and the first has index `first`.
     ///
     /// # Errors
@@ -91,52 +99,47 @@ impl Kernels {
         first: usize,
         mut each: impl FnMut(usize, &[u8], RowCheck),
     ) -> Result<(), Error> {
-        format.validate()?;
+        let kind = format.validate()?;
         at_least("the row stride", stride, format.row_bytes())?;
-        dispatch!(self, s => s.enter(#[inline(always)] || {
+        vectorized!(self, s => {
             for (position, row) in bytes.chunks(stride).enumerate() {
                 if let Some(row) = row.get(..format.row_bytes()) {
                     let index = first.wrapping_add(position);
-                    each(index, row, encode(s, format, index as u32, row));
+                    let word = word::encode(s, (format, kind), index as u32, row);
+                    each(index, row, RowCheck::from_bytes(word));
                 }
             }
-        }));
+        });
         Ok(())
     }
-}
 
-#[inline(always)]
-fn encode<S: Simd>(s: S, format: RowFormat, index: u32, row: &[u8]) -> RowCheck {
-    let codes = &row[format.codes()];
-    let (words, rest) = codes.as_chunks::<8>();
-    let mut sum = 0;
-    for &word in words {
-        sum += code_sum(format.bits, u64::from_le_bytes(word));
+    /// Appends to `corrupted` those of `rows` that do not match their check word.
+    ///
+    /// # Errors
+    /// If the table does not fit its bytes, or lacks one of `rows`.
+    #[doc(hidden)]
+    pub fn verify_rows(
+        self,
+        table: &Table<'_>,
+        rows: Range<usize>,
+        corrupted: &mut Vec<usize>,
+    ) -> Result<(), Error> {
+        let (kind, format) = (table.validate()?, table.format);
+        within("the end of the rows", rows.end, 0, table.rows)?;
+        vectorized!(self, s => {
+            for index in rows {
+                let (row, stored) = table.row(index);
+                // The sum of floats depends on whether subnormals are flushed, so it is not taken again.
+                let intact = if format.is_float() {
+                    word::matches(s, format, index as u32, row, stored)
+                } else {
+                    word::encode(s, (format, kind), index as u32, row) == stored
+                };
+                if !intact {
+                    corrupted.push(index);
+                }
+            }
+        });
+        Ok(())
     }
-    for &byte in rest {
-        sum += code_sum(format.bits, byte.into());
-    }
-    // The last byte may end in bits that belong to no code.
-    let used = format.dim * format.bits as usize % 8;
-    if used != 0 {
-        sum -= code_sum(format.bits, (codes[codes.len() - 1] >> used).into());
-    }
-    let crc = s.crc32(s.crc_bytes(s.crc_bytes(!index, codes), &row[format.params()]), sum);
-    RowCheck::from_bytes((u64::from(crc) << 32 | u64::from(sum)).to_le_bytes())
-}
-
-/// Adds neighbouring fields of `word` until one is left.
-#[inline(always)]
-fn code_sum(bits: Bits, mut word: u64) -> u32 {
-    #[inline(always)]
-    fn pairs(word: u64, mask: u64, width: u32) -> u64 {
-        (word & mask) + (word >> width & mask)
-    }
-    if bits == Bits::Two {
-        word = pairs(word, 0x3333_3333_3333_3333, 2);
-    }
-    if bits != Bits::Eight {
-        word = pairs(word, 0x0f0f_0f0f_0f0f_0f0f, 4);
-    }
-    (pairs(word, 0x00ff_00ff_00ff_00ff, 8).wrapping_mul(0x0001_0001_0001_0001) >> 48) as u32
 }

@@ -1,18 +1,14 @@
 //! The bags of a call, as the caller describes them.
 
+use abft_kernels::pool::plumbing::{self, Ints, Lookups, Scaling};
+
 /// The type of an index, an offset or a length: `i32` or `i64`.
 pub trait Index: sealed::Index {}
 impl Index for i32 {}
 impl Index for i64 {}
 
-pub(crate) use sealed::Ints;
-
 mod sealed {
-    #[derive(Clone, Copy, Debug)]
-    pub enum Ints<'a> {
-        I32(&'a [i32]),
-        I64(&'a [i64]),
-    }
+    use super::Ints;
 
     pub trait Index: Sized {
         fn ints(values: &[Self]) -> Ints<'_>;
@@ -27,24 +23,6 @@ mod sealed {
     impl Index for i64 {
         fn ints(values: &[Self]) -> Ints<'_> {
             Ints::I64(values)
-        }
-    }
-}
-
-impl Ints<'_> {
-    #[inline]
-    pub(super) fn len(self) -> usize {
-        match self {
-            Self::I32(values) => values.len(),
-            Self::I64(values) => values.len(),
-        }
-    }
-
-    #[inline]
-    pub(super) fn at(self, position: usize) -> i64 {
-        match self {
-            Self::I32(values) => values[position].into(),
-            Self::I64(values) => values[position],
         }
     }
 }
@@ -70,11 +48,19 @@ pub struct Bags<'a> {
     pub(super) weights: Option<&'a [f32]>,
     pub(super) mean: bool,
     pub(super) padding_idx: Option<usize>,
+    pub(super) pruned: bool,
 }
 
 impl<'a> Bags<'a> {
     fn new<I: Index>(indices: &'a [I], division: Division<'a>) -> Self {
-        Self { indices: I::ints(indices), division, weights: None, mean: false, padding_idx: None }
+        Self {
+            indices: I::ints(indices),
+            division,
+            weights: None,
+            mean: false,
+            padding_idx: None,
+            pruned: false,
+        }
     }
 
     /// Bag b is `indices[offsets[b]..offsets[b + 1]]`, as with PyTorch's `include_last_offset`.
@@ -113,13 +99,52 @@ impl<'a> Bags<'a> {
         Self { padding_idx: Some(index), ..self }
     }
 
+    /// Whether the index −1 is a pruned row in a table of any layout, as it is in FBGEMM's
+    /// table-batched embeddings.
+    pub fn pruned(self, pruned: bool) -> Self {
+        Self { pruned, ..self }
+    }
+
     /// The number of bags, which is the number of rows of the output.
+    #[inline]
     #[must_use]
     pub fn count(&self) -> usize {
         match self.division {
             Division::Offsets(offsets) => offsets.len().saturating_sub(1),
             Division::Starts(each) | Division::Lengths(each) => each.len(),
             Division::Singles => self.indices.len(),
+        }
+    }
+
+    /// Whether the first bag starts at 0, which the kernels take for granted.
+    #[inline]
+    pub(super) fn starts_at_zero(&self) -> bool {
+        match self.division {
+            Division::Offsets(offsets) | Division::Starts(offsets) => {
+                offsets.get(0).unwrap_or(0) == 0
+            }
+            Division::Lengths(_) | Division::Singles => true,
+        }
+    }
+
+    /// The same bags as the kernels take them.
+    #[inline(always)]
+    pub(super) fn lookups(&self) -> Lookups<'a> {
+        let division = match self.division {
+            Division::Offsets(offsets) | Division::Starts(offsets) => {
+                plumbing::Division::Ends { ends: offsets.split_at(1).1, base: 0 }
+            }
+            Division::Lengths(lengths) => plumbing::Division::Lengths(lengths),
+            Division::Singles => plumbing::Division::Singles,
+        };
+        Lookups {
+            indices: self.indices,
+            division,
+            count: self.count(),
+            weights: self.weights,
+            scaling: if self.mean { Scaling::Mean } else { Scaling::None },
+            padding: self.padding_idx,
+            allows_pruned: self.pruned,
         }
     }
 }

@@ -1,12 +1,13 @@
 //! Making a table.
 
-use super::bags::{Index, Ints};
+use super::bags::Index;
 use super::pruning::PruningMap;
 use super::quantize::{float_rows, quantize_row};
-use super::rows::{CHECK_BYTES, Memory, Rows, validate_size};
+use super::rows::{Memory, Rows, validate_size};
 use crate::error::ensure;
 use crate::{EmbeddingBag, Error, Options, RowFormat};
 use abft_kernels::Buffer;
+use abft_kernels::pool::plumbing::{CHECK_BYTES, Ints};
 
 /// The parts of an [`EmbeddingBag`]. End it with [`copy`](Self::copy), [`borrow`](Self::borrow) or
 /// [`quantize`](Self::quantize).
@@ -40,7 +41,7 @@ impl<'p> EmbeddingBagBuilder<'p> {
         Self { options, ..self }
     }
 
-    /// Copies quantized rows into a table that keeps each check word behind its row. This is the
+    /// Copies the bytes of rows into a table that keeps each check word behind its row. This is the
     /// faster kind, and its rows can be replaced.
     ///
     /// # Errors
@@ -70,7 +71,7 @@ impl<'p> EmbeddingBagBuilder<'p> {
         self.options.kernels()?.encode_rows(format, (bytes, stride), 0, |row, _, check| {
             slots[row] = check.to_bytes();
         })?;
-        self.finish(Rows { memory, start: 0, format, count, stride, beside: Some(checks) })
+        self.finish(Rows::new((memory, 0), format, (count, stride), Some(checks)))
     }
 
     /// Quantizes contiguous float rows as [`quantize_rows`](crate::quantize_rows) does, straight

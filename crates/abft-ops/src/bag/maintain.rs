@@ -20,7 +20,7 @@ impl EmbeddingBag<'_> {
                 |row: usize| (map.entries.len() as u64 * row as u64 / count as u64) as usize;
             let mut entries =
                 if count == 0 { 0..map.entries.len() } else { share(rows.start)..share(rows.end) };
-            entries.all(|index| map.is_intact(index, count))
+            entries.all(|index| map.row(index, count).is_some())
         });
         self.verify_rows(rows, map_intact)
     }
@@ -44,7 +44,7 @@ impl EmbeddingBag<'_> {
         Ok(self.rows.get(row)?.0)
     }
 
-    /// Replaces a stored row by quantized bytes, and protects it.
+    /// Replaces a stored row by its bytes in the table's format, and protects it.
     ///
     /// # Errors
     /// If there is no such row, `bytes` is not one row, or the table is borrowed.
@@ -54,7 +54,7 @@ impl EmbeddingBag<'_> {
         self.rows.write(self.kernels, row, (bytes, bytes.len()))
     }
 
-    /// Quantizes `values`, and replaces a stored row by them.
+    /// Quantizes or rounds `values`, and replaces a stored row by them.
     ///
     /// # Errors
     /// As for [`set_row`](Self::set_row) and [`quantize_rows`](crate::quantize_rows).

@@ -2,22 +2,25 @@
 
 mod bags;
 mod builder;
+mod call;
+mod features;
 mod maintain;
-mod plan;
 pub(crate) mod pruning;
 mod quantize;
 pub(crate) mod rows;
 mod run;
+mod validate;
 
 pub use bags::{Bags, Index};
 pub use builder::EmbeddingBagBuilder;
+pub use call::Float;
+pub use features::Features;
 pub use quantize::quantize_rows;
-pub use run::Float;
 
 use crate::{Backend, Error, Options, RowFormat};
 use abft_kernels::Kernels;
 
-/// A table of quantized rows, each under a check word, that pools bags of rows.
+/// A table of quantized or float rows, each under a check word, that pools bags of rows.
 ///
 /// An owned table is an `EmbeddingBag<'static>`; a borrowed one lives as long as its bytes. Calls
 /// take `&self` and no lock, so any number of threads can share a table. After a thread's first

@@ -1,23 +1,13 @@
 //! The map from indices to the rows that survived pruning. It lives as long as the rows and shapes
 //! every output, so each entry has a check of its own.
 
-use super::bags::Ints;
 use crate::error::{ensure, resize};
 use crate::{EmbeddingBag, Error};
-use abft_core::row::crc32c;
-
-/// In place of a row, for an index that has none.
-pub(super) const PRUNED: u32 = u32::MAX;
+use abft_kernels::pool::plumbing::{Ints, map_entry, mapped_row};
 
 pub(crate) struct PruningMap {
-    /// The row, then its CRC-32C from the inverted index, both little-endian.
+    /// One [`map_entry`] for each index.
     pub(crate) entries: Vec<[u8; 8]>,
-}
-
-#[inline]
-fn entry(index: usize, row: u32) -> [u8; 8] {
-    let crc = crc32c(!(index as u32), &row.to_le_bytes());
-    (u64::from(crc) << 32 | u64::from(row)).to_le_bytes()
 }
 
 impl PruningMap {
@@ -27,25 +17,18 @@ impl PruningMap {
         let mut entries = Vec::new();
         resize(&mut entries, len, [0; 8])?;
         for (index, slot) in entries.iter_mut().enumerate() {
-            let row = map.at(index);
+            let row = map.get(index).unwrap_or(-1);
             let valid = (-1..rows as i64).contains(&row);
             ensure!(valid, Index, "pruning_map[{index}] is {row}, outside -1..{rows}");
-            *slot = entry(index, row as u32);
+            *slot = map_entry(index, row as u32);
         }
         Ok(Self { entries })
     }
 
-    /// The row of `index`, or [`PRUNED`].
-    #[inline]
-    pub(crate) fn row(&self, index: usize) -> u32 {
-        u64::from_le_bytes(self.entries[index]) as u32
-    }
-
-    /// Whether the entry of `index` is intact, and names one of `rows` rows or none.
-    #[inline]
-    pub(crate) fn is_intact(&self, index: usize, rows: usize) -> bool {
-        let row = self.row(index);
-        self.entries[index] == entry(index, row) && (row == PRUNED || (row as usize) < rows)
+    /// The row of `index` among `rows` rows or the mark of a pruned one, unless the entry is
+    /// corrupted or missing.
+    pub(super) fn row(&self, index: usize, rows: usize) -> Option<u32> {
+        mapped_row(index, *self.entries.get(index)?, rows)
     }
 }
 

@@ -3,13 +3,13 @@
 use super::rows::validate_size;
 use crate::error::{ensure, resize};
 use crate::quant::not_finite;
-use crate::{Error, RowFormat};
-use half::f16;
+use crate::{Bits, Error, RowFormat, RowLayout};
+use half::{bf16, f16};
 use std::slice::ChunksExact;
 
 /// Quantizes contiguous float rows, each over its own range. Fused rows get the same bytes as from
 /// PyTorch's `embedding_bag_byte_prepack`, `embedding_bag_4bit_prepack` or
-/// `embedding_bag_2bit_prepack`.
+/// `embedding_bag_2bit_prepack`. For a format of floats, each value is rounded to nearest.
 ///
 /// ```
 /// use abft_ops::{Bits, RowFormat, quantize_rows};
@@ -21,7 +21,7 @@ use std::slice::ChunksExact;
 ///
 /// # Errors
 /// If `values` is not a whole number of rows, a value is not finite, or a row's scale or bias
-/// would not be.
+/// would not be. Rows of floats take NaN and infinities, but no finite value that would overflow.
 pub fn quantize_rows(format: RowFormat, values: &[f32]) -> Result<Vec<u8>, Error> {
     let (rows, mut bytes) = (float_rows(format, values)?, Vec::new());
     resize(&mut bytes, rows.len().saturating_mul(format.row_bytes()), 0)?;
@@ -45,6 +45,9 @@ pub(super) fn quantize_row(
     values: &[f32],
     out: &mut [u8],
 ) -> Result<(), Error> {
+    if format.is_float() {
+        return round_row(format, row, values, out);
+    }
     if !values.iter().fold(true, |finite, value| finite & value.is_finite()) {
         return Err(not_finite(format_args!("values[{row}]"), values));
     }
@@ -79,6 +82,32 @@ pub(super) fn quantize_row(
         for (byte, values) in codes.iter_mut().zip(values.chunks(8 / bits)) {
             *byte = values.iter().rev().fold(0, |byte, &value| byte << bits | code(value));
         }
+    }
+    Ok(())
+}
+
+/// Stores the values of row number `row` in a format of floats.
+fn round_row(format: RowFormat, row: usize, values: &[f32], out: &mut [u8]) -> Result<(), Error> {
+    if format.bits == Bits::ThirtyTwo {
+        out.as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(values)
+            .for_each(|(to, value)| *to = value.to_le_bytes());
+        return Ok(());
+    }
+    for (column, (to, &value)) in out.as_chunks_mut().0.iter_mut().zip(values).enumerate() {
+        let finite;
+        (*to, finite) = if format.layout == RowLayout::Bfloat {
+            (bf16::from_f32(value).to_le_bytes(), bf16::from_f32(value).is_finite())
+        } else {
+            (f16::from_f32(value).to_le_bytes(), f16::from_f32(value).is_finite())
+        };
+        ensure!(
+            finite || !value.is_finite(),
+            Value,
+            "values[{row}][{column}] is {value:e}, too large for 16 bits"
+        );
     }
     Ok(())
 }

@@ -3,11 +3,10 @@
 use crate::error::{ensure, invalid};
 use crate::{EmbeddingBag, Error, RowFormat};
 use abft_core::row::RowCheck;
+use abft_kernels::pool::plumbing::CHECK_BYTES;
 use abft_kernels::pool::{Checks, Table};
 use abft_kernels::{Buffer, Kernels};
 use std::ops::Range;
-
-pub(crate) const CHECK_BYTES: usize = 8;
 
 pub(crate) enum Memory<'a> {
     Owned(Buffer),
@@ -33,16 +32,43 @@ pub(crate) struct Rows<'a> {
     pub(crate) stride: usize,
     /// The check words, unless each follows its row.
     pub(crate) beside: Option<Buffer>,
+    /// A checksum of the sizes above, so that a fault in them does not pass for bad input.
+    seal: u32,
 }
 
 pub(crate) fn validate_size(format: RowFormat, rows: usize) -> Result<(), Error> {
     let (dim, max_dim, max_rows) = (format.dim, EmbeddingBag::MAX_DIM, EmbeddingBag::MAX_ROWS);
     ensure!((1..=max_dim).contains(&dim), Limit, "the dimension is {dim}, outside 1..={max_dim}");
     ensure!(rows <= max_rows, Limit, "there are {rows} rows, above the limit of {max_rows}");
+    let (layout, bits) = (format.layout.name(), format.bits.get());
+    let exists = RowFormat::named(layout, bits, dim).is_some();
+    ensure!(exists, Value, "rows of the layout {layout} cannot have values of {bits} bits");
     Ok(())
 }
 
 impl<'a> Rows<'a> {
+    /// `count` rows, `stride` bytes apart from `start` on.
+    pub(super) fn new(
+        (memory, start): (Memory<'a>, usize),
+        format: RowFormat,
+        (count, stride): (usize, usize),
+        beside: Option<Buffer>,
+    ) -> Self {
+        let rows = Self { memory, start, format, count, stride, beside, seal: 0 };
+        Self { seal: rows.checksum(), ..rows }
+    }
+
+    fn checksum(&self) -> u32 {
+        let RowFormat { layout, bits, dim, .. } = self.format;
+        let sizes = [self.start, self.count, self.stride, layout as usize, bits as usize, dim];
+        abft_core::row::crc32c(!0, bytemuck::bytes_of(&sizes))
+    }
+
+    /// Whether its sizes are those that it was made with.
+    pub(super) fn sizes_are_intact(&self) -> bool {
+        self.seal == self.checksum()
+    }
+
     /// Rows that are each followed by their check word.
     pub(crate) fn inline(
         memory: Memory<'a>,
@@ -50,14 +76,7 @@ impl<'a> Rows<'a> {
         format: RowFormat,
         count: usize,
     ) -> Self {
-        Self {
-            memory,
-            start,
-            format,
-            count,
-            stride: format.row_bytes() + CHECK_BYTES,
-            beside: None,
-        }
+        Self::new((memory, start), format, (count, format.row_bytes() + CHECK_BYTES), None)
     }
 
     /// Room for `count` rows, which [`Rows::write`] has yet to fill.
@@ -108,20 +127,9 @@ impl<'a> Rows<'a> {
         rows: Range<usize>,
     ) -> Result<Vec<usize>, Error> {
         let mut bad = Vec::new();
-        if let Some(last) = rows.clone().last() {
+        if let (Some(last), false) = (self.count.checked_sub(1), rows.is_empty()) {
             self.get(last)?;
-            let span = rows.start * self.stride..last * self.stride + self.format.row_bytes();
-            let bytes = self.table().bytes.get(span).unwrap_or_default();
-            kernels.encode_rows(
-                self.format,
-                (bytes, self.stride),
-                rows.start,
-                |row, _, check| {
-                    if !self.get(row).is_ok_and(|(_, stored)| stored == check) {
-                        bad.push(row);
-                    }
-                },
-            )?;
+            kernels.verify_rows(&self.table(), rows, &mut bad)?;
         }
         Ok(bad)
     }

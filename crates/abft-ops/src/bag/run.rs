@@ -1,46 +1,18 @@
-//! A call on one table or many: plan, pool, recover, name the corrupted rows.
+//! The three ways to call tables: one, many with bags of their own, and many with bags in one batch.
 
-use super::plan::Plan;
-use super::{Bags, EmbeddingBag};
+use super::call::{Call, Float};
+use super::{Bags, EmbeddingBag, Features, validate};
 use crate::error::ensure;
-use crate::fault::{Hits, checked};
 use crate::matrix::stride_of;
-use crate::{Cause, Check, Error, Fault, Operator, Output, Verdict};
-use abft_kernels::pool::{self, Destination, Pool};
-use abft_kernels::with_local;
-use half::{bf16, f16};
-use std::cell::Cell;
-use std::ops::Range;
-
-/// The type of a pooled output: `f32`, [`f16`](struct@f16) or [`bf16`]. Sums are made and checked
-/// in f32, and rounded once at the end.
-pub trait Float: sealed::Float {}
-
-mod sealed {
-    pub trait Float: Sized {
-        fn destination(values: &mut [Self]) -> super::Destination<'_>;
-    }
-}
-
-macro_rules! floats {
-    ($($type:ty => $variant:ident),*) => {$(
-        impl Float for $type {}
-        impl sealed::Float for $type {
-            fn destination(values: &mut [Self]) -> Destination<'_> {
-                Destination::$variant(values)
-            }
-        }
-    )*};
-}
-floats!(f32 => F32, f16 => F16, bf16 => Bf16);
-
-thread_local! {
-    static PLAN: Cell<Option<Box<Plan>>> = const { Cell::new(None) };
-}
+use crate::recovery::with_second_opinion;
+use crate::{Error, Fault, Operator, Output, Verdict};
+use abft_kernels::pool::plumbing::Arrangement;
+use std::hint::black_box;
+use std::iter::once;
 
 impl EmbeddingBag<'_> {
     /// Writes one row for each bag: from +0, `sum = fma(w·scale, q, sum + w·bias)` for its rows in
-    /// order. NaN, infinities and overflow propagate as IEEE 754 says, and are not faults.
+    /// order, or `sum = fma(w, x, sum)` for rows of floats. NaN, infinities and overflow propagate as IEEE 754 says, and are not faults.
     ///
     /// # Errors
     /// [`Error::Fault`] if a check fails. [`Error::Input`] if an index, an offset or a length is
@@ -50,9 +22,27 @@ impl EmbeddingBag<'_> {
         bags: Bags<'_>,
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let (out, shape) = (out.into(), (bags.count(), self.format().dim));
-        let stride = stride_of("the output", out.values.len(), shape, out.stride)?;
-        with_local(&PLAN, |plan| self.run_planned(plan, &bags, out.values, stride))
+        let mut out = out.into();
+        let intact = || self.rows.sizes_are_intact();
+        let result = with_second_opinion(Operator::EmbeddingBag, (|| bags.count(), intact), || {
+            let (bags, out) = black_box((&bags, &mut out));
+            let stride = stride_of(
+                "the output",
+                out.values.len(),
+                (bags.count(), self.format().dim),
+                out.stride,
+            )?;
+            if !bags.starts_at_zero() {
+                self.validate(bags)?;
+            }
+            let (parts, arrangement) = (|| once((self, bags.lookups())), Arrangement::SideBySide);
+            Call { parts, arrangement, out: out.values, stride }.run(|| self.validate(bags))
+        });
+        match result {
+            Ok(Verdict::Recovered(fault)) => Ok(Verdict::Recovered(Fault { table: None, ..fault })),
+            Err(Error::Fault(fault)) => Err(Fault { table: None, ..fault }.into()),
+            other => other,
+        }
     }
 
     /// Pools the same number of bags from each of many tables, into one output whose row b holds
@@ -71,123 +61,83 @@ impl EmbeddingBag<'_> {
     /// ```
     ///
     /// # Errors
-    /// As for [`EmbeddingBag::run`], naming the table. A fault does not stop the other tables. After
-    /// bad input, the output may be partly written, and none of it is valid.
+    /// As for [`EmbeddingBag::run`], naming the table. A fault does not stop the other tables.
     pub fn run_many<'o, T: Float + 'o>(
         lookups: &[(&Self, Bags<'_>)],
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let (out, count) = (out.into(), lookups.first().map_or(0, |(_, bags)| bags.count()));
-        let mut width = 0_usize;
-        for (position, (table, bags)) in lookups.iter().enumerate() {
-            let own = bags.count();
-            ensure!(
-                own == count,
-                Shape,
-                "table {position} has {own} bags, but table 0 has {count}"
-            );
-            width = width.saturating_add(table.format().dim);
-        }
-        let stride = stride_of("the output", out.values.len(), (count, width), out.stride)?;
-
-        let (mut failed, mut recovered) = (Vec::new(), Vec::new());
-        let (mut column, mut verdict) = (0, Verdict::Clean);
-        for (position, (table, bags)) in lookups.iter().enumerate() {
-            let values = out.values.get_mut(column..).unwrap_or_default();
-            let numbered = |fault| Fault { table: Some(position), ..fault };
-            match with_local(&PLAN, |plan| table.run_planned(plan, bags, values, stride)) {
-                Ok(Verdict::Clean) => {}
-                Ok(Verdict::Unchecked) => verdict = Verdict::Unchecked,
-                Ok(Verdict::Recovered(fault)) => recovered.push(numbered(fault)),
-                Err(Error::Fault(fault)) => failed.push(numbered(fault)),
-                Err(error) => return Err(error.within(format_args!("table {position}"))),
+        let (mut out, count) = (out.into(), || lookups.first().map_or(0, |(_, bags)| bags.count()));
+        let intact = || lookups.iter().all(|(table, _)| table.rows.sizes_are_intact());
+        with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
+            let ((lookups, out), count, mut width) =
+                (black_box((lookups, &mut out)), count(), 0_usize);
+            let explain = || {
+                lookups.iter().enumerate().try_for_each(|(position, (table, bags))| {
+                    table
+                        .validate(bags)
+                        .map_err(|error| error.within(format_args!("table {position}")))
+                })
+            };
+            for (position, (table, bags)) in lookups.iter().enumerate() {
+                let own = bags.count();
+                ensure!(
+                    own == count,
+                    Shape,
+                    "table {position} has {own} bags, but table 0 has {count}"
+                );
+                if !bags.starts_at_zero() {
+                    explain()?;
+                }
+                width = width.saturating_add(table.format().dim);
             }
-            column += table.format().dim;
-        }
-        let all_good = failed.is_empty();
-        let mut faults = failed.into_iter().chain(recovered);
-        match faults.next().map(|first| Fault { others: faults.collect(), ..first }) {
-            None => Ok(verdict),
-            Some(fault) if all_good => Ok(Verdict::Recovered(fault)),
-            Some(fault) => Err(fault.into()),
-        }
+            let stride = stride_of("the output", out.values.len(), (count, width), out.stride)?;
+            let parts = || lookups.iter().map(|(table, bags)| (*table, bags.lookups()));
+            Call { parts, arrangement: Arrangement::SideBySide, out: out.values, stride }
+                .run(explain)
+        })
     }
 
-    fn run_planned<T: Float>(
-        &self,
-        plan: &mut Plan,
-        bags: &Bags<'_>,
-        out: &mut [T],
-        stride: usize,
+    /// Looks up many features in one call, with the arguments of FBGEMM's table-batched embeddings.
+    /// [`Features`] describes them and the output. The tables may differ in width and in format, and
+    /// each keeps its own options.
+    ///
+    /// ```
+    /// use abft_ops::{Bags, Bits, EmbeddingBag, Features, RowFormat};
+    ///
+    /// let users = EmbeddingBag::builder(RowFormat::f32(1)).quantize(&[1.0, 2.0])?;
+    /// let items = EmbeddingBag::builder(RowFormat::fused(Bits::Four, 2)).quantize(&[0.0, 15.0])?;
+    /// // Two requests and three features: a user, an item, and a second user.
+    /// let bags = Bags::with_offsets(&[1, 0, 0, 0, 0, 1], &[0, 1, 2, 2, 4, 6, 6]);
+    /// let mut out = [0.0_f32; 8];
+    /// EmbeddingBag::run_batched(&[&users, &items], Features::new(bags).tables(&[0, 1, 0]), &mut out)?;
+    /// assert_eq!(out, [2.0, 0.0, 0.0, 3.0, 1.0, 0.0, 30.0, 0.0]);
+    /// # Ok::<(), abft_ops::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`EmbeddingBag::run`]. A fault has the position of its feature as its `table`, and
+    /// does not stop the other features.
+    pub fn run_batched<'o, T: Float + 'o>(
+        tables: &[&Self],
+        features: Features<'_>,
+        out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let mut previous_end = None;
-        let result = checked(Operator::EmbeddingBag, &self.options, bags.count(), |range| {
-            // Each round of retries reads the pruning map again, if that is what failed.
-            if previous_end.is_none_or(|end| range.start < end && !plan.bad_map.is_empty()) {
-                plan.make(self, bags)?;
-            }
-            previous_end = Some(range.end);
-            let destination = T::destination(&mut out[range.start * stride..]);
-            self.pool(plan, bags, range, (destination, stride))
-        });
-        match result {
-            Err(Error::Fault(fault)) => Err(self.with_stored_rows(plan, fault)?.into()),
-            other => other,
-        }
+        let mut out = out.into();
+        let count = || features.shape(tables).map_or(0, |(rows, _)| rows);
+        let intact = || tables.iter().all(|table| table.rows.sizes_are_intact());
+        with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
+            let (tables, features, out) = black_box((tables, &features, &mut out));
+            let stride =
+                stride_of("the output", out.values.len(), features.shape(tables)?, out.stride)?;
+            let (parts, arrangement) = (|| features.parts(tables), features.arrangement());
+            Call { parts, arrangement, out: out.values, stride }.run(|| features.validate(tables))
+        })
     }
 
-    /// One attempt at a range of the planned bags.
-    fn pool(
-        &self,
-        plan: &Plan,
-        bags: &Bags<'_>,
-        range: Range<usize>,
-        (destination, stride): (Destination<'_>, usize),
-    ) -> Result<Hits, Error> {
-        let (rows, offsets) =
-            (&plan.rows[..plan.offsets[range.end]], &plan.offsets[range.start..=range.end]);
-        let mut pool = Pool::new(self.rows.table(), rows, offsets);
-        pool.weights = plan.weights(bags);
-        pool.factors = bags.mean.then(|| &plan.factors[range.clone()]);
-        pool.prefetch = self.options.prefetch;
-        pool.check = match self.options.check {
-            Check::Off => pool::Check::Off,
-            Check::Paper => pool::Check::Paper(self.options.paper_bound),
-            Check::Default | Check::Strict => pool::Check::Full,
-        };
-        #[cfg(feature = "inject")]
-        let hook = self.hook.as_ref().map(|hook| hook.starting_at(range.start));
-        #[cfg(feature = "inject")]
-        {
-            pool.hook = hook.as_ref();
-        }
-        let hits = pool.run(self.kernels, destination, stride)?;
-        if hits.is_empty() && plan.bad_map.is_empty() {
-            return Ok(Vec::new());
-        }
-        let cause =
-            |cause| if cause == pool::Cause::Row { Cause::TableRow } else { Cause::Pooling };
-        let unmapped =
-            plan.bad_map[plan.bad_map.partition_point(|&bag| bag < range.start)..].iter();
-        let unmapped = unmapped.take_while(|&&bag| bag < range.end);
-        let mut hits: Hits = hits.iter().map(|&(bag, c)| (bag, cause(c))).collect();
-        hits.extend(unmapped.map(|bag| (bag - range.start, Cause::Parameters)));
-        hits.sort_unstable();
-        hits.dedup_by_key(|&mut (bag, _)| bag);
-        Ok(hits)
-    }
-
-    /// Verifies every row of the bags hit, to name those that are corrupted in memory.
+    /// Names the first index, offset or length of `bags` that is out of range.
     #[cold]
-    fn with_stored_rows(&self, plan: &Plan, mut fault: Fault) -> Result<Fault, Error> {
-        let rows_of = |&bag: &usize| &plan.rows[plan.offsets[bag]..plan.offsets[bag + 1]];
-        let mut read: Vec<usize> =
-            fault.rows.iter().flat_map(rows_of).map(|&row| row as usize).collect();
-        read.sort_unstable();
-        read.dedup();
-        for row in read {
-            fault.stored_rows.extend(self.rows.corrupted(self.kernels, row..row + 1)?);
-        }
-        Ok(fault)
+    fn validate(&self, bags: &Bags<'_>) -> Result<(), Error> {
+        validate::division(bags)?;
+        validate::indices(self, &bags.lookups(), 0)
     }
 }

@@ -3,7 +3,7 @@
 use super::Linear;
 use super::maintain::{Survey, pack};
 use super::params::{Bias, Params, Values};
-use crate::error::ensure;
+use crate::error::{ensure, invalid};
 use crate::matrix::{one_each, stride_of};
 use crate::quant::{not_finite, validate_code, validate_scale};
 use crate::{Code, Error, Options};
@@ -92,13 +92,10 @@ impl<'a> LinearBuilder<'a> {
     ///
     /// # Errors
     /// If a length does not fit the shape; the shape is above [`Linear::MAX_N`] or
-    /// [`Linear::MAX_K`]; a scale is not positive and normal; a zero point is not a code; the bias
+    /// [`Linear::MAX_WIDE_K`]; a product could overflow; a scale is not positive and normal; a zero point is not a code; the bias
     /// is not finite; or the backend cannot run here.
     pub fn build(self) -> Result<Linear, Error> {
         self.validate()?;
-        let packed = pack(&self.source, &self.options)?;
-        let survey = Survey::of(&packed, |_, _| {})?;
-        survey.require_intact()?;
         // Unsigned weights are packed 128 lower, and their zero points go with them.
         let shift = if self.source.unsigned { 128 } else { 0 };
         let (same, each) = match self.zero_points {
@@ -109,6 +106,16 @@ impl<'a> LinearBuilder<'a> {
             Values::One(zero_point) => (zero_point - shift, Vec::new()),
         };
         let zero_points = if each.is_empty() { Values::One(same) } else { Values::Each(&each) };
+        if let Some((column, reach)) = self.source.overflow(|j| zero_points.at(j)) {
+            return Err(invalid!(
+                Limit,
+                "k is {}, and the product of column {column} could reach {reach} in size, beyond an i32",
+                self.source.k
+            ));
+        }
+        let packed = pack(&self.source, &self.options)?;
+        let survey = Survey::of(&packed, |_, _| {})?;
+        survey.require_intact()?;
         let params = Params::new(&survey, (self.scales, zero_points), self.bias, self.relu)?;
         Ok(Linear {
             packed,
@@ -136,12 +143,8 @@ impl<'a> LinearBuilder<'a> {
 }
 
 pub(super) fn validate_shape(n: usize, k: usize) -> Result<(), Error> {
-    let (max_n, max_k) = (Linear::MAX_N, Linear::MAX_K);
+    let (max_n, max_k) = (Linear::MAX_N, Linear::MAX_WIDE_K);
     ensure!(n <= max_n, Limit, "n is {n}, above the limit of {max_n} outputs");
-    ensure!(
-        k <= max_k,
-        Limit,
-        "k is {k}, above the limit of {max_k}, past which an i32 could overflow"
-    );
+    ensure!(k <= max_k, Limit, "k is {k}, above the limit of {max_k} inputs");
     Ok(())
 }

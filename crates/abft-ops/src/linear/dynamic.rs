@@ -2,11 +2,13 @@
 
 use super::{Input, Linear};
 use crate::error::resize;
-use crate::matrix::stride_of;
-use crate::quant::finite_range;
-use crate::{Error, Output, Quant, Verdict};
-use abft_kernels::{Quantizer, with_local};
+use crate::quant::not_finite;
+use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
+use crate::{Cause, Error, Operator, Output, Quant, Verdict};
+use abft_kernels::{Kernels, Quantizer, with_local};
 use std::cell::Cell;
+use std::hint::black_box;
+use std::ops::{Range, RangeInclusive};
 
 /// How [`Linear::run_dynamic`] chooses its scale and zero point.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,8 +49,8 @@ thread_local! {
 }
 
 impl Linear {
-    /// Quantizes float activations to u8, and writes the layer's outputs as real values. The checks
-    /// begin with the codes: the quantization itself is computed once.
+    /// Quantizes float activations to u8, and writes the layer's outputs as real values. After the
+    /// product, the check computes the scale, the zero point and the codes again.
     ///
     /// ```
     /// use abft_ops::{Dynamic, Granularity, Input, QuantizedWeights};
@@ -69,48 +71,119 @@ impl Linear {
         how: Dynamic,
         out: impl Into<Output<'o, f32>>,
     ) -> Result<Verdict, Error> {
-        let (out, m, (n, k)) = (out.into(), input.m, self.packed.shape());
-        let stride = stride_of("the input", input.values.len(), (m, k), input.stride)?;
-        stride_of("the output", out.values.len(), (m, n), out.stride)?;
-        if m == 0 || k == 0 {
-            return self.run_f32(Input::<u8>::new(&[], m), out);
-        }
-        let kernels = self.packed.kernels();
-        let row = |r: usize| &input.values[r * stride..][..k];
-        let range_of = |r: usize| finite_range(kernels, format_args!("input[{r}]"), row(r));
-        let choose = |(min, max)| Quant::for_range(min, max, how.reduce_range);
-        let quantize = |quant: Quant, values: &[f32], codes: &mut [u8]| {
-            kernels.quantize(&Quantizer::new(quant.scale, quant.zero_point), values, codes)
-        };
-
-        with_local(&SCRATCH, |Scratch { codes, quants }| {
-            if codes.len() < m * k {
-                resize(codes, m * k, 0)?;
+        let (mut out, arguments) = (out.into(), (input, how));
+        let intact = || self.scalars_are_intact(&[], None);
+        with_second_opinion(Operator::Linear, (|| input.m, intact), || {
+            let (input, how) = black_box(&arguments);
+            let (m, k) = (input.m, self.k());
+            self.validate_shapes(input, black_box(&mut out))?;
+            if m == 0 || k == 0 {
+                return self.run_f32(Input::<u8>::new(&[], m), out.reborrow());
             }
-            let codes = &mut codes[..m * k];
-            if how.per_row {
-                resize(quants, m, Quant::IDENTITY)?;
-                for (r, (quant, codes)) in quants.iter_mut().zip(codes.chunks_mut(k)).enumerate() {
-                    *quant = choose(range_of(r)?);
-                    quantize(*quant, row(r), codes)?;
+            with_local(&SCRATCH, |scratch| {
+                resize(&mut scratch.quants, if how.per_row { m } else { 1 }, Quant::IDENTITY)?;
+                if scratch.codes.len() < m * k {
+                    resize(&mut scratch.codes, m * k, 0)?;
                 }
-                return self.run_f32(Input::new(codes, m).row_quants(quants), out);
-            }
-            // Contiguous rows go as one. If that finds a bad value, the rows say where it is.
-            let all = (stride == k).then(|| &input.values[..m * k]);
-            let quant = choose(match all.and_then(|all| kernels.range(all)) {
-                Some(range) => range.into_inner(),
-                None => (0..m).try_fold((0.0_f32, 0.0_f32), |(min, max), r| {
-                    range_of(r).map(|(low, high)| (min.min(low), max.max(high)))
-                })?,
-            });
-            match all {
-                Some(all) => quantize(quant, all, codes)?,
-                None => {
-                    (0..m).try_for_each(|r| quantize(quant, row(r), &mut codes[r * k..][..k]))?
-                }
-            }
-            self.run_f32(Input::new(codes, m).quant(quant), out)
+                let mut call = Call { layer: self, input, how, scratch, settled: false };
+                let digest = || self.digest(input);
+                checked((Operator::Linear, &self.options), m, digest, |rows| {
+                    call.attempt(rows, &mut out)
+                })
+            })
         })
     }
+}
+
+/// [`Kernels::range`] or [`Kernels::second_range`].
+type RangeOf = fn(Kernels, &[f32]) -> Option<RangeInclusive<f32>>;
+
+/// A call with validated shapes, and room for its codes and quants.
+struct Call<'a> {
+    layer: &'a Linear,
+    input: &'a Input<'a, f32>,
+    how: &'a Dynamic,
+    scratch: &'a mut Scratch,
+    /// Whether the one quant of all rows has passed its check, so that a retry can keep it.
+    settled: bool,
+}
+
+impl Call<'_> {
+    /// Quantizes some rows from the caller's floats, multiplies them, and checks both.
+    fn attempt(&mut self, rows: Range<usize>, out: &mut Output<'_, f32>) -> Result<Hits, Error> {
+        let (layer, k) = (self.layer, self.layer.k());
+        for (group, slot) in self.groups(&rows) {
+            if !self.settled {
+                let quant = self.choose(slot, Kernels::range);
+                self.scratch.quants[slot] = quant.ok_or_else(|| self.not_finite())?;
+            }
+            let (by, mut at) = (quantizer(&self.scratch.quants[slot]), group.start * k);
+            for values in self.input.pieces(group, k) {
+                layer.packed.kernels().quantize(
+                    &by,
+                    values,
+                    &mut self.scratch.codes[at..][..values.len()],
+                )?;
+                at += values.len();
+            }
+        }
+        if layer.n() == 0 {
+            return Ok(Vec::new());
+        }
+        let (codes, quants) =
+            (Input::new(&self.scratch.codes[..], self.input.m), &self.scratch.quants);
+        let codes =
+            if self.how.per_row { codes.row_quants(quants) } else { codes.quant(quants[0]) };
+        let hits = layer.attempt(&codes, None, out, rows.clone())?;
+        if !layer.options.checks_parameters() {
+            return Ok(hits);
+        }
+        let confirmed = black_box(&*self).confirm(&codes, &rows);
+        self.settled =
+            confirmed && !self.how.per_row && hits.iter().all(|hit| hit.1 != Cause::Parameters);
+        Ok(if confirmed { hits } else { all_rows(rows.len(), Cause::Quantization) })
+    }
+
+    /// Whether a second computation gives the quants and the codes that the product has used.
+    fn confirm(&self, used: &Input<'_, u8>, rows: &Range<usize>) -> bool {
+        let (kernels, k) = (self.layer.packed.kernels(), self.layer.k());
+        self.groups(rows).all(|(group, slot)| {
+            let (quant, mut codes) = (&used.quants.all()[slot], &used.values[group.start * k..]);
+            (self.settled || self.choose(slot, Kernels::second_range).as_ref() == Some(quant))
+                && self.input.pieces(group, k).all(|values| {
+                    let own = codes.split_off(..values.len()).unwrap_or_default();
+                    kernels.confirm_codes(&quantizer(quant), values, own)
+                })
+        })
+    }
+
+    /// The parts of `rows` that share a quant, each with the position of that among all quants.
+    fn groups(&self, rows: &Range<usize>) -> impl Iterator<Item = (Range<usize>, usize)> + use<> {
+        let (per_row, len) = (self.how.per_row, if self.how.per_row { 1 } else { rows.len() });
+        rows.clone().step_by(len).map(move |row| (row..row + len, if per_row { row } else { 0 }))
+    }
+
+    /// The quant at this position, unless one of its values is not finite.
+    fn choose(&self, slot: usize, range_of: RangeOf) -> Option<Quant> {
+        let rows = if self.how.per_row { slot..slot + 1 } else { 0..self.input.m };
+        let (mut min, mut max) = (0.0_f32, 0.0_f32);
+        for values in self.input.pieces(rows, self.layer.k()) {
+            let range = range_of(self.layer.packed.kernels(), values)?;
+            (min, max) = (min.min(*range.start()), max.max(*range.end()));
+        }
+        Some(Quant::for_range(min, max, self.how.reduce_range))
+    }
+
+    /// The error that names the first value that is not finite.
+    #[cold]
+    fn not_finite(&self) -> Error {
+        let rows = (0..self.input.m).flat_map(|r| self.input.pieces(r..r + 1, self.layer.k()));
+        let found = rows.enumerate().find(|(_, row)| row.iter().any(|value| !value.is_finite()));
+        let (r, row) = found.unwrap_or_default();
+        not_finite(format_args!("input[{r}]"), row)
+    }
+}
+
+fn quantizer(quant: &Quant) -> Quantizer {
+    Quantizer::new(quant.scale, quant.zero_point)
 }

@@ -1,6 +1,7 @@
 //! The activations of a call.
 
 use crate::{Code, Quant};
+use std::ops::Range;
 
 /// A row-major `[m, k]` matrix of activations: u8 or i8 codes, or f32 for dynamic quantization.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +41,24 @@ impl<'a, T> Input<'a, T> {
     #[inline]
     pub const fn stride(self, stride: usize) -> Self {
         Self { stride: Some(stride), ..self }
+    }
+
+    /// The values of some validated rows of `k`: in one piece if they are contiguous, and else in
+    /// one for each row.
+    #[inline]
+    pub(super) fn pieces(&self, rows: Range<usize>, k: usize) -> impl Iterator<Item = &'a [T]> {
+        let (values, stride) = (self.values, self.stride.unwrap_or(k));
+        let (count, len) = if stride == k { (1, rows.len() * k) } else { (rows.len(), k) };
+        (rows.start..).take(count).map(move |row| &values[row * stride..][..len])
+    }
+
+    /// The one quant of all rows, or those of `rows`.
+    #[inline]
+    pub(super) fn quants_of(&self, rows: &Range<usize>) -> &[Quant] {
+        match self.quants {
+            Quants::Same(_) => self.quants.all(),
+            Quants::PerRow(quants) => &quants[rows.clone()],
+        }
     }
 }
 

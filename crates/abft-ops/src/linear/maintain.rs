@@ -171,6 +171,9 @@ impl Linear {
         if !self.params.sources_are_intact(self.packed.kernels()) {
             return Err(corrupted(Cause::Parameters, Vec::new()));
         }
+        if survey.crc != self.params.header.scalars.weights_crc {
+            return Err(corrupted(Cause::Weights, Vec::new()));
+        }
         Ok(unpacked)
     }
 

@@ -44,8 +44,13 @@ impl Linear {
     /// The most outputs.
     pub const MAX_N: usize = abft_core::gemm::MAX_N;
 
-    /// The most inputs. Up to here, no product can overflow an i32.
+    /// The most inputs for which no product of any weights can overflow an i32.
     pub const MAX_K: usize = abft_core::gemm::MAX_K;
+
+    /// The most inputs. Above [`Linear::MAX_K`], a layer is accepted only if its weights are small
+    /// enough: in each column, those of either sign must add up to at most 8,421,504 in size, both
+    /// as stored and less their zero point.
+    pub const MAX_WIDE_K: usize = abft_kernels::gemm::MAX_WIDE_K;
 
     /// Starts a layer with a scale of 1, a zero point of 0, no bias and no ReLU.
     pub fn builder(weights: Weights<'_>) -> LinearBuilder<'_> {

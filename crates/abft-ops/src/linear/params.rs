@@ -33,7 +33,7 @@ impl<'a, T: Pod> Values<'a, T> {
         }
     }
 
-    fn at(self, j: usize) -> T {
+    pub(super) fn at(self, j: usize) -> T {
         match self {
             Self::One(value) => value,
             Self::Each(values) => values[j],
@@ -81,7 +81,8 @@ pub(crate) struct Scalars {
     pub(super) min_scale: f32,
     pub(super) max_scale: f32,
     pub(super) max_float_bias: f32,
-    unused: u32,
+    /// n and k, folded into one word.
+    shape: u32,
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -107,6 +108,12 @@ impl Scalars {
         let words: [i32; 8] = bytemuck::cast(self);
         !words.iter().zip(KEYS).map(|(&word, key)| i64::from(word) * i64::from(key)).sum::<i64>()
     }
+}
+
+#[inline]
+fn folded((n, k): (usize, usize)) -> u32 {
+    let both = (n as u64).rotate_left(13) ^ k as u64;
+    (both ^ both >> 32) as u32
 }
 
 fn padded<T: Pod>(values: &[T]) -> Result<Buffer, Error> {
@@ -135,6 +142,7 @@ impl Params {
             weights_crc: survey.crc,
             min_scale: (0..n).map(|j| scales.at(j)).fold(f32::MAX, f32::min),
             max_scale: (0..n).map(|j| scales.at(j)).fold(0.0, f32::max),
+            shape: folded((n, survey.k)),
             ..Scalars::zeroed()
         };
         let bias: &[i32] = match bias {
@@ -145,15 +153,16 @@ impl Params {
                 bytemuck::cast_slice(bias)
             }
             Bias::I32(bias) => {
-                let room = (i32::MAX - 255 * 255 * k).cast_unsigned();
+                let room = (i32::MAX - k.saturating_mul(255 * 255)).cast_unsigned();
                 scalars.flags |=
                     if bias.iter().any(|b| b.unsigned_abs() > room) { LARGE_BIAS } else { 0 };
                 bias
             }
         };
-        // Taken from the sources, by the portable code, so that a bad copy shows later.
+        // Taken from the sources, by the portable code, so that a bad copy shows later. They are
+        // inverted, or a zeroed array would pass beside a zeroed checksum.
         let sources = [&sums, each_zero, bytemuck::cast_slice(each_scale), bias];
-        let array_checksums = sources.map(abft_core::gemm::keyed_sum);
+        let array_checksums = sources.map(|source| !abft_core::gemm::keyed_sum(source));
         let [a, b, c, d] = sources.map(padded);
         let header = Header { scalars, scalars_checksum: scalars.checksum(), array_checksums };
         Ok(Self { header, arrays: [a?, b?, c?, d?] })
@@ -216,13 +225,19 @@ impl Params {
         self.header.scalars.checksum() == self.header.scalars_checksum
     }
 
+    /// Whether the layer was built with this n and k.
+    #[inline]
+    pub(super) fn has_shape(&self, shape: (usize, usize)) -> bool {
+        self.header.scalars.shape == folded(shape)
+    }
+
     #[inline]
     pub(super) fn is_intact(&self, kernels: Kernels, array: Array) -> bool {
         let sum = match self.panels(array) {
             [] => 0,
             panels => kernels.keyed_sum(panels),
         };
-        sum == self.header.array_checksums[array as usize]
+        !sum == self.header.array_checksums[array as usize]
     }
 
     /// Whether all is intact that cannot be derived from the weights.

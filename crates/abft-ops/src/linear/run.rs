@@ -4,15 +4,16 @@ use super::Linear;
 use super::input::{Input, Quants};
 use super::params::Array;
 use crate::error::ensure;
-use crate::fault::{Hits, checked};
 use crate::matrix::{one_each, stride_of};
 use crate::quant::validate_zero_point;
+use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
 use crate::{Cause, Check, Code, Error, Operator, Output, Quant, Verdict};
 use abft_kernels::gemm::{self, Activations, Destination, Gemm, RowQuant};
+use std::hint::black_box;
 use std::ops::Range;
 
 /// The type of an output.
-trait Element: Sized {
+pub(super) trait Element: Sized {
     /// Whether it depends on the scales and the bias.
     const SCALED: bool = true;
     fn destination(values: &mut [Self]) -> Destination<'_>;
@@ -84,51 +85,108 @@ impl Linear {
         out_quant: Option<&Quant>,
         mut out: Output<'_, T>,
     ) -> Result<Verdict, Error> {
+        let intact = || self.scalars_are_intact(input.quants.all(), out_quant);
+        with_second_opinion(Operator::Linear, (|| input.m, intact), || {
+            let input = black_box(input);
+            if !self.validate_shapes(input, black_box(&mut out))? {
+                return Ok(self.options.passed());
+            }
+            checked(
+                (Operator::Linear, &self.options),
+                input.m,
+                || self.digest(input),
+                |rows| self.attempt(input, out_quant, &mut out, rows),
+            )
+        })
+    }
+
+    /// Checks every length of a call, and returns whether it has any output to compute.
+    #[inline]
+    pub(super) fn validate_shapes<A, T>(
+        &self,
+        input: &Input<'_, A>,
+        out: &mut Output<'_, T>,
+    ) -> Result<bool, Error> {
         let (m, (n, k)) = (input.m, self.packed.shape());
-        let a_stride = stride_of("the input", input.values.len(), (m, k), input.stride)?;
-        let out_stride = stride_of("the output", out.values.len(), (m, n), out.stride)?;
+        stride_of("the input", input.values.len(), (m, k), input.stride)?;
+        stride_of("the output", out.values.len(), (m, n), out.stride)?;
         if let Quants::PerRow(quants) = input.quants {
             one_each("row quants", quants.len(), m, "rows")?;
         }
         one_each("input checksums", input.checksums.map_or(m, <[_]>::len), m, "rows")?;
         one_each("output checksums", out.checksums.as_deref().map_or(m, <[_]>::len), m, "rows")?;
-        if m == 0 || n == 0 {
-            out.checksums.unwrap_or_default().fill(0);
-            return Ok(self.options.passed());
+        if let (0, Some(checksums)) = (n, &mut out.checksums) {
+            checksums.fill(0);
         }
+        Ok(m != 0 && n != 0)
+    }
 
-        checked(Operator::Linear, &self.options, m, |rows: Range<usize>| {
-            let all_rows = || Ok((0..rows.len()).map(|row| (row, Cause::Parameters)).collect());
-            let quants = match input.quants {
-                Quants::PerRow(quants) => Quants::PerRow(&quants[rows.clone()]),
-                same => same,
-            };
-            // Scalars are checked before they are validated, or a fault would pass for bad input.
-            let checks = self.options.checks_parameters();
-            let sealed = || quants.all().iter().chain(out_quant).all(Quant::is_intact);
-            if checks && !(self.params.scalars_are_intact() && sealed()) {
-                return all_rows();
+    /// A digest of the activations of a validated call. Its `Quant`s have checksums of their own.
+    pub(super) fn digest<A: bytemuck::Pod>(&self, input: &Input<'_, A>) -> u32 {
+        let add = |digest, values: &[A]| {
+            self.packed.kernels().digest(digest, bytemuck::cast_slice(values))
+        };
+        input.pieces(0..input.m, self.k()).fold(0, add)
+    }
+
+    /// Whether the layer's sizes and scalars, and the call's, match their checksums.
+    #[inline]
+    pub(super) fn scalars_are_intact(&self, inputs: &[Quant], output: Option<&Quant>) -> bool {
+        let quants = inputs.iter().chain(output).fold(true, |all, quant| all & quant.is_intact());
+        quants && self.params.scalars_are_intact() && self.params.has_shape(self.packed.shape())
+    }
+
+    /// Computes and checks some rows of a call whose shapes are validated.
+    pub(super) fn attempt<A: Code, T: Element>(
+        &self,
+        input: &Input<'_, A>,
+        out_quant: Option<&Quant>,
+        out: &mut Output<'_, T>,
+        rows: Range<usize>,
+    ) -> Result<Hits, Error> {
+        let (checks, count) = (self.options.checks_parameters(), rows.len());
+        if let Err(error) = self.validate_quants::<A>(input.quants_of(&rows), out_quant, T::SCALED)
+        {
+            let intact = self.scalars_are_intact(input.quants_of(&rows), out_quant);
+            return if intact { Err(error) } else { Ok(all_rows(count, Cause::Parameters)) };
+        }
+        let of_row = |row: usize| shifted::<A>(&input.quants.all()[rows.start + row]);
+        #[cfg_attr(not(feature = "inject"), expect(unused_mut))]
+        let mut gemm = self.describe(input, out_quant, &rows, &of_row);
+        #[cfg(feature = "inject")]
+        let hook = self.hook.as_ref().map(|hook| hook.starting_at(rows.start));
+        #[cfg(feature = "inject")]
+        {
+            gemm.hook = hook.as_ref();
+        }
+        let stride = out.stride.unwrap_or(self.n());
+        let destination = T::destination(&mut out.values[rows.start * stride..]);
+        let checksums = out.checksums.as_deref_mut().map(|all| &mut all[rows.clone()]);
+        // The shapes are validated, so the kernel refuses only what a fault has made of them.
+        let Ok(hits) = gemm.run(destination, stride, checksums) else {
+            return Ok(all_rows(count, Cause::Bookkeeping));
+        };
+
+        // Parameters are checked after their use, so that a fault before or during the call shows.
+        if checks {
+            let (this, input, out_quant) = black_box((self, input, out_quant));
+            let intact = |array| this.params.is_intact(this.packed.kernels(), array);
+            let offset = A::SIGNED || !matches!(input.quants, Quants::Same(q) if q.zero_point == 0);
+            if !(this.scalars_are_intact(input.quants_of(&rows), out_quant)
+                && intact(Array::ZeroPoints)
+                && (!offset || intact(Array::ColumnSums))
+                && (!T::SCALED || intact(Array::Scales) && intact(Array::Bias)))
+            {
+                return Ok(all_rows(count, Cause::Parameters));
             }
-            self.validate_quants::<A>(quants.all(), out_quant, T::SCALED)?;
-
-            let bytes = bytemuck::cast_slice(&input.values[rows.start * a_stride..]);
-            let mut a = Activations::new(bytes, rows.len(), k);
-            (a.stride, a.signed) = (a_stride, A::SIGNED);
-            a.checksums = input.checksums.map(|checksums| &checksums[rows.clone()]);
-            let destination = T::destination(&mut out.values[rows.start * out_stride..]);
-            let checksums = out.checksums.as_deref_mut().map(|all| &mut all[rows.clone()]);
-            let target = Target { destination, stride: out_stride, checksums, quant: out_quant };
-            let hits = self.multiply(a, quants, rows.start, target)?;
-
-            // Arrays are checked after their use, so that a fault before or during the call shows.
-            let intact = |array| self.params.is_intact(self.packed.kernels(), array);
-            let offset = A::SIGNED || !matches!(quants, Quants::Same(q) if q.zero_point == 0);
-            let arrays_intact = || {
-                intact(Array::ZeroPoints)
-                    && (!offset || intact(Array::ColumnSums))
-                    && (!T::SCALED || intact(Array::Scales) && intact(Array::Bias))
-            };
-            if checks && !arrays_intact() { all_rows() } else { Ok(hits) }
+            if !gemm.is_same(&this.describe(input, out_quant, &rows, &of_row)) {
+                return Ok(all_rows(count, Cause::Bookkeeping));
+            }
+        }
+        Ok(if hits.is_empty() {
+            Vec::new()
+        } else {
+            hits.iter().map(|&(row, it)| (row, cause(it))).collect()
         })
     }
 
@@ -141,13 +199,26 @@ impl Linear {
         scaled: bool,
     ) -> Result<(), Error> {
         let scalars = &self.params.header.scalars;
+        // No formula fails on scales from 2^-32 to 2^32 and a bias below 2^60. Comparing their bits
+        // is quick, and leaves a faulty float unit no chance to blame the caller.
+        let within = |x: f32, low: u32, high: u32| (low << 23..high << 23).contains(&x.to_bits());
+        let usual = |scale: f32| within(scale, 127 - 32, 127 + 32);
+        let usual_layer = usual(scalars.min_scale)
+            && usual(scalars.max_scale)
+            && within(scalars.max_float_bias, 0, 127 + 60)
+            && output.is_none_or(|output| usual(output.scale));
+        if let Some(output) = output {
+            validate_zero_point::<u8>("the output zero point", output.zero_point)?;
+        }
         for input in inputs {
             validate_zero_point::<A>("the input zero point", input.zero_point)?;
+            if !scaled || usual_layer && usual(input.scale) {
+                continue;
+            }
             let (sa, min, max) = (input.scale, scalars.min_scale, scalars.max_scale);
-            let fits = !scaled || sa * max <= f32::MAX;
+            let fits = sa * max <= f32::MAX;
             ensure!(fits, Value, "input scale {sa:e} times weight scale {max:e} overflows an f32");
-            let Some(&Quant { scale: sc, zero_point, .. }) = output else { continue };
-            validate_zero_point::<u8>("the output zero point", zero_point)?;
+            let Some(&Quant { scale: sc, .. }) = output else { continue };
             // Products of f32 are exact in f64, and cheaper than the quotients that they bound.
             let (least, most) = (f64::from(sa * min), f64::from(sa * max));
             let (tiny, huge) = (f64::from(f32::MIN_POSITIVE), f64::from(f32::MAX) / 2.0);
@@ -165,27 +236,26 @@ impl Linear {
         Ok(())
     }
 
-    #[inline]
-    fn multiply(
-        &self,
-        a: Activations<'_>,
-        quants: Quants<'_>,
-        #[cfg_attr(not(feature = "inject"), expect(unused_variables))] first_row: usize,
-        target: Target<'_>,
-    ) -> Result<Hits, Error> {
-        // Signed activations are multiplied 128 higher, and their zero points go with them.
-        let shift = if a.signed { 128 } else { 0 };
-        let of_row = |row: usize| {
-            let quant = quants.all()[row];
-            (quant.scale, quant.zero_point + shift)
-        };
-        let mut gemm = Gemm::new(&self.packed, a);
+    /// The product of some rows, as the kernels take it. `of_row` gives the quants of those rows.
+    #[inline(always)]
+    fn describe<'a, A: Code>(
+        &'a self,
+        input: &Input<'a, A>,
+        out_quant: Option<&Quant>,
+        rows: &Range<usize>,
+        of_row: &'a (dyn Fn(usize) -> (f32, i32) + Sync),
+    ) -> Gemm<'a> {
+        let stride = input.stride.unwrap_or(self.k());
+        let bytes = bytemuck::cast_slice(&input.values[rows.start * stride..]);
+        let mut gemm = Gemm::new(&self.packed, Activations::new(bytes, rows.len(), self.k()));
+        (gemm.a.stride, gemm.a.signed) = (stride, A::SIGNED);
+        gemm.a.checksums = input.checksums.map(|checksums| &checksums[rows.clone()]);
         gemm.requantize = self.params.requantize();
-        gemm.requantize.input = match quants {
-            Quants::Same(quant) => RowQuant::Same(quant.scale, quant.zero_point + shift),
-            Quants::PerRow(_) => RowQuant::Each(&of_row),
+        gemm.requantize.input = match &input.quants {
+            Quants::Same(quant) => RowQuant::Same(quant.scale, shifted::<A>(quant).1),
+            Quants::PerRow(_) => RowQuant::Each(of_row),
         };
-        if let Some(quant) = target.quant {
+        if let Some(quant) = out_quant {
             gemm.requantize.output = (quant.scale, quant.zero_point as u8);
         }
         gemm.check = match self.options.check {
@@ -194,30 +264,22 @@ impl Linear {
             Check::Default => gemm::Check::Keyed,
             Check::Strict => gemm::Check::Strict,
         };
-        #[cfg(feature = "inject")]
-        let hook = self.hook.as_ref().map(|hook| hook.starting_at(first_row));
-        #[cfg(feature = "inject")]
-        {
-            gemm.hook = hook.as_ref();
-        }
-        let hits = gemm.run(target.destination, target.stride, target.checksums)?;
-        let cause = |cause| match cause {
-            gemm::Cause::Input => Cause::Activations,
-            gemm::Cause::Output => Cause::Requantization,
-            _ => Cause::Product,
-        };
-        Ok(if hits.is_empty() {
-            Vec::new()
-        } else {
-            hits.iter().map(|&(row, c)| (row, cause(c))).collect()
-        })
+        gemm
     }
 }
 
-/// The output side of one attempt.
-struct Target<'a> {
-    destination: Destination<'a>,
-    stride: usize,
-    checksums: Option<&'a mut [i64]>,
-    quant: Option<&'a Quant>,
+/// The scale and the zero point for the kernels, which multiply signed activations 128 higher.
+#[inline(always)]
+fn shifted<A: Code>(quant: &Quant) -> (f32, i32) {
+    (quant.scale, quant.zero_point.wrapping_add(if A::SIGNED { 128 } else { 0 }))
+}
+
+fn cause(cause: gemm::Cause) -> Cause {
+    match cause {
+        gemm::Cause::Input => Cause::Activations,
+        gemm::Cause::Product => Cause::Product,
+        gemm::Cause::Output => Cause::Requantization,
+        gemm::Cause::Coverage => Cause::Bookkeeping,
+        other => unreachable!("the kernels are pinned to this version, and have no {other:?}"),
+    }
 }

@@ -10,7 +10,32 @@ use serde_json::{Value, json};
 use std::io::Write;
 use std::ops::Range;
 
-const VERSION: &str = "1";
+/// The kinds of file.
+pub(super) const LINEAR: &str = "abft-linear";
+pub(super) const TABLE: &str = "abft-embedding-bag";
+
+/// The format of a file. Each is written in the oldest one that can hold it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Version {
+    One,
+    /// Adds tables of floats.
+    Two,
+}
+
+impl Version {
+    /// The versions that a file of this kind can have.
+    fn of(kind: &str) -> &'static [Self] {
+        if kind == TABLE { &[Self::One, Self::Two] } else { &[Self::One] }
+    }
+
+    fn text(self) -> &'static str {
+        match self {
+            Self::One => "1",
+            Self::Two => "2",
+        }
+    }
+}
+
 /// The last tensor: four bytes.
 const CRC: &str = "crc32c";
 /// Our headers are under 1 KiB.
@@ -30,10 +55,10 @@ impl<'w> Writer<'w> {
     pub(super) fn begin(
         out: &'w mut dyn Write,
         kernels: Kernels,
-        (kind, mut metadata): (&str, Value),
+        (kind, version, mut metadata): (&str, Version, Value),
         entries: &[Entry],
     ) -> Result<Self, Error> {
-        (metadata["format"], metadata["version"]) = (kind.into(), VERSION.into());
+        (metadata["format"], metadata["version"]) = (kind.into(), version.text().into());
         let (mut header, mut start) = (json!({ "__metadata__": metadata }), 0);
         for (name, dtype, shape) in entries.iter().chain([&(CRC, Dtype::U8, vec![4])]) {
             let end = start + shape.iter().product::<usize>() * (dtype.bitsize() / 8);
@@ -87,10 +112,12 @@ impl Header {
         let header = Self { tensors, data_start: 8 + text.len() };
         let (format, version) = (header.text("format")?, header.text("version")?);
         ensure!(format == kind, Format, "the format is {format:?}, expected {kind:?}");
+        let known = Version::of(kind).iter().map(|version| version.text());
         ensure!(
-            version == VERSION,
+            known.clone().any(|known| known == version),
             Format,
-            "the format version is {version:?}; this release reads {VERSION}"
+            "the format version is {version:?}; this release reads {}",
+            Vec::from_iter(known).join(" and ")
         );
         let declared = header.data_start as u128 + header.tensors.data_len() as u128;
         let problem = if u128::from(len) < declared { "truncated" } else { "too long" };

@@ -1,6 +1,6 @@
 //! A layer as a file.
 
-use super::container::{Entry, Header, Writer};
+use super::container::{Entry, Header, LINEAR as KIND, Version, Writer};
 use super::files;
 use crate::error::{ensure, invalid};
 use crate::linear::params::{Bias, Values};
@@ -10,8 +10,6 @@ use safetensors::Dtype;
 use serde_json::json;
 use std::io::Write;
 use std::path::Path;
-
-const KIND: &str = "abft-linear";
 
 /// A scalar for one value, and a vector for one per output.
 fn tensor<'a, T: Pod>(
@@ -140,7 +138,8 @@ impl Linear {
         tensors.push((("weight", Dtype::I8, vec![k, n]), cast_slice(&unpacked.weights)));
         let (entries, data): (Vec<Entry>, Vec<&[u8]>) = tensors.into_iter().unzip();
         let metadata = json!({ "relu": relu.to_string() });
-        let mut writer = Writer::begin(out, self.packed.kernels(), (KIND, metadata), &entries)?;
+        let mut writer =
+            Writer::begin(out, self.packed.kernels(), (KIND, Version::One, metadata), &entries)?;
         data.into_iter().try_for_each(|bytes| writer.write(bytes))?;
         writer.finish()
     }

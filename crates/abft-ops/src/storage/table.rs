@@ -1,19 +1,18 @@
 //! A table as a file. Its rows are saved with their check words behind them, as an owned table
 //! holds them, so a mapped file can be used as it lies.
 
-use super::container::{Header, Writer};
+use super::container::{Header, TABLE as KIND, Version, Writer};
 use super::files;
 use crate::bag::pruning::PruningMap;
-use crate::bag::rows::{CHECK_BYTES, Memory, Rows, validate_size};
+use crate::bag::rows::{Memory, Rows, validate_size};
 use crate::error::{ensure, invalid};
-use crate::{Bits, EmbeddingBag, Error, Options, RowFormat, RowLayout};
+use crate::{EmbeddingBag, Error, Options, RowFormat};
 use abft_kernels::Buffer;
+use abft_kernels::pool::plumbing::CHECK_BYTES;
 use safetensors::Dtype;
 use serde_json::json;
 use std::io::Write;
 use std::path::Path;
-
-const KIND: &str = "abft-embedding-bag";
 
 impl EmbeddingBag<'static> {
     /// Reads and verifies a file from [`EmbeddingBag::save`], into an owned table.
@@ -107,7 +106,8 @@ impl<'a> EmbeddingBag<'a> {
     fn write(&self, out: &mut dyn Write) -> Result<(), Error> {
         self.verify()?;
         let format = self.format();
-        let layout = if format.layout == RowLayout::Tbe { "tbe" } else { "fused" };
+        let (layout, version) =
+            (format.layout.name(), if format.is_float() { Version::Two } else { Version::One });
         let (bits, dim) = (format.bits.get().to_string(), format.dim.to_string());
         let metadata = json!({ "layout": layout, "bits": bits, "dim": dim });
         let map = self.pruning.as_ref().map(|map| map.entries.as_slice());
@@ -115,7 +115,7 @@ impl<'a> EmbeddingBag<'a> {
             Vec::from_iter(map.map(|map| ("pruning_map", Dtype::U64, vec![map.len()])));
         entries.push(("rows", Dtype::U8, vec![self.rows(), format.row_bytes() + CHECK_BYTES]));
 
-        let mut writer = Writer::begin(out, self.kernels, (KIND, metadata), &entries)?;
+        let mut writer = Writer::begin(out, self.kernels, (KIND, version, metadata), &entries)?;
         writer.write(map.unwrap_or_default())?;
         for row in 0..self.rows() {
             let (bytes, check) = self.rows.get(row)?;
@@ -128,12 +128,8 @@ impl<'a> EmbeddingBag<'a> {
 
 fn row_format(header: &Header) -> Result<RowFormat, Error> {
     let (layout, bits, dim) = (header.text("layout")?, header.text("bits")?, header.text("dim")?);
-    match (layout, bits.parse().ok().and_then(Bits::new), dim.parse()) {
-        ("fused", Some(bits), Ok(dim)) => Ok(RowFormat::fused(bits, dim)),
-        ("tbe", Some(bits), Ok(dim)) => Ok(RowFormat::tbe(bits, dim)),
-        _ => Err(invalid!(
-            Format,
-            "unknown row format: layout {layout:?}, bits {bits:?}, dim {dim:?}"
-        )),
-    }
+    let sizes = bits.parse().ok().zip(dim.parse().ok());
+    sizes.and_then(|(bits, dim)| RowFormat::named(layout, bits, dim)).ok_or_else(|| {
+        invalid!(Format, "unknown row format: layout {layout:?}, bits {bits:?}, dim {dim:?}")
+    })
 }

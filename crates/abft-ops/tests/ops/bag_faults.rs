@@ -65,13 +65,16 @@ fn check_words_are_those_of_the_portable_core() {
     {
         let case = BagCase { borrowed: false, ..BagCase::generate(&mut seeded(seed)) };
         let (mut table, format) = (case.build(options).unwrap(), case.format);
+        let bits = format.bits.get();
         for (index, row) in
             (0..).zip(inject::table_bytes(&mut table).unwrap().chunks(format.row_bytes() + 8))
         {
             let (codes, params) = (&row[format.codes()], &row[format.params()]);
-            let check =
-                RowCheck::encode(index, format.bits.get(), format.dim, codes, params).unwrap();
-            assert_eq!(row[format.row_bytes()..], check.to_bytes());
+            let stored = RowCheck::from_bytes(*row.last_chunk().unwrap());
+            assert_eq!(stored.verify(index, codes, params), abft_core::Verdict::Clean);
+            if !format.is_float() {
+                assert_eq!(Ok(stored), RowCheck::encode(index, bits, format.dim, codes, params));
+            }
         }
     }
 }

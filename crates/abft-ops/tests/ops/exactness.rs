@@ -20,8 +20,8 @@ pub fn assert_linear(case: &LinearCase) {
 pub fn assert_bags(case: &BagCase) {
     let expected = case.expected();
     for options in backends() {
-        for check in &CHECKS[..3] {
-            case.assert_gives(&expected, options.check(*check).prefetch(*check != Check::Paper));
+        for check in CHECKS {
+            case.assert_gives(&expected, options.check(check).prefetch(check != Check::Paper));
         }
     }
 }

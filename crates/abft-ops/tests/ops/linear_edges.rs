@@ -46,7 +46,8 @@ fn the_longest_product_is_exact_and_a_longer_one_is_refused() {
         assert_eq!(raw, [-2_130_739_200, 2_130_739_200]);
         assert_eq!(reals, [-4_278_222_848.0, 4_278_222_848.0]);
     }
-    refused(Linear::builder(Weights::nk::<i8>(&[], 0, k + 1)).build(), Limit, "k is 32769");
+    let k = Linear::MAX_WIDE_K + 1;
+    refused(Linear::builder(Weights::nk::<i8>(&[], 0, k)).build(), Limit, "k is 1048577");
     refused(Linear::builder(Weights::nk::<i8>(&[], usize::MAX, 0)).build(), Limit, "n is");
 }
 

@@ -4,14 +4,10 @@
 //! tiles store `b + 128`, and use `Σ a·b = Σ a·(b + 128) − 128·Σ a`.
 
 use super::{Neon, NeonDotprod, NeonI8mm, stage};
-use crate::Backend;
-use crate::buffer::Line;
-use crate::gemm::Activations;
-use crate::gemm::layout::Layout;
-use crate::gemm::stage::Staged;
-use crate::gemm::tile::{Microkernel, Tile, run_shape};
-use crate::isa::Isa;
 use crate::simd::Simd;
+use crate::tile::layout::Layout;
+use crate::tile::stage::{Activations, Staged, Staging};
+use crate::tile::{Isa, Microkernel, Tile, run_shape};
 use std::arch::aarch64::*;
 use std::arch::asm;
 
@@ -23,7 +19,7 @@ const UNSIGNED: Layout = Layout { flip: 0x80, ..Layout::QUADS };
 /// # Safety
 /// The tile must have the row, staged by [`stage::corrected`], and at least `step` steps.
 #[inline(always)]
-unsafe fn quad(tile: &Tile<'_>, r: usize, step: usize) -> int32x4_t {
+unsafe fn quad(tile: &Tile, r: usize, step: usize) -> int32x4_t {
     // SAFETY: the caller's contract.
     unsafe { vdupq_n_s32(tile.row(r).add(4 * step).cast::<i32>().read_unaligned()) }
 }
@@ -33,7 +29,7 @@ impl Microkernel<Neon> for Neon {
     #[inline(always)]
     unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
         s: Neon,
-        tile: &Tile<'_>,
+        tile: &Tile,
     ) -> [[[int32x4_t; 4]; PANELS]; ROWS] {
         let (mut sums, steps) = ([[s.splat(0); PANELS]; ROWS], tile.depth / 4);
         // SAFETY: the tile is valid for this shape, so each panel has 64 bytes for every step, and
@@ -72,17 +68,13 @@ impl Microkernel<Neon> for Neon {
 impl Isa for Neon {
     const LAYOUT: Layout = UNSIGNED;
 
-    fn backend(self) -> Backend {
-        Backend::Neon
+    #[inline(always)]
+    fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
+        stage::corrected(self, a, &mut scratch.lines, 2)
     }
 
     #[inline(always)]
-    fn stage<'a>(self, a: &Activations<'a>, scratch: &'a mut Vec<Line>) -> Staged<'a> {
-        stage::corrected(self, a, scratch, 2)
-    }
-
-    #[inline(always)]
-    unsafe fn tile(self, tile: &Tile<'_>, rows: usize, panels: usize) -> usize {
+    unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {
@@ -112,7 +104,7 @@ impl Microkernel<NeonDotprod> for NeonDotprod {
     #[inline(always)]
     unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
         s: NeonDotprod,
-        tile: &Tile<'_>,
+        tile: &Tile,
     ) -> [[[int32x4_t; 4]; PANELS]; ROWS] {
         let (mut sums, steps) = ([[s.splat(0); PANELS]; ROWS], tile.depth / 4);
         // SAFETY: the tile is valid for this shape, so each panel has 64 bytes and each row 4 bytes
@@ -157,17 +149,13 @@ impl Microkernel<NeonDotprod> for NeonDotprod {
 impl Isa for NeonDotprod {
     const LAYOUT: Layout = UNSIGNED;
 
-    fn backend(self) -> Backend {
-        Backend::NeonDotprod
+    #[inline(always)]
+    fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
+        stage::corrected(self, a, &mut scratch.lines, 4)
     }
 
     #[inline(always)]
-    fn stage<'a>(self, a: &Activations<'a>, scratch: &'a mut Vec<Line>) -> Staged<'a> {
-        stage::corrected(self, a, scratch, 4)
-    }
-
-    #[inline(always)]
-    unsafe fn tile(self, tile: &Tile<'_>, rows: usize, panels: usize) -> usize {
+    unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {
@@ -198,7 +186,7 @@ impl Microkernel<NeonI8mm> for NeonI8mm {
     #[inline(always)]
     unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
         s: NeonI8mm,
-        tile: &Tile<'_>,
+        tile: &Tile,
     ) -> [[[int32x4_t; 4]; PANELS]; ROWS] {
         let (mut sums, steps) = ([[s.splat(0); PANELS]; ROWS], tile.depth / 8);
         // SAFETY: the tile is valid for this shape, so each panel has 128 bytes for every step, and
@@ -255,13 +243,9 @@ impl Microkernel<NeonI8mm> for NeonI8mm {
 impl Isa for NeonI8mm {
     const LAYOUT: Layout = Layout { group: 8, ..Layout::QUADS };
 
-    fn backend(self) -> Backend {
-        Backend::NeonI8mm
-    }
-
     #[inline(always)]
-    fn stage<'a>(self, a: &Activations<'a>, scratch: &'a mut Vec<Line>) -> Staged<'a> {
-        stage::pairs(self, a, scratch, 6)
+    fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
+        stage::pairs(self, a, &mut scratch.lines, 6)
     }
 
     /// Only the last tile may be odd.
@@ -271,7 +255,7 @@ impl Isa for NeonI8mm {
     }
 
     #[inline(always)]
-    unsafe fn tile(self, tile: &Tile<'_>, rows: usize, panels: usize) -> usize {
+    unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {

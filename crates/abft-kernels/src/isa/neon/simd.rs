@@ -8,7 +8,7 @@ use std::mem::transmute;
 type I = [int32x4_t; 4];
 type F = [float32x4_t; 4];
 type Wide = [int64x2_t; 2];
-type Pair = float64x2_t;
+type Pair = float32x2_t;
 
 /// Applies an intrinsic to the four quarters of its arguments.
 macro_rules! each {
@@ -17,13 +17,43 @@ macro_rules! each {
     };
 }
 
-/// Four fields of `$width` bits in `$codes`, from field `$first` on, as floats.
+/// Four fields of `$width` bits in `$codes`, from field `$first` on, each in the low bits of a lane.
 macro_rules! fields {
     ($codes:expr, $width:literal, $first:literal) => {{
         let shifts = const { [$first, $first + 1, $first + 2, $first + 3] };
         let shifts = vmulq_n_s32(transmute::<[i32; 4], int32x4_t>(shifts), -$width);
-        let shifted = vshlq_u32(vdupq_n_u32($codes as u32), shifts);
-        vcvtq_f32_u32(vandq_u32(shifted, vdupq_n_u32((1 << $width) - 1)))
+        vshlq_s32(vdupq_n_s32($codes as i32), shifts)
+    }};
+}
+
+/// Defines a function of one register that is written in assembly.
+macro_rules! assembly {
+    ($name:ident($from:ty) -> $to:ty, $($line:literal),*) => {
+        #[inline(always)]
+        fn $name(a: $from) -> $to {
+            let result;
+            // SAFETY: every AArch64 CPU has these instructions, which touch only these registers.
+            unsafe {
+                asm!($($line,)* lateout(vreg) result, in(vreg) a,
+                    options(pure, nomem, nostack));
+            }
+            result
+        }
+    };
+}
+assembly!(mirror(int32x4_t) -> int32x4_t,
+    "rev64 {0:v}.4s, {1:v}.4s", "ext {0:v}.16b, {0:v}.16b, {0:v}.16b, #8");
+assembly!(from_halves(uint16x4_t) -> float32x4_t, "fcvtl {0:v}.4s, {1:v}.4h");
+assembly!(to_halves(float32x4_t) -> uint16x4_t, "fcvtn {0:v}.4h, {1:v}.4s");
+
+/// Adds up each of four vectors with `$add`, and then with its pairwise form.
+macro_rules! totals {
+    ($a:ident, $add:ident, $pairwise:ident) => {{
+        let mut sums = $a[0];
+        for i in 0..4 {
+            sums[i] = $add($add($a[i][0], $a[i][1]), $add($a[i][2], $a[i][3]));
+        }
+        $pairwise($pairwise(sums[0], sums[1]), $pairwise(sums[2], sums[3]))
     }};
 }
 
@@ -55,8 +85,14 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
     type F = F;
     type Wide = Wide;
     type Pair = Pair;
+    type Base = Self;
 
     const RESIDENT: usize = 4;
+
+    #[inline(always)]
+    fn base(self) -> Self {
+        self
+    }
 
     #[inline(never)]
     fn enter<R>(self, f: impl FnOnce() -> R) -> R {
@@ -68,6 +104,22 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         fn add(a: I, b: I) -> I { each!(vaddq_s32(a, b)) }
         fn sub(a: I, b: I) -> I { each!(vsubq_s32(a, b)) }
         fn mul(a: I, b: I) -> I { each!(vmulq_s32(a, b)) }
+        fn max(a: I, b: I) -> I { each!(vmaxq_s32(a, b)) }
+        fn max_unsigned(a: I, b: I) -> I {
+            let (a, b) = (each!(vreinterpretq_u32_s32(a)), each!(vreinterpretq_u32_s32(b)));
+            transmute::<[uint32x4_t; 4], I>(each!(vmaxq_u32(a, b)))
+        }
+        fn xor(a: I, b: I) -> I { each!(veorq_s32(a, b)) }
+        fn or(a: I, b: I) -> I { each!(vorrq_s32(a, b)) }
+        fn is_zero(a: I) -> bool {
+            let any = vorrq_s32(vorrq_s32(a[0], a[1]), vorrq_s32(a[2], a[3]));
+            vmaxvq_u32(vreinterpretq_u32_s32(any)) == 0
+        }
+        fn totals(a: [I; 4]) -> [i32; 4] { transmute::<int32x4_t, _>(totals!(a, vaddq_s32, vpaddq_s32)) }
+        fn mirror_bytes(a: I) -> I {
+            let bytes = each!(vreinterpretq_u8_s32(a));
+            transmute::<[uint8x16_t; 4], I>(each!(vrev32q_u8(bytes)))
+        }
         fn to_f32(a: I) -> F { each!(vcvtq_f32_s32(a)) }
         fn round(a: F) -> I { each!(vcvtnq_s32_f32(a)) }
         fn widen(bytes: [u8; 16]) -> I {
@@ -77,11 +129,22 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             let (c, d) = (vmovl_u16(vget_low_u16(high)), vmovl_high_u16(high));
             transmute::<[uint32x4_t; 4], I>([a, b, c, d])
         }
-        fn narrow(a: I) -> [u8; 16] {
-            let words = each!(vreinterpretq_s16_s32(a));
-            let low = vreinterpretq_u8_s16(vuzp1q_s16(words[0], words[1]));
-            let high = vreinterpretq_u8_s16(vuzp1q_s16(words[2], words[3]));
-            transmute::<uint8x16_t, _>(vuzp1q_u8(low, high))
+        fn to_bytes(a: [I; 4], offset: i16) -> I {
+            let (mut bytes, offset) = (a[0], vdupq_n_s16(offset));
+            for i in 0..4 {
+                let low = vqaddq_s16(vqmovn_high_s32(vqmovn_s32(a[i][0]), a[i][1]), offset);
+                let high = vqaddq_s16(vqmovn_high_s32(vqmovn_s32(a[i][2]), a[i][3]), offset);
+                bytes[i] = vreinterpretq_s32_u8(vqmovun_high_s16(vqmovun_s16(low), high));
+            }
+            bytes
+        }
+        fn max_bytes(a: I, b: I) -> I {
+            let (a, b) = (each!(vreinterpretq_u8_s32(a)), each!(vreinterpretq_u8_s32(b)));
+            transmute::<[uint8x16_t; 4], I>(each!(vmaxq_u8(a, b)))
+        }
+        fn widen_signed_words(bytes: [u8; 32]) -> I {
+            let quarters = transmute::<[u8; 32], [int8x8_t; 4]>(bytes);
+            transmute::<[int16x8_t; 4], I>(each!(vmovl_s8(quarters)))
         }
         fn widen_words(bytes: [u8; 32]) -> I {
             let quarters = transmute::<[u8; 32], [uint8x8_t; 4]>(bytes);
@@ -114,28 +177,56 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         fn fma(a: F, b: F, c: F) -> F { each!(vfmaq_f32(c, a, b)) }
         fn fmin(a: F, b: F) -> F { each!(vminq_f32(a, b)) }
         fn fmax(a: F, b: F) -> F { each!(vmaxq_f32(a, b)) }
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            transmute::<float32x4_t, _>(totals!(a, vaddq_f32, vpaddq_f32))
+        }
 
-        fn nibbles(codes: u64) -> F {
+        fn nibbles(codes: u64) -> I {
             let high = codes >> 32;
             [fields!(codes, 4, 0), fields!(codes, 4, 4), fields!(high, 4, 0), fields!(high, 4, 4)]
         }
-        fn crumbs(codes: u32) -> F {
+        fn nibble_values(a: I) -> F {
+            let mask = [vdupq_n_s32(15); 4];
+            let codes = each!(vandq_s32(a, mask));
+            each!(vcvtq_f32_s32(codes))
+        }
+        fn crumbs(codes: u32) -> I {
             [fields!(codes, 2, 0), fields!(codes, 2, 4), fields!(codes, 2, 8), fields!(codes, 2, 12)]
         }
-        fn halves(bits: u32) -> [f32; 2] {
-            let floats: float32x4_t;
-            asm!("fcvtl {0:v}.4s, {1:v}.4h", lateout(vreg) floats, in(vreg) vdup_n_u32(bits),
-                options(pure, nomem, nostack));
-            [vgetq_lane_f32::<0>(floats), vgetq_lane_f32::<1>(floats)]
+        fn crumb_values(a: I) -> F {
+            let mask = [vdupq_n_s32(3); 4];
+            let codes = each!(vandq_s32(a, mask));
+            each!(vcvtq_f32_s32(codes))
+        }
+        fn half_values(bits: [u16; 16]) -> F {
+            let quarters = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
+            each!(from_halves(quarters))
+        }
+        fn to_halves(a: F) -> [u16; 16] { transmute::<[uint16x4_t; 4], _>(each!(to_halves(a))) }
+        fn bfloat_values(bits: [u16; 16]) -> F {
+            let [a, b, c, d] = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
+            let high = [vshll_n_u16::<16>(a), vshll_n_u16::<16>(b), vshll_n_u16::<16>(c), vshll_n_u16::<16>(d)];
+            transmute::<[uint32x4_t; 4], F>(high)
         }
 
-        fn pair(lanes: [f64; 2]) -> Pair { transmute::<[f64; 2], Pair>(lanes) }
-        fn pair_lanes(a: Pair) -> [f64; 2] { transmute::<Pair, _>(a) }
-        fn widen_pair(lanes: [f32; 2]) -> Pair {
-            vcvt_f64_f32(transmute::<[f32; 2], float32x2_t>(lanes))
+        fn pair(lanes: [f32; 2]) -> Pair { transmute::<[f32; 2], Pair>(lanes) }
+        fn half_pair(bits: u32) -> Pair {
+            vget_low_f32(from_halves(vreinterpret_u16_u32(vdup_n_u32(bits))))
         }
-        fn pair_mul(a: Pair, b: Pair) -> Pair { vmulq_f64(a, b) }
-        fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { vfmaq_f64(c, a, b) }
+        fn count_pair(x: i32) -> Pair { vset_lane_f32::<0>(x as f32, vdup_n_f32(1.0)) }
+        fn pair_lanes(a: Pair) -> [f32; 2] { transmute::<Pair, _>(a) }
+        fn pair_mul(a: Pair, b: Pair) -> Pair { vmul_f32(a, b) }
+        fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { vfma_f32(c, a, b) }
+    }
+
+    #[inline(always)]
+    fn mirror(self, a: I) -> I {
+        each!(mirror(a))
+    }
+
+    #[inline(always)]
+    fn wide_dot_mirrored(self, sum: Wide, a: [I; 2], b: [I; 2]) -> Wide {
+        self.wide_dot(sum, a[1], b[1])
     }
 
     #[inline(always)]

@@ -1,10 +1,8 @@
 //! The two forms of activations that only AArch64 uses.
 
-use crate::buffer::{Line, scratch};
-use crate::gemm::Activations;
-use crate::gemm::stage::{self, Form, Staged};
-use crate::quantize::flipped;
-use crate::simd::Simd;
+use crate::scratch::{Line, scratch};
+use crate::simd::{Simd, flipped};
+use crate::tile::stage::{self, Activations, Form, Staged};
 
 /// Stages `a` as [`Form::Corrected`].
 #[inline(always)]
@@ -18,9 +16,9 @@ pub(super) fn corrected<'a, S: Simd>(
     for row in data.chunks_exact_mut(stride) {
         let (values, rest) = row.split_at_mut(a.k.next_multiple_of(4));
         let sum: i32 = values.iter().map(|&value| i32::from(value)).sum();
-        rest[..4].copy_from_slice(&(-128 * sum).to_ne_bytes());
+        rest[..4].copy_from_slice(&sum.wrapping_mul(-128).to_ne_bytes());
     }
-    Staged { data, stride, tile_rows, form: Form::Corrected }
+    Staged::new((data, stride), Form::Corrected, tile_rows)
 }
 
 /// Stages `a` as [`Form::Pairs`].
@@ -43,5 +41,5 @@ pub(super) fn pairs<'a, S: Simd>(
         *last = flipped(s.padded(rest), a.flip());
         last[rest.len()..].fill(0);
     }
-    Staged { data, stride, tile_rows, form: Form::Pairs }
+    Staged::new((data, stride), Form::Pairs, tile_rows)
 }

@@ -1,20 +1,16 @@
 //! A tile of up to 2 × 16 in plain integer arithmetic.
 
 use super::Scalar;
-use crate::Backend;
-use crate::buffer::Line;
-use crate::gemm::Activations;
-use crate::gemm::layout::Layout;
-use crate::gemm::stage::{self, Staged};
-use crate::gemm::tile::{Microkernel, Tile, run_shape};
-use crate::isa::Isa;
 use crate::simd::LANES;
+use crate::tile::layout::Layout;
+use crate::tile::stage::{self, Activations, Staged, Staging};
+use crate::tile::{Isa, Microkernel, Tile, run_shape};
 
 impl Microkernel<Scalar> for Scalar {
     #[inline(always)]
     unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
         _: Scalar,
-        tile: &Tile<'_>,
+        tile: &Tile,
     ) -> [[[i32; LANES]; PANELS]; ROWS] {
         let mut sums = [[[0_i32; LANES]; PANELS]; ROWS];
         for step in 0..tile.depth / 4 {
@@ -40,17 +36,13 @@ impl Microkernel<Scalar> for Scalar {
 impl Isa for Scalar {
     const LAYOUT: Layout = Layout::QUADS;
 
-    fn backend(self) -> Backend {
-        Backend::Scalar
+    #[inline(always)]
+    fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
+        stage::bytes(self, a, &mut scratch.lines, 2)
     }
 
     #[inline(always)]
-    fn stage<'a>(self, a: &Activations<'a>, scratch: &'a mut Vec<Line>) -> Staged<'a> {
-        stage::bytes(self, a, scratch, 2)
-    }
-
-    #[inline(always)]
-    unsafe fn tile(self, tile: &Tile<'_>, rows: usize, _: usize) -> usize {
+    unsafe fn tile(self, tile: &Tile, rows: usize, _: usize) -> usize {
         // SAFETY: the caller's contract is the macro's.
         unsafe { run_shape!(self, Scalar, tile, rows in [1, 2] x 1) }
     }

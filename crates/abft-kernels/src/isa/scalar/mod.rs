@@ -6,3 +6,9 @@ mod simd;
 /// Needs no proof.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Scalar;
+
+impl Scalar {
+    pub(crate) fn detect() -> Option<Self> {
+        Some(Self)
+    }
+}

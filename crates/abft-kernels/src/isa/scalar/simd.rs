@@ -3,10 +3,11 @@ use crate::simd::{LANES, Simd};
 use abft_core::row::crc32c;
 use half::f16;
 use std::array::from_fn;
+use std::hint::black_box;
 
 type I = [i32; LANES];
 type F = [f32; LANES];
-type Pair = [f64; 2];
+type Pair = [f32; 2];
 
 macro_rules! methods {
     ($(fn $name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $body:block)*) => {$(
@@ -21,8 +22,13 @@ unsafe impl Simd for Scalar {
     type F = F;
     type Wide = i64;
     type Pair = Pair;
+    type Base = Self;
 
     const RESIDENT: usize = 0;
+
+    fn base(self) -> Self {
+        self
+    }
 
     #[inline(never)]
     fn enter<R>(self, f: impl FnOnce() -> R) -> R {
@@ -34,10 +40,28 @@ unsafe impl Simd for Scalar {
         fn add(a: I, b: I) -> I { from_fn(|i| a[i].wrapping_add(b[i])) }
         fn sub(a: I, b: I) -> I { from_fn(|i| a[i].wrapping_sub(b[i])) }
         fn mul(a: I, b: I) -> I { from_fn(|i| a[i].wrapping_mul(b[i])) }
+        fn max(a: I, b: I) -> I { from_fn(|i| a[i].max(b[i])) }
+        fn max_unsigned(a: I, b: I) -> I { from_fn(|i| (a[i] as u32).max(b[i] as u32) as i32) }
+        fn xor(a: I, b: I) -> I { from_fn(|i| a[i] ^ b[i]) }
+        fn or(a: I, b: I) -> I { from_fn(|i| a[i] | b[i]) }
+        fn is_zero(a: I) -> bool { a == [0; LANES] }
+        fn totals(a: [I; 4]) -> [i32; 4] { a.map(|a| a.into_iter().fold(0, i32::wrapping_add)) }
+        fn mirror(a: I) -> I { black_box(from_fn(|i| a[i ^ 3])) }
+        fn mirror_bytes(a: I) -> I { a.map(i32::swap_bytes) }
         fn to_f32(a: I) -> F { a.map(|x| x as f32) }
         fn round(a: F) -> I { a.map(|x| x.round_ties_even() as i32) }
         fn widen(bytes: [u8; 16]) -> I { bytes.map(i32::from) }
-        fn narrow(a: I) -> [u8; 16] { a.map(|x| x as u8) }
+        fn to_bytes(a: [I; 4], offset: i16) -> I {
+            let byte = |x: i32| x.saturating_add(offset.into()).clamp(0, 255) as u8;
+            bytemuck::cast(a.map(|a| a.map(byte)))
+        }
+        fn max_bytes(a: I, b: I) -> I {
+            let (a, b): ([u8; 64], [u8; 64]) = (bytemuck::cast(a), bytemuck::cast(b));
+            bytemuck::cast::<[u8; 64], _>(from_fn(|i| a[i].max(b[i])))
+        }
+        fn widen_signed_words(bytes: [u8; 32]) -> I {
+            bytemuck::cast(bytes.map(|byte| i16::from(byte.cast_signed())))
+        }
         fn widen_words(bytes: [u8; 32]) -> I { bytemuck::cast(bytes.map(i16::from)) }
         fn dot_words(sum: I, a: I, b: I) -> I {
             let (a, b): ([i16; 32], [i16; 32]) = (bytemuck::cast(a), bytemuck::cast(b));
@@ -47,6 +71,7 @@ unsafe impl Simd for Scalar {
         fn wide_dot(sum: i64, a: I, b: I) -> i64 {
             (0..LANES).fold(sum, |sum, i| sum.wrapping_add(i64::from(a[i]) * i64::from(b[i])))
         }
+        fn wide_dot_mirrored(sum: i64, a: [I; 2], b: [I; 2]) -> i64 { Self.wide_dot(sum, a[1], b[1]) }
         fn wide_join(low: i64, high: i64) -> i64 { low.wrapping_add(high << 32) }
         fn wide_total(sum: i64) -> i64 { sum }
 
@@ -57,16 +82,25 @@ unsafe impl Simd for Scalar {
         fn fma(a: F, b: F, c: F) -> F { from_fn(|i| a[i].mul_add(b[i], c[i])) }
         fn fmin(a: F, b: F) -> F { from_fn(|i| if a[i] < b[i] { a[i] } else { b[i] }) }
         fn fmax(a: F, b: F) -> F { from_fn(|i| if a[i] > b[i] { a[i] } else { b[i] }) }
-
-        fn nibbles(codes: u64) -> F { from_fn(|i| f32::from((codes >> (4 * i)) as u8 & 15)) }
-        fn crumbs(codes: u32) -> F { from_fn(|i| f32::from((codes >> (2 * i)) as u8 & 3)) }
-        fn halves(bits: u32) -> [f32; 2] {
-            [bits as u16, (bits >> 16) as u16].map(|half| f16::from_bits(half).to_f32())
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            let total = |x: [f32; 4]| (x[0] + x[1]) + (x[2] + x[3]);
+            a.map(|a| total(from_fn(|i| total(from_fn(|j| a[i + 4 * j])))))
         }
 
+        fn nibbles(codes: u64) -> I { from_fn(|i| (codes >> (4 * i)) as i32) }
+        fn nibble_values(a: I) -> F { a.map(|x| (x & 15) as f32) }
+        fn crumbs(codes: u32) -> I { from_fn(|i| (codes >> (2 * i)) as i32) }
+        fn crumb_values(a: I) -> F { a.map(|x| (x & 3) as f32) }
+        fn half_values(bits: [u16; 16]) -> F { bits.map(|x| f16::from_bits(x).to_f32()) }
+        fn to_halves(a: F) -> [u16; 16] { a.map(|x| f16::from_f32(x).to_bits()) }
+        fn bfloat_values(bits: [u16; 16]) -> F { bits.map(|x| f32::from_bits(u32::from(x) << 16)) }
+
         fn pair(lanes: Pair) -> Pair { lanes }
+        fn half_pair(bits: u32) -> Pair {
+            [bits as u16, (bits >> 16) as u16].map(|half| f16::from_bits(half).to_f32())
+        }
+        fn count_pair(x: i32) -> Pair { [x as f32, 1.0] }
         fn pair_lanes(a: Pair) -> Pair { a }
-        fn widen_pair(lanes: [f32; 2]) -> Pair { lanes.map(f64::from) }
         fn pair_mul(a: Pair, b: Pair) -> Pair { from_fn(|i| a[i] * b[i]) }
         fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { from_fn(|i| a[i] * b[i] + c[i]) }
 

@@ -9,7 +9,7 @@
 //! step 1  | k4 k5 k6 k7 | k4 k5 k6 k7 | .. | k4 k5 k6 k7 |
 //! ```
 //!
-//! k is padded to a multiple of 4, and n to a multiple of 16.
+//! k is padded to a multiple of 4, and the last panel to 16 columns.
 
 use crate::simd::LANES;
 
@@ -31,11 +31,5 @@ impl Layout {
     pub(crate) fn row(self, p: usize, depth: usize) -> (usize, usize) {
         let start = p & !(self.group - 1);
         (start * LANES + (p - start), self.group.min(depth - start))
-    }
-
-    #[inline]
-    pub(crate) fn offset(self, p: usize, j: usize, depth: usize) -> usize {
-        let (first, step) = self.row(p, depth);
-        j / LANES * LANES * depth + first + j % LANES * step
     }
 }

@@ -1,0 +1,131 @@
+//! The side of each row's check that comes from the caller's activations and the stored checksums.
+//! It never reads a staged copy, so a fault in that copy shows too.
+
+use super::job::Job;
+use super::weights::{PLANE_MASK, WORD_STEP};
+use crate::scratch::Line;
+use crate::simd::{LANES, Simd, flipped};
+use crate::tile::stage::{Activations, Tail};
+use std::ops::Range;
+
+/// Starts the keyed sum of each of `rows` at `−Σ a·s`, so that a right product brings it to 0.
+pub(super) fn begin<S: Simd>(s: S, job: &Job<'_>, rows: &Range<usize>, keyed: &mut [Line]) {
+    let (a, planes) = (job.a.rows(rows), bytemuck::cast_slice(&job.weights.planes));
+    if job.weights.digits == 3 {
+        s.enter(
+            #[inline(always)]
+            || minus_expected::<S, 3>(s, &a, planes, keyed),
+        );
+    } else {
+        s.enter(
+            #[inline(always)]
+            || minus_expected::<S, 4>(s, &a, planes, keyed),
+        );
+    }
+}
+
+#[inline(always)]
+fn minus_expected<S: Simd, const DIGITS: usize>(
+    s: S,
+    a: &Activations<'_>,
+    planes: &[[i32; LANES]],
+    keyed: &mut [Line],
+) {
+    // Where the registers allow, several rows share each load of the planes and hide the latency.
+    let mut r = 0;
+    while S::RESIDENT >= 4 * DIGITS && r + 4 <= keyed.len() {
+        expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
+        r += 4;
+    }
+    while S::RESIDENT >= 2 * DIGITS && r + 2 <= keyed.len() {
+        expected_rows::<S, DIGITS, 2>(s, a, r, planes, keyed);
+        r += 2;
+    }
+    for r in r..keyed.len() {
+        expected_rows::<S, DIGITS, 1>(s, a, r, planes, keyed);
+    }
+}
+
+/// Sets the keyed sums of `ROWS` rows from `first` on.
+#[inline(always)]
+fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
+    s: S,
+    a: &Activations<'_>,
+    first: usize,
+    planes: &[[i32; LANES]],
+    keyed: &mut [Line],
+) {
+    /// A lane gains at most 2·255·2^15 in a step, so this many steps cannot overflow it.
+    const RUN: usize = 128;
+    let (whole, steps) = (a.k / WORD_STEP, a.k.div_ceil(WORD_STEP));
+    let (planes, flip) = (&planes.as_chunks::<DIGITS>().0[..steps], a.flip());
+    let places = [s.splat(-1), s.splat(-(1 << 16))];
+    let mask = s.splat(i32::from(PLANE_MASK) * 0x1_0001);
+    let mut rows = [&a.bytes[..0]; ROWS];
+    for r in 0..ROWS {
+        rows[r] = a.row(first + r);
+    }
+    let (mut halves, mut start) = ([[s.wide_zero(); 2]; ROWS], 0);
+    while start < steps {
+        let (mut sums, end) = ([[s.splat(0); DIGITS]; ROWS], start + RUN);
+        macro_rules! step {
+            ($step:expr, |$row:ident| $bytes:expr) => {
+                let mut digits = [s.xor(s.load(&planes[$step][0]), mask); DIGITS];
+                for d in 1..DIGITS {
+                    digits[d] = s.load(&planes[$step][d]);
+                }
+                for r in 0..ROWS {
+                    let $row = rows[r];
+                    let words = s.widen_words($bytes);
+                    for d in 0..DIGITS {
+                        sums[r][d] = s.dot_words(sums[r][d], words, digits[d]);
+                    }
+                }
+            };
+        }
+        for step in start..end.min(whole) {
+            step!(step, |row| flipped(row.as_chunks().0[step], flip));
+        }
+        if whole < end.min(steps) {
+            let tail = Tail::<S, WORD_STEP>::of(s, a);
+            step!(whole, |row| tail.load(s, &row[whole * WORD_STEP..]));
+        }
+        for r in 0..ROWS {
+            for d in 0..DIGITS {
+                halves[r][d / 2] = s.wide_dot(halves[r][d / 2], sums[r][d], places[d % 2]);
+            }
+        }
+        start = end;
+    }
+    for r in 0..ROWS {
+        *keyed[first + r].wide::<S>() = s.wide_join(halves[r][0], halves[r][1]);
+    }
+}
+
+/// Sums each row of activations, for the weights' zero points. The lanes add up `TIMES` times each
+/// activation, so a lane that is always wrong spoils two sums with different `TIMES` differently.
+pub(super) fn row_sums<S: Simd, const TIMES: i32>(s: S, a: &Activations<'_>, sums: &mut [i32]) {
+    s.enter(
+        #[inline(always)]
+        || {
+            let (times, tail, zero) =
+                (s.splat(TIMES * 0x1_0001), Tail::<S, 64>::of(s, a), s.splat(0));
+            for r in 0..a.m {
+                let (whole, rest) = a.row(r).as_chunks::<64>();
+                let mut halves = [zero; 2];
+                macro_rules! add {
+                    ($bytes:expr) => {
+                        for (sum, &half) in halves.iter_mut().zip($bytes.as_chunks().0) {
+                            *sum = s.dot_words(*sum, s.widen_words(half), times);
+                        }
+                    };
+                }
+                for &bytes in whole {
+                    add!(flipped(bytes, a.flip()));
+                }
+                add!(tail.load(s, rest));
+                sums[r] = s.totals([s.add(halves[0], halves[1]), zero, zero, zero])[0] / TIMES;
+            }
+        },
+    );
+}

@@ -1,0 +1,98 @@
+//! The product with the thin columns. A tile would leave most of its lanes idle on them, so each
+//! output is a dot product along k instead, straight from the caller's activations.
+
+use super::job::Job;
+use super::weights::{THIN, WORD_STEP, Weights};
+use crate::simd::{Simd, flipped};
+use crate::tile::stage::{Activations, Tail};
+use std::ops::Range;
+
+/// Writes the accumulators of the thin columns for `rows` to `c`, with rows `c_stride` apart.
+///
+/// # Safety
+/// `c` must be writable for [`THIN`] values in each row.
+pub(super) unsafe fn multiply<S: Simd>(
+    s: S,
+    job: &Job<'_>,
+    rows: &Range<usize>,
+    (c, c_stride): (*mut i32, usize),
+) {
+    s.enter(
+        #[inline(always)]
+        move || {
+            let (a, mut r) = (job.a.rows(rows), 0);
+            macro_rules! take {
+                ($rows:literal x $columns:tt) => {{
+                    let columns = columns::<$columns>(job.weights);
+                    while r + $rows <= a.m {
+                        let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
+                        for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate()
+                        {
+                            // SAFETY: the caller's contract, for a row of the block.
+                            unsafe {
+                                c.add((r + i) * c_stride).cast::<[i32; $columns]>().write(sums)
+                            };
+                        }
+                        r += $rows;
+                    }
+                }};
+            }
+            match job.weights.thin {
+                1 => {
+                    take!(4 x 1);
+                    take!(1 x 1);
+                }
+                2 => take!(2 x 2),
+                _ => {}
+            }
+            if r < a.m {
+                take!(1 x THIN);
+            }
+        },
+    );
+}
+
+/// The first thin columns. The last one repeats if there are too few.
+#[inline(always)]
+fn columns<const COLUMNS: usize>(weights: &Weights) -> [&[[u8; WORD_STEP]]; COLUMNS] {
+    let mut columns = [&[][..]; COLUMNS];
+    for j in 0..COLUMNS {
+        columns[j] = weights.thin_column(j.min(weights.thin - 1));
+    }
+    columns
+}
+
+/// The products of `ROWS` rows from `first` on with each column, row by row. There are at most four.
+#[inline(always)]
+fn dots<S: Simd, const ROWS: usize, const COLUMNS: usize>(
+    s: S,
+    a: &Activations<'_>,
+    first: usize,
+    columns: &[&[[u8; WORD_STEP]]; COLUMNS],
+) -> [i32; 4] {
+    let (mut sums, whole) = ([s.splat(0); 4], a.k / WORD_STEP);
+    let mut rows = [(&[][..], &[][..]); ROWS];
+    for r in 0..ROWS {
+        rows[r] = a.row(first + r).as_chunks::<WORD_STEP>();
+    }
+    macro_rules! step {
+        ($step:expr, |$row:ident| $bytes:expr) => {
+            for r in 0..ROWS {
+                let $row = rows[r];
+                let words = s.widen_words($bytes);
+                for j in 0..COLUMNS {
+                    let sum = &mut sums[r * COLUMNS + j];
+                    *sum = s.dot_words(*sum, words, s.widen_signed_words(columns[j][$step]));
+                }
+            }
+        };
+    }
+    for step in 0..whole {
+        step!(step, |row| flipped(row.0[step], a.flip()));
+    }
+    if !a.k.is_multiple_of(WORD_STEP) {
+        let tail = Tail::<S, WORD_STEP>::of(s, a);
+        step!(whole, |row| tail.load(s, row.1));
+    }
+    s.totals(sums)
+}

@@ -1,0 +1,280 @@
+//! Vectors of two 256-bit registers: Haswell, Zen and later.
+
+use super::vectors::{X86, features, narrow_methods, transposing_sum};
+use crate::simd::{Simd, intrinsic_methods};
+use std::arch::asm;
+use std::arch::x86_64::*;
+use std::mem::transmute;
+
+features!(avx2: "avx2", "fma", "f16c", "sse4.2", "popcnt");
+
+/// Proof of AVX2, and with `VNNI` of the 256-bit `vpdpbusd`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ymm<const VNNI: bool> {
+    /// Whether the CPU has AVX-VNNI. One with AVX-512 VNNI alone wants the same instruction in its
+    /// EVEX encoding.
+    vex: bool,
+}
+
+impl<const VNNI: bool> Ymm<VNNI> {
+    pub(crate) fn detect() -> Option<Self> {
+        let vex = is_x86_feature_detected!("avxvnni");
+        let evex = is_x86_feature_detected!("avx512vnni") && is_x86_feature_detected!("avx512vl");
+        (avx2::detected() && (!VNNI || vex || evex)).then_some(Self { vex })
+    }
+}
+
+impl Ymm<true> {
+    pub(super) fn has_vex(self) -> bool {
+        self.vex
+    }
+
+    /// Adds to each lane of `sum` the dot product of its four u8 in `a` and its four i8 in `b`.
+    ///
+    /// # Safety
+    /// `VEX` must equal [`Self::has_vex`].
+    #[inline(always)]
+    pub(super) unsafe fn dot_bytes<const VEX: bool>(self, sum: I, a: I, b: I) -> I {
+        // SAFETY: `self` proves AVX2, and the instruction in this encoding.
+        unsafe { [dpbusd::<VEX>(sum[0], a[0], b[0]), dpbusd::<VEX>(sum[1], a[1], b[1])] }
+    }
+}
+
+/// As assembly, the two encodings get the same code around them, on the same sixteen registers.
+///
+/// # Safety
+/// The CPU must have the instruction in this encoding.
+#[inline]
+#[target_feature(enable = "avx2")]
+unsafe fn dpbusd<const VEX: bool>(mut sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
+    macro_rules! encoded {
+        ($prefix:literal) => {
+            // SAFETY: the caller's contract. The instruction touches only these registers.
+            unsafe {
+                asm!(concat!($prefix, " vpdpbusd {}, {}, {}"), inout(ymm_reg) sum, in(ymm_reg) a,
+                    in(ymm_reg) b, options(pure, nomem, nostack, preserves_flags))
+            }
+        };
+    }
+    if VEX {
+        encoded!("{{vex}}")
+    } else {
+        encoded!("{{evex}}")
+    }
+    sum
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn mirror(a: __m256i) -> __m256i {
+    let mirrored;
+    // SAFETY: the function has AVX2, and the instruction touches only these registers.
+    unsafe {
+        asm!("vpshufd {}, {}, 0x1b", lateout(ymm_reg) mirrored, in(ymm_reg) a,
+            options(pure, nomem, nostack, preserves_flags));
+    }
+    mirrored
+}
+
+type I = [__m256i; 2];
+type F = [__m256; 2];
+
+/// Applies an intrinsic to both halves of its arguments.
+macro_rules! both {
+    ($op:ident$(::<$n:literal>)?($($arg:ident),*)) => {
+        [$op$(::<$n>)?($($arg[0]),*), $op$(::<$n>)?($($arg[1]),*)]
+    };
+}
+
+/// Applies an intrinsic to the two halves of each of four vectors.
+macro_rules! halved {
+    ($op:ident($a:ident)) => {
+        [
+            $op($a[0][0], $a[0][1]),
+            $op($a[1][0], $a[1][1]),
+            $op($a[2][0], $a[2][1]),
+            $op($a[3][0], $a[3][1]),
+        ]
+    };
+}
+
+// SAFETY: `I` and `F` are two 32-byte registers, the low lanes first, and `Wide` is one.
+unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
+    type I = I;
+    type F = F;
+    type Wide = __m256i;
+    type Pair = __m128;
+    type Base = Ymm<false>;
+
+    const RESIDENT: usize = 4;
+
+    #[inline(always)]
+    fn base(self) -> Ymm<false> {
+        Ymm { vex: self.vex }
+    }
+
+    #[inline(always)]
+    fn enter<R>(self, f: impl FnOnce() -> R) -> R {
+        // SAFETY: only `detect` makes a token, and it found each of these features.
+        unsafe { avx2::enabled(f) }
+    }
+
+    narrow_methods!();
+
+    intrinsic_methods! {
+        fn splat(x: i32) -> I { [_mm256_set1_epi32(x); 2] }
+        fn add(a: I, b: I) -> I { both!(_mm256_add_epi32(a, b)) }
+        fn sub(a: I, b: I) -> I { both!(_mm256_sub_epi32(a, b)) }
+        fn mul(a: I, b: I) -> I { both!(_mm256_mullo_epi32(a, b)) }
+        fn max(a: I, b: I) -> I { both!(_mm256_max_epi32(a, b)) }
+        fn max_unsigned(a: I, b: I) -> I { both!(_mm256_max_epu32(a, b)) }
+        fn xor(a: I, b: I) -> I { both!(_mm256_xor_si256(a, b)) }
+        fn or(a: I, b: I) -> I { both!(_mm256_or_si256(a, b)) }
+        fn is_zero(a: I) -> bool {
+            let any = _mm256_or_si256(a[0], a[1]);
+            _mm256_testz_si256(any, any) != 0
+        }
+        fn totals(a: [I; 4]) -> [i32; 4] {
+            let two = transposing_sum!(
+                halved!(_mm256_add_epi32(a)), _mm256_add_epi32,
+                _mm256_unpacklo_epi32 _mm256_unpackhi_epi32,
+                _mm256_unpacklo_epi64, _mm256_unpackhi_epi64
+            );
+            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
+            transmute::<__m128i, _>(one)
+        }
+        fn to_f32(a: I) -> F { both!(_mm256_cvtepi32_ps(a)) }
+        fn round(a: F) -> I { both!(_mm256_cvtps_epi32(a)) }
+        fn mirror(a: I) -> I { both!(mirror(a)) }
+        fn mirror_bytes(a: I) -> I {
+            let from = _mm_setr_epi8(3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12);
+            let from = [_mm256_broadcastsi128_si256(from); 2];
+            both!(_mm256_shuffle_epi8(a, from))
+        }
+
+        fn widen(bytes: [u8; 16]) -> I {
+            let [low, high] = transmute::<[u8; 16], [i64; 2]>(bytes);
+            let halves = [_mm_cvtsi64_si128(low), _mm_cvtsi64_si128(high)];
+            both!(_mm256_cvtepu8_epi32(halves))
+        }
+        // Packing works within 128 bits, which leaves groups of four bytes out of order.
+        fn to_bytes(a: [I; 4], offset: i16) -> I {
+            let (words, offset) = (halved!(_mm256_packs_epi32(a)), [_mm256_set1_epi16(offset); 2]);
+            let (even, odd) = ([words[0], words[2]], [words[1], words[3]]);
+            let even = both!(_mm256_adds_epi16(even, offset));
+            let odd = both!(_mm256_adds_epi16(odd, offset));
+            let bytes = both!(_mm256_packus_epi16(even, odd));
+            let from = [_mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7); 2];
+            both!(_mm256_permutevar8x32_epi32(bytes, from))
+        }
+        fn max_bytes(a: I, b: I) -> I { both!(_mm256_max_epu8(a, b)) }
+        fn widen_words(bytes: [u8; 32]) -> I {
+            let halves = transmute::<[u8; 32], [__m128i; 2]>(bytes);
+            both!(_mm256_cvtepu8_epi16(halves))
+        }
+        fn widen_signed_words(bytes: [u8; 32]) -> I {
+            let halves = transmute::<[u8; 32], [__m128i; 2]>(bytes);
+            both!(_mm256_cvtepi8_epi16(halves))
+        }
+        fn dot_words(sum: I, a: I, b: I) -> I {
+            let products = both!(_mm256_madd_epi16(a, b));
+            both!(_mm256_add_epi32(sum, products))
+        }
+
+        fn wide_dot_mirrored(sum: __m256i, a: [I; 2], b: [I; 2]) -> __m256i {
+            let ([a, odd_a], [b, odd_b]) = (a, b);
+            let (even, odd) = (both!(_mm256_mul_epi32(a, b)), both!(_mm256_mul_epi32(odd_a, odd_b)));
+            let [low, high] = both!(_mm256_add_epi64(even, odd));
+            _mm256_add_epi64(sum, _mm256_add_epi64(low, high))
+        }
+        fn wide_join(low: __m256i, high: __m256i) -> __m256i {
+            _mm256_add_epi64(low, _mm256_slli_epi64::<32>(high))
+        }
+        fn wide_total(sum: __m256i) -> i64 {
+            let two = _mm_add_epi64(_mm256_castsi256_si128(sum), _mm256_extracti128_si256::<1>(sum));
+            _mm_cvtsi128_si64(_mm_add_epi64(two, _mm_unpackhi_epi64(two, two)))
+        }
+
+        fn fsplat(x: f32) -> F { [_mm256_set1_ps(x); 2] }
+        fn fadd(a: F, b: F) -> F { both!(_mm256_add_ps(a, b)) }
+        fn fmul(a: F, b: F) -> F { both!(_mm256_mul_ps(a, b)) }
+        fn fdiv(a: F, b: F) -> F { both!(_mm256_div_ps(a, b)) }
+        fn fma(a: F, b: F, c: F) -> F { both!(_mm256_fmadd_ps(a, b, c)) }
+        fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }
+        fn fmax(a: F, b: F) -> F { both!(_mm256_max_ps(a, b)) }
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            let two = transposing_sum!(
+                halved!(_mm256_add_ps(a)), _mm256_add_ps, _mm256_unpacklo_ps _mm256_unpackhi_ps,
+                _mm256_shuffle_ps::<0b01_00_01_00>, _mm256_shuffle_ps::<0b11_10_11_10>
+            );
+            let one = _mm_add_ps(_mm256_castps256_ps128(two), _mm256_extractf128_ps::<1>(two));
+            transmute::<__m128, _>(one)
+        }
+
+        // One broadcast serves both halves. The lanes come out as codes 0, 8, 1, 9, and so on.
+        fn nibbles(codes: u64) -> I {
+            let codes = [_mm256_set1_epi64x(codes.cast_signed()); 2];
+            let low = _mm256_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12);
+            let shifts = [low, _mm256_setr_epi32(16, 16, 20, 20, 24, 24, 28, 28)];
+            both!(_mm256_srlv_epi32(codes, shifts))
+        }
+        fn nibble_values(a: I) -> F {
+            let mask = [_mm256_set1_epi32(15); 2];
+            let codes = both!(_mm256_and_si256(a, mask));
+            both!(_mm256_cvtepi32_ps(codes))
+        }
+        fn order_nibbles(a: F) -> F {
+            let even = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
+            let odd = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
+            let (mixed, from) = ([even, odd], [_mm256_setr_epi32(0, 1, 4, 5, 2, 3, 6, 7); 2]);
+            both!(_mm256_permutevar8x32_ps(mixed, from))
+        }
+        fn crumbs(codes: u32) -> I {
+            let codes = [_mm256_set1_epi32(codes.cast_signed()); 2];
+            let low = _mm256_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14);
+            let shifts = [low, _mm256_setr_epi32(16, 18, 20, 22, 24, 26, 28, 30)];
+            both!(_mm256_srlv_epi32(codes, shifts))
+        }
+        // `vpermilps` looks up the low two bits of each lane, which masks and converts at once.
+        fn crumb_values(a: I) -> F {
+            let values = [_mm256_setr_ps(0., 1., 2., 3., 0., 1., 2., 3.); 2];
+            both!(_mm256_permutevar_ps(values, a))
+        }
+        fn half_values(bits: [u16; 16]) -> F {
+            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
+            both!(_mm256_cvtph_ps(halves))
+        }
+        fn to_halves(a: F) -> [u16; 16] {
+            transmute::<[__m128i; 2], _>(both!(_mm256_cvtps_ph::<0>(a)))
+        }
+        fn bfloat_values(bits: [u16; 16]) -> F {
+            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
+            let low = both!(_mm256_cvtepu16_epi32(halves));
+            transmute::<I, F>(both!(_mm256_slli_epi32::<16>(low)))
+        }
+    }
+
+    #[inline(always)]
+    fn wide_dot(self, sum: __m256i, a: I, b: I) -> __m256i {
+        self.wide_dot_mirrored(sum, [a, self.odd_lanes(a)], [b, self.odd_lanes(b)])
+    }
+}
+
+impl<const VNNI: bool> X86 for Ymm<VNNI> {
+    intrinsic_methods! {
+        fn splat_words(x: i16) -> I { [_mm256_set1_epi16(x); 2] }
+        fn splat_four_words(x: i64) -> I { [_mm256_set1_epi64x(x); 2] }
+        fn add_words(a: I, b: I) -> I { both!(_mm256_add_epi16(a, b)) }
+        fn multiply_bytes(a: I, b: I) -> I { both!(_mm256_maddubs_epi16(a, b)) }
+        fn odd_lanes(a: I) -> I { both!(_mm256_srli_epi64::<32>(a)) }
+        fn greater_words(a: I, b: I) -> u32 {
+            let [low, high] = both!(_mm256_cmpgt_epi16(a, b));
+            let bytes = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi16(low, high));
+            _mm256_movemask_epi8(bytes).cast_unsigned()
+        }
+        fn add_neighbours(a: I, b: I) -> I {
+            let mixed = [_mm256_hadd_epi32(a[0], a[1]), _mm256_hadd_epi32(b[0], b[1])];
+            both!(_mm256_permute4x64_epi64::<0b11_01_10_00>(mixed))
+        }
+    }
+}

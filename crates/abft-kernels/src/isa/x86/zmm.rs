@@ -1,0 +1,230 @@
+//! Vectors of one 512-bit register: Skylake Xeons, Zen 4 and later.
+
+use super::vectors::{X86, features, narrow_methods, transposing_sum};
+use crate::simd::{Simd, intrinsic_methods};
+use std::arch::asm;
+use std::arch::x86_64::*;
+use std::mem::{transmute, transmute_copy};
+
+features!(avx512: "avx512f", "avx512bw", "avx512dq", "avx512vl", "avx2", "fma", "f16c", "sse4.2",
+    "bmi2", "popcnt");
+features!(vnni: "avx512f", "avx512bw", "avx512dq", "avx512vl", "avx2", "fma", "f16c", "sse4.2",
+    "bmi2", "popcnt", "avx512vnni");
+
+/// Proof of AVX-512 F, BW, DQ and VL, and with `VNNI` of that too.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Zmm<const VNNI: bool>(());
+
+impl<const VNNI: bool> Zmm<VNNI> {
+    pub(crate) fn detect() -> Option<Self> {
+        (avx512::detected() && (!VNNI || vnni::detected())).then_some(Self(()))
+    }
+}
+
+impl Zmm<true> {
+    /// Adds to each lane of `sum` the dot product of its four u8 in `a` and its four i8 in `b`.
+    #[inline(always)]
+    pub(super) fn dot_bytes(self, sum: I, a: I, b: I) -> I {
+        // SAFETY: `self` proves the instruction.
+        unsafe { _mm512_dpbusd_epi32(sum, a, b) }
+    }
+}
+
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn mirror(a: I) -> I {
+    let mirrored;
+    // SAFETY: the function has AVX-512F, and the instruction touches only these registers.
+    unsafe {
+        asm!("vpshufd {}, {}, 0x1b", lateout(zmm_reg) mirrored, in(zmm_reg) a,
+            options(pure, nomem, nostack, preserves_flags));
+    }
+    mirrored
+}
+
+/// One bit for each of the first `len` bytes of a register.
+#[inline(always)]
+fn byte_mask(len: usize) -> u64 {
+    if len < 64 { (1 << len) - 1 } else { u64::MAX }
+}
+
+type I = __m512i;
+type F = __m512;
+
+// SAFETY: `I`, `F` and `Wide` are single 64-byte registers.
+unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
+    type I = I;
+    type F = F;
+    type Wide = I;
+    type Pair = __m128;
+    type Base = Zmm<false>;
+
+    const RESIDENT: usize = 16;
+
+    #[inline(always)]
+    fn base(self) -> Zmm<false> {
+        Zmm(())
+    }
+
+    #[inline(always)]
+    fn enter<R>(self, f: impl FnOnce() -> R) -> R {
+        // SAFETY: only `detect` makes a token, and it found each of these features.
+        unsafe { if const { VNNI } { vnni::enabled(f) } else { avx512::enabled(f) } }
+    }
+
+    narrow_methods!();
+
+    intrinsic_methods! {
+        fn splat(x: i32) -> I { _mm512_set1_epi32(x) }
+        fn add(a: I, b: I) -> I { _mm512_add_epi32(a, b) }
+        fn sub(a: I, b: I) -> I { _mm512_sub_epi32(a, b) }
+        fn mul(a: I, b: I) -> I { _mm512_mullo_epi32(a, b) }
+        fn max(a: I, b: I) -> I { _mm512_max_epi32(a, b) }
+        fn max_unsigned(a: I, b: I) -> I { _mm512_max_epu32(a, b) }
+        fn xor(a: I, b: I) -> I { _mm512_xor_si512(a, b) }
+        fn or(a: I, b: I) -> I { _mm512_or_si512(a, b) }
+        fn is_zero(a: I) -> bool { _mm512_test_epi32_mask(a, a) == 0 }
+        fn totals(a: [I; 4]) -> [i32; 4] {
+            let four = transposing_sum!(
+                a, _mm512_add_epi32, _mm512_unpacklo_epi32 _mm512_unpackhi_epi32,
+                _mm512_unpacklo_epi64, _mm512_unpackhi_epi64
+            );
+            let high = _mm512_extracti64x4_epi64::<1>(four);
+            let two = _mm256_add_epi32(_mm512_castsi512_si256(four), high);
+            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
+            transmute::<__m128i, _>(one)
+        }
+        fn to_f32(a: I) -> F { _mm512_cvtepi32_ps(a) }
+        fn round(a: F) -> I { _mm512_cvtps_epi32(a) }
+        fn mirror(a: I) -> I { mirror(a) }
+        fn mirror_bytes(a: I) -> I {
+            let from = _mm_setr_epi8(3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12);
+            _mm512_shuffle_epi8(a, _mm512_broadcast_i32x4(from))
+        }
+
+        fn widen(bytes: [u8; 16]) -> I { _mm512_cvtepu8_epi32(transmute::<[u8; 16], __m128i>(bytes)) }
+        // Packing works within 128 bits, which leaves groups of four bytes out of order.
+        fn to_bytes(a: [I; 4], offset: i16) -> I {
+            let offset = _mm512_set1_epi16(offset);
+            let low = _mm512_adds_epi16(_mm512_packs_epi32(a[0], a[1]), offset);
+            let high = _mm512_adds_epi16(_mm512_packs_epi32(a[2], a[3]), offset);
+            let from = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+            _mm512_permutexvar_epi32(from, _mm512_packus_epi16(low, high))
+        }
+        fn max_bytes(a: I, b: I) -> I { _mm512_max_epu8(a, b) }
+        fn widen_words(bytes: [u8; 32]) -> I {
+            _mm512_cvtepu8_epi16(transmute::<[u8; 32], __m256i>(bytes))
+        }
+        fn widen_signed_words(bytes: [u8; 32]) -> I {
+            _mm512_cvtepi8_epi16(transmute::<[u8; 32], __m256i>(bytes))
+        }
+        fn dot_words(sum: I, a: I, b: I) -> I {
+            if const { VNNI } {
+                _mm512_dpwssd_epi32(sum, a, b)
+            } else {
+                _mm512_add_epi32(sum, _mm512_madd_epi16(a, b))
+            }
+        }
+
+        fn wide_dot_mirrored(sum: I, a: [I; 2], b: [I; 2]) -> I {
+            let (even, odd) = (_mm512_mul_epi32(a[0], b[0]), _mm512_mul_epi32(a[1], b[1]));
+            _mm512_add_epi64(sum, _mm512_add_epi64(even, odd))
+        }
+        fn wide_join(low: I, high: I) -> I { _mm512_add_epi64(low, _mm512_slli_epi64::<32>(high)) }
+        fn wide_total(sum: I) -> i64 { _mm512_reduce_add_epi64(sum) }
+
+        fn fsplat(x: f32) -> F { _mm512_set1_ps(x) }
+        fn fadd(a: F, b: F) -> F { _mm512_add_ps(a, b) }
+        fn fmul(a: F, b: F) -> F { _mm512_mul_ps(a, b) }
+        fn fdiv(a: F, b: F) -> F { _mm512_div_ps(a, b) }
+        fn fma(a: F, b: F, c: F) -> F { _mm512_fmadd_ps(a, b, c) }
+        fn fmin(a: F, b: F) -> F { _mm512_min_ps(a, b) }
+        fn fmax(a: F, b: F) -> F { _mm512_max_ps(a, b) }
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            let four = transposing_sum!(
+                a, _mm512_add_ps, _mm512_unpacklo_ps _mm512_unpackhi_ps,
+                _mm512_shuffle_ps::<0b01_00_01_00>, _mm512_shuffle_ps::<0b11_10_11_10>
+            );
+            let two = _mm256_add_ps(_mm512_castps512_ps256(four), _mm512_extractf32x8_ps::<1>(four));
+            let one = _mm_add_ps(_mm256_castps256_ps128(two), _mm256_extractf128_ps::<1>(two));
+            transmute::<__m128, _>(one)
+        }
+
+        // The lanes come out as codes 0, 8, 1, 9, and so on.
+        fn nibbles(codes: u64) -> I {
+            let shifts = _mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28);
+            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), shifts)
+        }
+        // `vpermps` looks up the low four bits of each lane, which masks and converts at once.
+        fn nibble_values(a: I) -> F {
+            let values = _mm512_setr_ps(
+                0., 1., 2., 3., 4., 5., 6., 7., 8., 9., 10., 11., 12., 13., 14., 15.,
+            );
+            _mm512_permutexvar_ps(a, values)
+        }
+        fn order_nibbles(a: F) -> F {
+            let from = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15);
+            _mm512_permutexvar_ps(from, a)
+        }
+        fn crumbs(codes: u32) -> I {
+            let shifts = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+            _mm512_srlv_epi32(_mm512_set1_epi32(codes.cast_signed()), shifts)
+        }
+        fn crumb_values(a: I) -> F { _mm512_permutevar_ps(_mm512_setr4_ps(0., 1., 2., 3.), a) }
+        fn half_values(bits: [u16; 16]) -> F { _mm512_cvtph_ps(transmute::<[u16; 16], __m256i>(bits)) }
+        fn to_halves(a: F) -> [u16; 16] { transmute::<__m256i, _>(_mm512_cvtps_ph::<0>(a)) }
+        fn bfloat_values(bits: [u16; 16]) -> F {
+            let low = _mm512_cvtepu16_epi32(transmute::<[u16; 16], __m256i>(bits));
+            _mm512_castsi512_ps(_mm512_slli_epi32::<16>(low))
+        }
+    }
+
+    #[inline(always)]
+    fn wide_dot(self, sum: I, a: I, b: I) -> I {
+        self.wide_dot_mirrored(sum, [a, self.odd_lanes(a)], [b, self.odd_lanes(b)])
+    }
+
+    #[inline(always)]
+    fn padded<const N: usize>(self, bytes: &[u8]) -> [u8; N] {
+        const { assert!(N <= 64) };
+        if bytes.is_empty() {
+            // An empty slice may point at an unmapped page, where even a masked load is slow.
+            return [0; N];
+        }
+        // SAFETY: `self` proves AVX-512BW. The mask keeps the load inside `bytes`, and the result
+        // takes N of the register's 64 bytes.
+        unsafe {
+            transmute_copy(&_mm512_maskz_loadu_epi8(byte_mask(bytes.len()), bytes.as_ptr().cast()))
+        }
+    }
+
+    #[inline(always)]
+    fn store_prefix(self, out: &mut [u8], a: I) {
+        // SAFETY: `self` proves AVX-512BW. The mask keeps the store inside `out`.
+        unsafe { _mm512_mask_storeu_epi8(out.as_mut_ptr().cast(), byte_mask(out.len()), a) }
+    }
+
+    #[inline(always)]
+    fn starts_with(self, a: I, prefix: &[u8]) -> bool {
+        let stored = self.load_bytes(&self.padded(prefix));
+        // SAFETY: `self` proves AVX-512BW.
+        unsafe { _mm512_mask_cmpneq_epi8_mask(byte_mask(prefix.len()), a, stored) == 0 }
+    }
+}
+
+impl<const VNNI: bool> X86 for Zmm<VNNI> {
+    intrinsic_methods! {
+        fn splat_words(x: i16) -> I { _mm512_set1_epi16(x) }
+        fn splat_four_words(x: i64) -> I { _mm512_set1_epi64(x) }
+        fn add_words(a: I, b: I) -> I { _mm512_add_epi16(a, b) }
+        fn multiply_bytes(a: I, b: I) -> I { _mm512_maddubs_epi16(a, b) }
+        fn odd_lanes(a: I) -> I { _mm512_srli_epi64::<32>(a) }
+        fn greater_words(a: I, b: I) -> u32 { _mm512_cmpgt_epi16_mask(a, b) }
+        fn add_neighbours(a: I, b: I) -> I {
+            let even = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+            let odd = _mm512_add_epi32(even, _mm512_set1_epi32(1));
+            let (even, odd) = (_mm512_permutex2var_epi32(a, even, b), _mm512_permutex2var_epi32(a, odd, b));
+            _mm512_add_epi32(even, odd)
+        }
+    }
+}

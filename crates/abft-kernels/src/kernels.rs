@@ -1,0 +1,81 @@
+//! A backend that this CPU can run.
+
+use crate::backend::{Backend, Token, dispatch};
+use crate::error::Error;
+use crate::simd::Simd;
+
+impl std::str::FromStr for Backend {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found =
+            Self::ALL.iter().find(|backend| backend.name().eq_ignore_ascii_case(name.trim()));
+        found.copied().ok_or_else(|| Error::UnknownBackend(name.to_owned()))
+    }
+}
+
+/// A backend, with the proof that this CPU can run it.
+#[derive(Clone, Copy, Debug)]
+pub struct Kernels {
+    pub(crate) token: Token,
+}
+
+/// Evaluates `$body` with the vector instructions of `$kernels` enabled, and `$s` bound to them.
+macro_rules! vectorized {
+    ($kernels:expr, $s:ident => $body:expr) => {
+        $crate::backend::dispatch!($kernels, isa => {
+            let $s = isa.base();
+            $s.enter(#[inline(always)] || $body)
+        })
+    };
+}
+pub(crate) use vectorized;
+
+impl Kernels {
+    /// # Errors
+    /// If this CPU cannot run `backend`. There is no fall-back.
+    pub fn new(backend: Backend) -> Result<Self, Error> {
+        Token::detect(backend).map(|token| Self { token }).ok_or(Error::Unavailable(backend))
+    }
+
+    /// The backend whose code these kernels run.
+    #[inline]
+    #[must_use]
+    pub fn backend(self) -> Backend {
+        self.token.backend()
+    }
+
+    /// [`abft_core::row::crc32c`], on the CPU's instruction where it has one.
+    #[must_use]
+    pub fn crc32c(self, state: u32, bytes: &[u8]) -> u32 {
+        vectorized!(self, s => s.crc_bytes(state, bytes))
+    }
+
+    /// Advances a 32-bit digest over `bytes`. It shows whether memory has changed, and is about
+    /// three times as fast as [`Kernels::crc32c`]. One flipped bit always changes it.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn digest(self, state: u32, bytes: &[u8]) -> u32 {
+        dispatch!(self, isa => digest(isa.base(), state, bytes))
+    }
+}
+
+/// Four CRCs take turns on the words, and a fifth one joins them.
+fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
+    s.enter(
+        #[inline(always)]
+        || {
+            let ((rounds, rest), mut crcs) = (bytes.as_chunks::<32>(), [0; 4]);
+            for round in rounds {
+                for (crc, &word) in crcs.iter_mut().zip(round.as_chunks().0) {
+                    *crc = s.crc64(*crc, u64::from_le_bytes(word));
+                }
+            }
+            let mut state = s.crc_bytes(state, rest);
+            for crc in crcs {
+                state = s.crc32(state, crc as u32);
+            }
+            state
+        },
+    )
+}

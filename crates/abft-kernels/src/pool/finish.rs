@@ -1,0 +1,193 @@
+//! From the f32 sums of some bags to their outputs: the factor of each bag, and rounding to 16 bits.
+
+use super::lookups::{Ints, Lookups, Scaling, typed, wide};
+use crate::simd::{LANES, Simd, padded_floats};
+use std::slice::{from_raw_parts, from_raw_parts_mut};
+
+/// The most bags that are pooled, finished and judged together.
+pub(super) const CHUNK: usize = 64;
+
+/// The type of an output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Precision {
+    F32,
+    F16,
+    Bf16,
+}
+
+impl Precision {
+    #[inline(always)]
+    pub(super) fn size(self) -> usize {
+        if self == Self::F32 { 4 } else { 2 }
+    }
+}
+
+/// `count` rows of `dim` values, `stride` apart. Whoever makes one vouches that they are
+/// initialized, writable, and touched by nothing else while it is used.
+#[derive(Clone, Copy)]
+pub(super) struct Matrix<T> {
+    first: *mut T,
+    stride: usize,
+    pub(super) count: usize,
+    pub(super) dim: usize,
+}
+
+impl<T> Matrix<T> {
+    /// # Safety
+    /// See [`Matrix`].
+    #[inline(always)]
+    pub(super) unsafe fn new((first, stride): (*mut T, usize), count: usize, dim: usize) -> Self {
+        Self { first, stride, count, dim }
+    }
+
+    #[inline(always)]
+    pub(super) fn row(&self, bag: usize) -> &[T] {
+        assert!(bag < self.count);
+        // SAFETY: the row exists, by the contract of `new`.
+        unsafe { from_raw_parts(self.first.add(bag * self.stride), self.dim) }
+    }
+
+    #[inline(always)]
+    pub(super) fn row_mut(&mut self, bag: usize) -> &mut [T] {
+        assert!(bag < self.count);
+        // SAFETY: the row exists and is ours, by the contract of `new`.
+        unsafe { from_raw_parts_mut(self.first.add(bag * self.stride), self.dim) }
+    }
+}
+
+/// The factor of each bag from `first` on, whose positions `bounds` has, if they have any. With
+/// `MIRROR`, the divisions are made in other lanes.
+#[inline(always)]
+pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
+    s: S,
+    lookups: &Lookups<'a>,
+    (first, bounds): (usize, &[usize]),
+    spare: &'a mut [[f32; LANES]; CHUNK / LANES],
+) -> Option<&'a [f32]> {
+    let count = bounds.len() - 1;
+    match lookups.scaling {
+        Scaling::None => return None,
+        Scaling::Each(factors) => return Some(&factors[first..][..count]),
+        Scaling::Mean => {}
+    }
+    for (bag, slot) in spare.as_flattened_mut()[..count].iter_mut().enumerate() {
+        let mut length = bounds[bag + 1].saturating_sub(bounds[bag]);
+        if let Some(padding) = lookups.padding {
+            typed!(lookups.indices, all => for &index in &all[bounds[bag]..][..length] {
+                length -= usize::from(wide(index) == padding as i64);
+            });
+        }
+        *slot = length.max(1) as i64 as f32;
+    }
+    for lengths in &mut spare[..count.div_ceil(LANES)] {
+        let own = if MIRROR { s.fmirror(s.fload(lengths)) } else { s.fload(lengths) };
+        let factors = s.fdiv(s.fsplat(1.0), own);
+        *lengths = s.flanes(if MIRROR { s.fmirror(factors) } else { factors });
+    }
+    Some(&spare.as_flattened()[..count])
+}
+
+/// Multiplies each row by its factor; with `MIRROR`, in other lanes.
+#[inline(always)]
+pub(super) fn scale<S: Simd, const MIRROR: bool>(s: S, sums: &mut Matrix<f32>, factors: &[f32]) {
+    for (bag, &factor) in factors.iter().enumerate() {
+        macro_rules! scaled {
+            ($x:expr) => {
+                if MIRROR {
+                    s.fmirror(s.fmul(s.fmirror($x), s.fsplat(factor)))
+                } else {
+                    s.fmul($x, s.fsplat(factor))
+                }
+            };
+        }
+        let (whole, rest) = sums.row_mut(bag).as_chunks_mut();
+        for x in whole {
+            *x = s.flanes(scaled!(s.fload(x)));
+        }
+        if !rest.is_empty() {
+            let last = scaled!(padded_floats(s, rest));
+            s.store_prefix(bytemuck::cast_slice_mut(rest), s.bits(last));
+        }
+    }
+}
+
+/// Rounds to `precision`, to nearest with ties to even.
+#[inline(always)]
+fn rounded<S: Simd>(s: S, x: S::F, precision: Precision) -> [u16; LANES] {
+    if precision == Precision::F16 {
+        return s.to_halves(x);
+    }
+    let (lanes, mut short) = (s.flanes(x), [0; LANES]);
+    for lane in 0..LANES {
+        let bits = lanes[lane].to_bits();
+        let nearest = bits.wrapping_add(0x7fff + (bits >> 16 & 1));
+        short[lane] = (if lanes[lane].is_nan() { bits | 1 << 22 } else { nearest } >> 16) as u16;
+    }
+    short
+}
+
+/// 16 values of 16 bits at the start of a vector.
+#[inline(always)]
+fn leading<S: Simd>(s: S, values: [u16; LANES]) -> S::I {
+    s.load_bytes(&bytemuck::cast([values; 2]))
+}
+
+/// Writes `sums` to `out`, rounded to 16 bits.
+#[inline(always)]
+pub(super) fn narrow<S: Simd>(
+    s: S,
+    sums: &Matrix<f32>,
+    out: &mut Matrix<u16>,
+    precision: Precision,
+) {
+    for bag in 0..sums.count {
+        let ((whole, rest), (to, last)) =
+            (sums.row(bag).as_chunks(), out.row_mut(bag).as_chunks_mut());
+        for (x, to) in whole.iter().zip(to) {
+            *to = rounded(s, s.fload(x), precision);
+        }
+        if !rest.is_empty() {
+            let values = rounded(s, padded_floats(s, rest), precision);
+            s.store_prefix(bytemuck::cast_slice_mut(last), leading(s, values));
+        }
+    }
+}
+
+/// Whether `out` holds `sums` rounded to 16 bits, by a second rounding in other lanes.
+#[inline(always)]
+pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: Precision) -> bool {
+    let ((whole, rest), (stored, last)) = (sums.as_chunks(), out.as_chunks());
+    let mut difference = s.splat(0);
+    macro_rules! compare {
+        ($x:expr, $stored:expr) => {
+            // Reading any 16 bits as a bf16 spreads them over the lanes, where they can be mirrored.
+            let again = s.fmirror(s.bfloat_values(rounded(s, s.fmirror($x), precision)));
+            difference = s.or(difference, s.xor(s.bits(again), s.bits(s.bfloat_values($stored))));
+        };
+    }
+    for (x, &stored) in whole.iter().zip(stored) {
+        compare!(s.fload(x), stored);
+    }
+    if !rest.is_empty() {
+        compare!(
+            padded_floats(s, rest),
+            bytemuck::cast(s.padded::<32>(bytemuck::cast_slice(last)))
+        );
+    }
+    s.is_zero(difference)
+}
+
+/// Whether two computations agree. IEEE 754 leaves open which NaN each gives.
+#[inline(always)]
+pub(super) fn agree(first: &[f32], second: &[f32]) -> bool {
+    let mut difference = 0;
+    for (a, b) in first.iter().zip(second) {
+        difference |= a.to_bits() ^ b.to_bits();
+    }
+    difference == 0 || agree_but_for_nan(first, second)
+}
+
+#[cold]
+fn agree_but_for_nan(first: &[f32], second: &[f32]) -> bool {
+    first.iter().zip(second).all(|(a, b)| a.to_bits() == b.to_bits() || a.is_nan() && b.is_nan())
+}

@@ -1,0 +1,134 @@
+//! The quick checks of a chunk of bags, against the caller's own arrays and the outputs in memory.
+
+use super::feature::Feature;
+use super::finish::{CHUNK, Matrix};
+use super::lookups::{Ints, typed, wide};
+use super::pruning::{self, PRUNED};
+use super::sum::Entry;
+use super::word::seed;
+use crate::simd::{Simd, padded_floats};
+
+/// The longest row whose outputs are added up in f32. Round-off grows with the length.
+const LONGEST: usize = 512;
+
+/// The trail that a loop leaves if it reads the indices and weights of the bags that `bounds`
+/// delimits, from the address `origin` on at `step`. It is `None` if the pruning map is corrupted.
+#[inline(always)]
+pub(super) fn trail<S: Simd>(
+    s: S,
+    feature: &Feature<'_>,
+    bounds: &[usize],
+    (origin, step): (*const u8, usize),
+) -> Option<u32> {
+    let (lookups, count) = (&feature.lookups, bounds.len() - 1);
+    let (positions, skipped) = (bounds[0]..bounds[count].max(bounds[0]), lookups.skipped());
+    let mut ends = 0_u32;
+    for &end in &bounds[1..] {
+        ends = ends.wrapping_add(end as u32);
+    }
+    let mut trail = (origin.addr() as u32)
+        .wrapping_mul(count as u32)
+        .wrapping_add(ends.wrapping_mul(step as u32));
+    if let Some(weights) = lookups.weights {
+        for weight in &weights[positions.clone()] {
+            trail = trail.wrapping_add(weight.to_bits());
+        }
+    }
+    // What is skipped has the seed of `PRUNED`, which is 0.
+    typed!(lookups.indices, indices => match feature.map {
+        None => for &index in &indices[positions] {
+            let index = wide(index) as u32;
+            trail = trail.wrapping_add(seed(if index == skipped { PRUNED } else { index }));
+        },
+        Some(map) => for &index in &indices[positions] {
+            let index = wide(index) as u32;
+            if let (Some(&entry), true) = (map.get(index as usize), index != skipped) {
+                let row = pruning::checked_row(s, index, entry, feature.table.rows)?;
+                trail = trail.wrapping_add(seed(row));
+            }
+        },
+    });
+    Some(trail)
+}
+
+/// One bit for each bag whose outputs do not plainly add up to its entry in the ledger.
+///
+/// This is all in f32, and allows `(L + 6)·u` times a magnitude that is never too large and is right
+/// unless signs differ. That is less than round-off could explain at worst, but more than it nearly
+/// ever takes. So a bit is no verdict: it sends the bag to the exact check.
+#[inline(always)]
+pub(super) fn doubtful<S: Simd>(
+    s: S,
+    outputs: &Matrix<f32>,
+    (ledger, floats): (&[Entry], bool),
+    bounds: &[usize],
+    factors: Option<&[f32]>,
+) -> u64 {
+    const U: f32 = f32::EPSILON / 2.0;
+    let count = outputs.count;
+    if outputs.dim > LONGEST {
+        return u64::MAX >> (CHUNK - count);
+    }
+    // How the two totals of an entry make the expected sum, and its magnitude.
+    let dim = outputs.dim as f32;
+    let (second, sizes) = if floats { (0.0, [0.0, U]) } else { (dim, [U, U * dim]) };
+    let (ledger, bounds) = (&ledger[..count], &bounds[..=count]);
+    let mut sums = [[0.0; 4]; CHUNK / 4];
+    for group in 0..count.div_ceil(4) {
+        sums[group] = four_sums(s, outputs, 4 * group);
+    }
+    let sums = &sums.as_flattened()[..count];
+    macro_rules! is_doubtful {
+        ($bag:expr, $factor:expr) => {{
+            // SAFETY: the loop has written the totals of each of these bags.
+            let ([a, b], factor): (_, f32) = (unsafe { ledger[$bag].totals }, $factor);
+            let roundings =
+                (bounds[$bag + 1].wrapping_sub(bounds[$bag]) as i32).wrapping_add(6) as f32;
+            let allowed = (a.abs() * sizes[0] + b.abs() * sizes[1]) * (roundings * factor.abs());
+            let error = (sums[$bag] - (a + b * second) * factor).abs();
+            !((error <= allowed) & (allowed <= f32::MAX))
+        }};
+    }
+    let mut any = false;
+    match factors {
+        None => {
+            for bag in 0..count {
+                any |= is_doubtful!(bag, 1.0)
+            }
+        }
+        Some(factors) => {
+            for (bag, &factor) in factors[..count].iter().enumerate() {
+                any |= is_doubtful!(bag, factor)
+            }
+        }
+    }
+    let mut bits = 0;
+    if any {
+        std::hint::cold_path();
+        for bag in 0..count {
+            bits |=
+                u64::from(is_doubtful!(bag, factors.map_or(1.0, |factors| factors[bag]))) << bag;
+        }
+    }
+    bits
+}
+
+/// The sums of the outputs of four bags from `first` on. The last bag repeats if there are too few.
+#[inline(always)]
+fn four_sums<S: Simd>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
+    let (mut rows, mut sums) = ([(&[][..], &[][..]); 4], [s.fsplat(0.0); 4]);
+    for i in 0..4 {
+        rows[i] = outputs.row((first + i).min(outputs.count - 1)).as_chunks();
+    }
+    for v in 0..rows[0].0.len() {
+        for i in 0..4 {
+            sums[i] = s.fadd(sums[i], s.fload(&rows[i].0[v]));
+        }
+    }
+    if !rows[0].1.is_empty() {
+        for i in 0..4 {
+            sums[i] = s.fadd(sums[i], padded_floats(s, rows[i].1));
+        }
+    }
+    s.ftotals(sums)
+}

@@ -1,0 +1,114 @@
+//! A call on one table, whose indices are its rows.
+
+use super::batch::{Arrangement, Batch, Destination};
+use super::feature::{Cause, Check, Feature};
+use super::lookups::{Division, Ints, Lookups, Scaling};
+use super::table::Table;
+use crate::error::{Error, at_least, within};
+use crate::kernels::Kernels;
+
+/// One batch of bags, ready to run. Bag b has the rows `indices[offsets[b]..offsets[b + 1]]`.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Pool<'a> {
+    /// The table.
+    pub table: Table<'a>,
+    /// The rows to read. Those before the first bag are ignored.
+    pub indices: &'a [u32],
+    /// One more than there are bags, in ascending order.
+    pub offsets: &'a [usize],
+    /// One factor for each index.
+    pub weights: Option<&'a [f32]>,
+    /// One factor for each finished bag, at most 1 in size: `1/len` gives the mean.
+    pub factors: Option<&'a [f32]>,
+    /// [`Check::Full`] unless changed.
+    pub check: Check,
+    /// Whether rows are requested ahead of their use. On unless changed.
+    pub prefetch: bool,
+    /// Called on the accumulators of each bag.
+    #[cfg(feature = "inject")]
+    pub hook: Option<&'a crate::inject::Hook>,
+}
+
+impl<'a> Pool<'a> {
+    /// The checked plain sum of each bag.
+    #[inline]
+    #[must_use]
+    pub fn new(table: Table<'a>, indices: &'a [u32], offsets: &'a [usize]) -> Self {
+        Self {
+            table,
+            indices,
+            offsets,
+            weights: None,
+            factors: None,
+            check: Check::Full,
+            prefetch: true,
+            #[cfg(feature = "inject")]
+            hook: None,
+        }
+    }
+
+    /// Writes one row for each bag, `stride` apart, and returns the bags that failed, in order.
+    ///
+    /// # Errors
+    /// If a slice is too short for its shape, or an index or an offset is out of range.
+    #[must_use = "the bags listed are wrong"]
+    pub fn run(
+        &self,
+        kernels: Kernels,
+        destination: Destination<'_>,
+        stride: usize,
+    ) -> Result<Vec<(usize, Cause)>, Error> {
+        self.validate()?;
+        let count = self.offsets.len().saturating_sub(1);
+        let (base, ends) =
+            self.offsets.split_first().map_or((0, &[][..]), |(&base, ends)| (base, ends));
+        let positions = base..ends.last().map_or(base, |&end| end);
+        let ends = if size_of::<usize>() == 8 {
+            Ints::I64(bytemuck::cast_slice(ends))
+        } else {
+            Ints::U32(bytemuck::cast_slice(ends))
+        };
+        let lookups = Lookups {
+            indices: Ints::U32(&self.indices[positions.clone()]),
+            division: Division::Ends { ends, base },
+            count,
+            weights: self.weights.map(|weights| &weights[positions]),
+            scaling: self.factors.map_or(Scaling::None, |factors| Scaling::Each(&factors[..count])),
+            padding: None,
+            allows_pruned: false,
+        };
+        let feature = Feature {
+            check: self.check,
+            prefetch: self.prefetch,
+            #[cfg(feature = "inject")]
+            hook: self.hook.map(|hook| (hook, 0)),
+            ..Feature::new(self.table, lookups)
+        };
+        let batch = Batch { features: &[feature], arrangement: Arrangement::Stacked };
+        Ok(batch
+            .run(kernels, destination, stride)?
+            .iter()
+            .map(|hit| (hit.bag, hit.cause))
+            .collect())
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        self.table.validate()?;
+        let (len, count) = (self.indices.len(), self.offsets.len().saturating_sub(1));
+        at_least("the number of weights", self.weights.map_or(len, <[_]>::len), len)?;
+        at_least("the number of factors", self.factors.map_or(count, <[_]>::len), count)?;
+        let mut previous = 0;
+        for &offset in self.offsets {
+            within("an offset", offset, previous, len)?;
+            previous = offset;
+        }
+        let mut largest = 0;
+        let used = &self.indices[self.offsets.first().map_or(len, |&first| first)..];
+        for &index in used {
+            largest = largest.max(index);
+        }
+        let needed = if used.is_empty() { 0 } else { (largest as usize).saturating_add(1) };
+        within("the largest index plus one", needed, 0, self.table.rows)
+    }
+}

@@ -1,0 +1,44 @@
+//! Working memory that each thread keeps from call to call.
+
+use crate::simd::Simd;
+use bytemuck::{Pod, Zeroable};
+use std::cell::Cell;
+use std::thread::LocalKey;
+
+/// One cache line.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub(crate) struct Line([u8; 64]);
+
+impl Line {
+    /// The line as a 64-bit sum.
+    #[inline(always)]
+    pub(crate) fn wide<S: Simd>(&mut self) -> &mut S::Wide {
+        const { assert!(size_of::<S::Wide>() <= 64 && align_of::<S::Wide>() <= 64) };
+        // SAFETY: a `Wide` is plain data, and a line holds and aligns one.
+        unsafe { &mut *std::ptr::from_mut(self).cast() }
+    }
+}
+
+/// Grows `lines` to hold `len` values, and views it as that many. Their contents are arbitrary.
+#[inline]
+pub(crate) fn scratch<T: Pod>(lines: &mut Vec<Line>, len: usize) -> &mut [T] {
+    let needed = (len * size_of::<T>()).div_ceil(size_of::<Line>());
+    if lines.len() < needed {
+        lines.resize(needed, Line::zeroed());
+    }
+    &mut bytemuck::cast_slice_mut(lines)[..len]
+}
+
+/// Lends out a thread's reusable value. A nested call, or one during thread exit, gets a new one.
+#[doc(hidden)]
+#[inline]
+pub fn with_local<T: Default, R>(
+    key: &'static LocalKey<Cell<Option<Box<T>>>>,
+    f: impl FnOnce(&mut T) -> R,
+) -> R {
+    let mut value = key.try_with(Cell::take).ok().flatten().unwrap_or_default();
+    let result = f(&mut value);
+    let _ = key.try_with(|slot| slot.set(Some(value)));
+    result
+}

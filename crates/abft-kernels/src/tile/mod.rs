@@ -1,0 +1,154 @@
+//! What a backend brings to the product: a way to stage activations, and its tiles.
+
+pub(crate) mod layout;
+pub(crate) mod stage;
+
+use crate::simd::{LANES, Simd};
+use layout::Layout;
+use stage::{Activations, Form, Staged, Staging};
+
+/// The operands of a tile. It is *valid* for `rows` × `panels` if:
+///
+/// - `a` starts `rows` staged rows, `a_stride` bytes apart, each padded to `depth` values;
+/// - `b` starts `panels` consecutive packed panels of this `depth`, a multiple of 4;
+/// - `c` starts `rows` rows of `16·panels` values, `c_stride` apart, that nothing else touches.
+#[derive(Clone, Copy)]
+pub(crate) struct Tile {
+    pub(crate) a: *const u8,
+    pub(crate) a_stride: usize,
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub(crate) form: Form,
+    pub(crate) b: *const u8,
+    pub(crate) depth: usize,
+    pub(crate) c: *mut i32,
+    pub(crate) c_stride: usize,
+}
+
+impl Tile {
+    #[inline(always)]
+    pub(crate) fn row(&self, r: usize) -> *const u8 {
+        self.a.wrapping_add(r * self.a_stride)
+    }
+
+    #[inline(always)]
+    pub(crate) fn panel(&self, v: usize) -> *const u8 {
+        self.b.wrapping_add(v * LANES * self.depth)
+    }
+
+    #[inline(always)]
+    pub(crate) fn output(&self, r: usize, v: usize) -> *mut i32 {
+        self.c.wrapping_add(r * self.c_stride + v * LANES)
+    }
+}
+
+/// What a backend adds to its vectors.
+pub(crate) trait Isa: Simd {
+    /// How its tiles want the weights packed.
+    const LAYOUT: Layout;
+
+    /// Makes a block of activations readable by the tiles, in place if it can. They are going to
+    /// be multiplied by this many `panels`.
+    fn stage<'a>(self, a: &Activations<'a>, panels: usize, scratch: &'a mut Staging) -> Staged<'a>;
+
+    /// The height of the next tile, when `left` rows of the block remain and a tile has at most
+    /// `most`. Even heights keep every tile clear of the limit on loads.
+    #[inline(always)]
+    fn tile_rows(left: usize, most: usize) -> usize {
+        match left {
+            _ if left <= most => left,
+            _ if left < 2 * most => left.div_ceil(2),
+            _ => most,
+        }
+    }
+
+    /// Computes `rows` rows of at least one and at most `panels` panels, and returns how many.
+    ///
+    /// # Safety
+    /// `tile` must be valid for `rows` × `panels`, as [`Tile`] defines it, with activations from
+    /// this backend's `stage` and a height from its `tile_rows`.
+    unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize;
+
+    /// Adds the products of what `stage` held back from the tiles.
+    ///
+    /// # Safety
+    /// `corner` must be valid for all rows of `staged`, which it points at, and for `panels`.
+    #[inline(always)]
+    unsafe fn add_held(self, _corner: &Tile, _staged: &Staged<'_>, _panels: usize) {}
+}
+
+/// An inner loop.
+pub(crate) trait Microkernel<S: Simd> {
+    /// The exact product of the tile's activations and weights.
+    ///
+    /// # Safety
+    /// `tile` must be valid for `ROWS` × `PANELS`, in the form and layout of this microkernel.
+    unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
+        s: S,
+        tile: &Tile,
+    ) -> [[S::I; PANELS]; ROWS];
+}
+
+/// Multiplies and stores one tile.
+///
+/// # Safety
+/// As for [`Microkernel::multiply`].
+#[inline(always)]
+pub(crate) unsafe fn run<S: Simd, K: Microkernel<S>, const ROWS: usize, const PANELS: usize>(
+    s: S,
+    tile: &Tile,
+) {
+    s.enter(
+        #[inline(always)]
+        // SAFETY: the tile is valid for this shape, which covers its outputs.
+        move || unsafe {
+            let sums = K::multiply::<ROWS, PANELS>(s, tile);
+            // A copy, so that the stores below do not force its fields to be read again.
+            let tile = *tile;
+            for r in 0..ROWS {
+                for v in 0..PANELS {
+                    tile.output(r, v).cast::<S::I>().write_unaligned(sums[r][v]);
+                }
+            }
+        },
+    );
+}
+
+/// Calls [`run`] with the listed height that equals `$rows`, and evaluates to `$panels`. It has the
+/// contract of `run`.
+macro_rules! run_shape {
+    ($s:expr, $kernel:ty, $tile:expr, $rows:ident in [$($height:literal),*] x $panels:literal) => {{
+        match $rows {
+            $($height => $crate::tile::run::<_, $kernel, $height, $panels>($s, $tile),)*
+            _ => unreachable!("`tile_rows` gives only the listed heights"),
+        }
+        $panels
+    }};
+}
+pub(crate) use run_shape;
+
+/// Covers `height` × `panels` with tiles.
+///
+/// # Safety
+/// `corner` must be valid for that shape, with all of `staged` as its activations.
+#[inline(always)]
+pub(crate) unsafe fn cover<S: Isa>(
+    s: S,
+    corner: &Tile,
+    staged: &Staged<'_>,
+    (height, panels): (usize, usize),
+) {
+    let mut r = 0;
+    while r < height {
+        let rows = S::tile_rows(height - r, staged.tile_rows);
+        let mut v = 0;
+        while v < panels {
+            let tile =
+                Tile { a: corner.row(r), b: corner.panel(v), c: corner.output(r, v), ..*corner };
+            // SAFETY: this is the part of `corner` from row `r` and panel `v` on.
+            v += unsafe { s.tile(&tile, rows, panels - v) };
+        }
+        r += rows;
+    }
+    // SAFETY: the caller's contract.
+    unsafe { s.add_held(corner, staged, panels) };
+}

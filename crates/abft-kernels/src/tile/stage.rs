@@ -1,0 +1,172 @@
+//! Activations as the caller has them, and *staged*: in the form that tiles read.
+
+use crate::scratch::{Line, scratch};
+use crate::simd::{Simd, flipped};
+use std::ops::Range;
+
+/// A row-major `[m, k]` matrix of 8-bit activations.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Activations<'a> {
+    /// One byte per activation.
+    pub bytes: &'a [u8],
+    /// The number of rows.
+    pub m: usize,
+    /// The length of a row.
+    pub k: usize,
+    /// The distance between rows.
+    pub stride: usize,
+    /// Whether the bytes are i8, and stand for activations 128 higher, and not u8.
+    pub signed: bool,
+    /// For each row, the [`abft_core::gemm::keyed_sum`] that its bytes must have as u8.
+    pub checksums: Option<&'a [i64]>,
+}
+
+impl<'a> Activations<'a> {
+    /// Contiguous rows of u8.
+    #[must_use]
+    pub const fn new(bytes: &'a [u8], m: usize, k: usize) -> Self {
+        Self { bytes, m, k, stride: k, signed: false, checksums: None }
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(&self, r: usize) -> &'a [u8] {
+        &self.bytes[r * self.stride..][..self.k]
+    }
+
+    /// These of its rows, without their checksums.
+    #[inline(always)]
+    pub(crate) fn rows(&self, rows: &Range<usize>) -> Self {
+        let bytes = &self.bytes[rows.start * self.stride..];
+        Self { bytes, m: rows.len(), checksums: None, ..*self }
+    }
+
+    /// XORed into each byte to give its u8 value.
+    #[inline(always)]
+    pub(crate) fn flip(&self) -> u8 {
+        u8::from(self.signed) << 7
+    }
+}
+
+/// How staged activations are laid out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Form {
+    /// Rows of u8, padded with zeros to a multiple of 4.
+    Bytes,
+    /// `Bytes` of which no two neighbours, from an even place on, add up to more than 256.
+    #[cfg(target_arch = "x86_64")]
+    SmallPairs,
+    /// `Bytes` in which, of each eight, neither 0, 1, 4 and 5 nor 2, 3, 6 and 7 do so.
+    #[cfg(target_arch = "x86_64")]
+    SmallQuads,
+    /// `Bytes` as u16.
+    #[cfg(target_arch = "x86_64")]
+    Words,
+    /// `Bytes`, each row followed by `−128·Σ a` as an i32.
+    #[cfg(target_arch = "aarch64")]
+    Corrected,
+    /// Two rows take turns every 8 bytes, and are padded with zeros to the next multiple of 8.
+    #[cfg(target_arch = "aarch64")]
+    Pairs,
+}
+
+/// An activation that was too large for its form, and so was staged as 0.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+pub(crate) struct Held {
+    pub(crate) row: u16,
+    pub(crate) value: u8,
+    /// Its place in the row.
+    pub(crate) p: u32,
+}
+
+/// The memory of staged activations.
+#[derive(Default)]
+pub(crate) struct Staging {
+    pub(crate) lines: Vec<Line>,
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub(crate) held: Vec<Held>,
+}
+
+/// A block of activations, ready for the tiles of the backend that staged it.
+pub(crate) struct Staged<'a> {
+    pub(crate) data: &'a [u8],
+    /// The bytes from one row to the next.
+    pub(crate) stride: usize,
+    /// The height of the tallest tile for this form.
+    pub(crate) tile_rows: usize,
+    pub(crate) form: Form,
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub(crate) held: &'a [Held],
+}
+
+impl<'a> Staged<'a> {
+    /// Rows `stride` bytes apart, from which nothing is held back.
+    #[inline(always)]
+    pub(crate) fn new((data, stride): (&'a [u8], usize), form: Form, tile_rows: usize) -> Self {
+        Self { data, stride, tile_rows, form, held: &[] }
+    }
+}
+
+/// A stride for copied rows of `bytes`, with at least 16 to spare. It is an odd number of cache
+/// lines, so that the rows of a tile do not compete for one cache set.
+#[inline(always)]
+pub(crate) fn stride_for(bytes: usize) -> usize {
+    ((bytes + 16).div_ceil(64) | 1) * 64
+}
+
+/// Stages `a` as [`Form::Bytes`]. Unsigned rows whose length is a multiple of 4 are not copied.
+#[inline(always)]
+pub(crate) fn bytes<'a, S: Simd>(
+    s: S,
+    a: &Activations<'a>,
+    lines: &'a mut Vec<Line>,
+    tile_rows: usize,
+) -> Staged<'a> {
+    if !a.signed && a.k.is_multiple_of(4) {
+        return Staged::new((a.bytes, a.stride), Form::Bytes, tile_rows);
+    }
+    let (data, stride) = copy(s, a, lines);
+    Staged::new((data, stride), Form::Bytes, tile_rows)
+}
+
+/// Copies the rows as u8, each padded with zeros to a multiple of 64, and returns them with their stride.
+#[inline(always)]
+pub(crate) fn copy<'a, S: Simd>(
+    s: S,
+    a: &Activations<'_>,
+    lines: &'a mut Vec<Line>,
+) -> (&'a mut [u8], usize) {
+    let stride = stride_for(a.k);
+    let data = scratch::<u8>(lines, a.m * stride);
+    let tail = Tail::<S, 64>::of(s, a);
+    for r in 0..a.m {
+        let (whole, rest) = a.row(r).as_chunks::<64>();
+        let row = &mut data[r * stride..];
+        for (to, &from) in row.as_chunks_mut().0.iter_mut().zip(whole) {
+            *to = flipped(from, a.flip());
+        }
+        row[64 * whole.len()..][..64].copy_from_slice(&tail.load(s, rest));
+    }
+    (data, stride)
+}
+
+/// Reads what is left of a row after its whole groups of `N` activations.
+#[derive(Clone, Copy)]
+pub(crate) struct Tail<S: Simd, const N: usize> {
+    flip: S::I,
+}
+
+impl<S: Simd, const N: usize> Tail<S, N> {
+    #[inline(always)]
+    pub(crate) fn of(s: S, a: &Activations<'_>) -> Self {
+        let flip = if a.signed { s.padded(&[0x80; N][..a.k % N]) } else { [0; 64] };
+        Self { flip: s.load_bytes(&flip) }
+    }
+
+    /// The activations as u8, continued with zeros.
+    #[inline(always)]
+    pub(crate) fn load(self, s: S, rest: &[u8]) -> [u8; N] {
+        s.bytes(s.xor(s.load_bytes(&s.padded(rest)), self.flip)).as_chunks().0[0]
+    }
+}

@@ -1,0 +1,117 @@
+//! What a call does after a check has failed, or after its arguments were refused.
+
+use crate::{Cause, Check, Error, Fault, OnFault, Operator, Options, Persistence, Verdict};
+use std::ops::Range;
+
+/// The rows that failed an attempt, in order.
+pub(crate) type Hits = Vec<(usize, Cause)>;
+
+/// Computes a range of rows from the caller's arguments, and numbers its hits from the start of it.
+pub(crate) type Attempt<'a> = &'a mut dyn FnMut(Range<usize>) -> Result<Hits, Error>;
+
+/// How often [`OnFault::Recover`] computes a row again.
+const RETRIES: usize = 3;
+
+/// Each of `count` rows, as a hit.
+#[cold]
+pub(crate) fn all_rows(count: usize, cause: Cause) -> Hits {
+    (0..count).map(|row| (row, cause)).collect()
+}
+
+/// Runs `attempt` on rows `0..count`, and again after a fault if `options` say so. `digest` reads
+/// all the caller's input.
+#[inline]
+pub(crate) fn checked(
+    (operator, options): (Operator, &Options),
+    count: usize,
+    digest: impl Fn() -> u32,
+    mut attempt: impl FnMut(Range<usize>) -> Result<Hits, Error>,
+) -> Result<Verdict, Error> {
+    let before = options.digests_input().then(&digest);
+    let hits = attempt(0..count)?;
+    let verdict = match hits.is_empty() {
+        true if options.check != Check::Strict => return Ok(options.passed()),
+        true => Verdict::Clean,
+        false => {
+            Verdict::Recovered(recover(operator, options.on_fault, count, &hits, &mut attempt)?)
+        }
+    };
+    if before.is_some_and(|before| before != digest()) {
+        return Err(changed_input(operator, count).into());
+    }
+    Ok(verdict)
+}
+
+/// The fault of a call whose input is no longer what it was at the start.
+#[cold]
+pub(crate) fn changed_input(operator: Operator, count: usize) -> Fault {
+    Fault::of_rows(operator, &all_rows(count, Cause::Arguments), Persistence::Persistent)
+}
+
+/// Responds to the hits of a first attempt on `count` rows. Returns the fault that it recovered
+/// from, or else the one that remains.
+#[cold]
+pub(crate) fn recover(
+    operator: Operator,
+    on_fault: OnFault,
+    count: usize,
+    first: &[(usize, Cause)],
+    attempt: Attempt<'_>,
+) -> Result<Fault, Fault> {
+    if on_fault == OnFault::Report {
+        return Err(Fault::of_rows(operator, first, Persistence::Unknown));
+    }
+    let mut left = first.to_vec();
+    for _ in 0..RETRIES {
+        let runs = left.chunk_by(|a, b| a.0 + 1 == b.0);
+        let hit = Vec::from_iter(runs.map(|run| run[0].0..run[0].0 + run.len()));
+        left = again(hit.iter().cloned(), attempt);
+        if left.is_empty() {
+            // A store to a wrong address leaves one row unwritten, and may spoil another that has
+            // already passed its check.
+            let starts = [0].into_iter().chain(hit.iter().map(|run| run.end));
+            let ends = hit.iter().map(|run| run.start).chain([count]);
+            left = again(starts.zip(ends).map(|(start, end)| start..end), attempt);
+        }
+        if left.is_empty() {
+            return Ok(Fault::of_rows(operator, first, Persistence::Transient));
+        }
+    }
+    Err(Fault::of_rows(operator, &left, Persistence::Persistent))
+}
+
+/// The hits of another attempt on each of `runs`.
+pub(crate) fn again(runs: impl Iterator<Item = Range<usize>>, attempt: Attempt<'_>) -> Hits {
+    let mut hits = Vec::new();
+    for run in runs.filter(|run| !run.is_empty()) {
+        // The first attempt accepted these arguments, so a refusal means that they have changed.
+        let found = attempt(run.clone()).unwrap_or_else(|_| all_rows(run.len(), Cause::Arguments));
+        hits.extend(found.into_iter().map(|(row, cause)| (run.start + row, cause)));
+    }
+    hits
+}
+
+/// Runs `call`, and makes sure that an [`Error::Input`] is the caller's mistake. It is one only if
+/// the stored values that validation relies on are `intact`, and a second call is refused in the
+/// same words. `count` is the number of rows of a call whose arguments are right.
+#[inline]
+pub(crate) fn with_second_opinion(
+    operator: Operator,
+    (count, intact): (impl Fn() -> usize, impl Fn() -> bool),
+    mut call: impl FnMut() -> Result<Verdict, Error>,
+) -> Result<Verdict, Error> {
+    match call() {
+        Err(Error::Input(first)) => {
+            std::hint::cold_path();
+            let (cause, rows) = match intact().then(call) {
+                Some(Err(Error::Input(second))) if second == first => return Err(first.into()),
+                Some(Err(Error::Input(_))) => (Cause::Bookkeeping, 0),
+                Some(_) => (Cause::Bookkeeping, count()),
+                None => (Cause::Parameters, 0),
+            };
+            let fault = Fault::of_rows(operator, &all_rows(rows, cause), Persistence::Unknown);
+            Err(Fault { cause, ..fault }.into())
+        }
+        other => other,
+    }
+}
