@@ -1,5 +1,6 @@
 //! Regressions between two runs.
 
+use crate::results::read_rows;
 use crate::row::Row;
 use crate::summary::geometric_mean;
 use anyhow::{Context, Result, ensure};
@@ -7,14 +8,6 @@ use std::path::Path;
 
 /// How much slower a case must be to count. Single cases move by several per cent between runs.
 const TOLERANCE: f64 = 1.10;
-
-fn read(path: &Path) -> Result<Vec<Row>> {
-    let parse = || -> Result<Vec<Row>> {
-        let text = std::fs::read_to_string(path)?;
-        Ok(serde_json::from_str(text.trim_start_matches('\u{feff}'))?)
-    };
-    parse().with_context(|| format!("reading {}", path.display()))
-}
 
 /// For each case in both runs, how many times longer the checked call takes now. Where both timed
 /// FBGEMM, that is the yardstick, which cancels a change in the machine's own speed.
@@ -32,7 +25,7 @@ fn slowdowns<'a>(old: &[Row], new: &'a [Row]) -> Vec<(&'a Row, f64)> {
 }
 
 pub fn run(old: &Path, new: &Path) -> Result<()> {
-    let (old, new) = (read(old)?, read(new)?);
+    let (old, new) = (read_rows(old)?, read_rows(new)?);
     let all = slowdowns(&old, &new);
     let mean = geometric_mean(all.iter().map(|&(_, ratio)| ratio))
         .context("the files have no case in common")?;

@@ -1,29 +1,40 @@
 //! The `scale` suite: threads, growth with size, and the cost of protecting a table.
 
-use crate::bag::{Batch, random_rows};
-use crate::gemm::{Case, Shape};
-use crate::timing::{Samples, time, time_warm};
-use crate::{Bench, Suite};
-use abft_ops::{Bits, Check, EmbeddingBag, RowFormat};
+use crate::Bench;
+use crate::layers::{Case, Data, Layer, Shape};
+use crate::tables::{Element, Rows, Work};
+use crate::timing::{Quartiles, Samples, time, time_warm};
+use abft_ops::EmbeddingBag;
 use abft_testkit::seeded;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rayon::ThreadPool;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
-const FORMAT: RowFormat = RowFormat::fused(Bits::Eight, 64);
+const DIM: usize = 64;
 
-/// Runs the suite, and returns its results as a Markdown table.
-pub fn run(bench: &Bench) -> Result<String> {
+type Times = BTreeMap<String, Quartiles>;
+
+/// One result, and the times that it comes from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Measure {
+    pub what: String,
+    pub result: String,
+    pub ns: Times,
+}
+
+pub fn run(bench: &Bench) -> Result<Vec<Measure>> {
     let threads = bench.threads.max(2);
     let [one, many] = [1, threads].map(crate::timing::pool);
     let (one, many) = (one?, many?);
-    let mut lines = Vec::new();
-    let mut report = |what: String, result: String| {
+    let mut measures = Vec::new();
+    let mut report = |what: String, result: String, ns: Times| {
         println!("{what}: {result}");
-        lines.push(vec![what, result]);
+        measures.push(Measure { what, result, ns });
     };
 
     if let Some(run) = crate::peak::bare_loop(bench.backend) {
-        let gain = ratio(bench, |first| {
+        let (gain, ns) = ratio(bench, |first| {
             let pool = if first { &one } else { &many };
             time(1, |_| {
                 pool.broadcast(|context| run((1 << 32) / context.num_threads()));
@@ -31,87 +42,93 @@ pub fn run(bench: &Bench) -> Result<String> {
             })
         })?;
         let what = format!("Speed of the bare multiply loop on {threads} threads over one");
-        report(what, format!("{gain:.2}×"));
+        report(what, format!("{gain:.2}×"), ns);
     }
-    let gemm = |shape: Shape, calls: usize| -> Result<_> {
-        let mut case = Case::new(shape, 0xff, Suite::Gemm);
-        let layer = case.layer(bench, Check::Default)?;
-        Ok(move |pool: &ThreadPool| pool.install(|| case.time(&layer, calls, None)))
+    let gemm = |(m, n, k): Shape, calls: usize| -> Result<_> {
+        let layer = Layer::per_tensor(n, k);
+        let mut case = Case::random(&layer, m, Data::Full, false)?;
+        let layer = layer.build(bench.options, false)?;
+        Ok(move |pool: &ThreadPool| pool.install(|| case.time(calls, |_| &layer)))
     };
     for (shape, calls) in [((1024, 1024, 1024), 4), ((1, 4096, 2048), 16), ((1, 128, 512), 500)] {
         let mut call = gemm(shape, calls)?;
-        let gain = ratio(bench, |first| call(if first { &one } else { &many }))?;
+        let (gain, ns) = ratio(bench, |first| call(if first { &one } else { &many }))?;
         report(
             format!("Speed of `gemm` {shape:?} on {threads} threads over one"),
             format!("{gain:.2}×"),
+            ns,
         );
     }
     let (mut large, mut small) = (gemm((2040, 1024, 512), 1)?, gemm((204, 1024, 512), 10)?);
-    let growth = ratio(bench, |first| if first { large(&one) } else { small(&one) })?;
+    let (growth, ns) = ratio(bench, |first| if first { large(&one) } else { small(&one) })?;
     report(
         "Time of `gemm` (2040, 1024, 512) over (204, 1024, 512)".into(),
         format!("{growth:.1}×"),
+        ns,
     );
 
-    let (builder, count) =
-        (EmbeddingBag::builder(FORMAT).options(bench.options), bench.table_rows());
-    let rows = random_rows(FORMAT, 3 * count);
-    let (table, mut rng) = (builder.copy(&rows[..count * FORMAT.row_bytes()])?, seeded(0));
+    let count = if bench.quick { 400_000 } else { 4_000_000 };
+    let rows = Rows::random(Element::Int8, DIM, 3 * count);
+    let (builder, bytes) =
+        (EmbeddingBag::builder(rows.format()).options(bench.options), rows.as_ref());
+    let (table, mut rng) = (builder.copy(&bytes[..bytes.len() / 3])?, seeded(0));
     let mut cold = |pool: &ThreadPool, bags: usize| -> Result<f64> {
-        let batches = [(); 4].map(|()| Batch::random(&mut rng, bags, count, false));
-        let mut out = vec![0.0; bags * FORMAT.dim];
-        let ns = pool.install(|| time(4, |call| batches[call].run(&table, &mut out)))?;
-        batches[3].verify(FORMAT, &rows, &out).map(|()| ns)
+        let batches = [(); 4].map(|()| Work::long(bags, count).batch(&mut rng));
+        let mut out = vec![0.0_f32; bags * DIM];
+        let call = |at: usize| Ok(table.run(batches[at].all(), &mut out).map(drop)?);
+        let ns = pool.install(|| time(4, call))?;
+        rows.verify(&batches[3], bags - 1, &out[(bags - 1) * DIM..]).map(|()| ns)
     };
     for bags in [2048, 10] {
-        let gain = ratio(bench, |first| cold(if first { &one } else { &many }, bags))?;
+        let (gain, ns) = ratio(bench, |first| cold(if first { &one } else { &many }, bags))?;
         report(
             format!("Speed of {bags} cold bags (d = 64) on {threads} threads over one"),
             format!("{gain:.2}×"),
+            ns,
         );
     }
-    let growth = ratio(bench, |first| cold(&one, if first { 2000 } else { 200 }))?;
-    report("Time of 2000 cold bags over 200".into(), format!("{growth:.1}×"));
+    let (growth, ns) = ratio(bench, |first| cold(&one, if first { 2000 } else { 200 }))?;
+    report("Time of 2000 cold bags over 200".into(), format!("{growth:.1}×"), ns);
 
-    let (mut sizes, tenth) = ([0; 2], &rows[..rows.len() / 10]);
-    let growth = ratio(bench, |first| {
+    let (mut sizes, tenth) = ([0; 2], &bytes[..bytes.len() / 10]);
+    let (growth, ns) = ratio(bench, |first| {
         // The first call pays for memory that a virtual machine has yet to get from its host.
         time_warm(1, |_| {
             sizes[usize::from(first)] =
-                builder.copy(if first { &rows } else { tenth })?.size_bytes();
+                builder.copy(if first { bytes } else { tenth })?.size_bytes();
             Ok(())
         })
     })?;
     let what = format!("Time and memory of protecting {} rows over a tenth of them", 3 * count);
-    report(what, format!("{growth:.1}×, {:.1}×", sizes[1] as f64 / sizes[0] as f64));
+    report(what, format!("{growth:.1}×, {:.1}×", sizes[1] as f64 / sizes[0] as f64), ns);
 
-    for format in [RowFormat::fused(Bits::Four, 32), RowFormat::fused(Bits::Eight, 32), FORMAT] {
-        let (rows, mut samples) = (random_rows(format, count), Samples::default());
-        let builder = EmbeddingBag::builder(format).options(bench.options);
-        let (table, names) = (builder.copy(&rows)?, ["copy", "borrow", "scrub"]);
-        samples.race(&names, bench.budget(), |name| {
+    for (element, dim) in [(Element::Int4, 32), (Element::Int8, 32), (Element::Int8, DIM)] {
+        let (rows, mut samples) = (Rows::random(element, dim, count), Samples::default());
+        let (builder, bytes) =
+            (EmbeddingBag::builder(rows.format()).options(bench.options), rows.as_ref());
+        let (table, names) = (builder.copy(bytes)?, ["copy", "borrow", "scrub"]);
+        samples.race(&names, bench.budget(), |&name| {
             time(1, |_| match name {
-                "copy" => Ok(builder.copy(&rows).map(drop)?),
-                "borrow" => Ok(builder.borrow(&rows).map(drop)?),
+                "copy" => Ok(builder.copy(bytes).map(drop)?),
+                "borrow" => Ok(builder.borrow(bytes).map(drop)?),
                 _ => Ok(table.verify()?),
             })
         })?;
-        let rates = names.map(|name| {
-            format!("{:.1}", rows.len() as f64 / samples.median(name).unwrap_or(f64::NAN))
-        });
+        let ns = samples.quartiles();
+        let rates = names.map(|name| format!("{:.1}", bytes.len() as f64 / ns[name][1]));
         let what = format!(
-            "Protecting a copy, protecting in place, scrubbing; d = {}, {} bits",
-            format.dim,
-            format.bits.get()
+            "Protecting a copy, protecting in place, scrubbing; d = {dim}, `{}`",
+            element.name()
         );
-        report(what, format!("{} GB/s", rates.join(", ")));
+        report(what, format!("{} GB/s", rates.join(", ")), ns);
     }
-    Ok(abft_report::table(&["Measure", "Result"], 1, lines))
+    Ok(measures)
 }
 
-/// The median of `sample(true)` over that of `sample(false)`.
-fn ratio(bench: &Bench, mut sample: impl FnMut(bool) -> Result<f64>) -> Result<f64> {
+/// The median of `sample(true)` over that of `sample(false)`, and both times.
+fn ratio(bench: &Bench, mut sample: impl FnMut(bool) -> Result<f64>) -> Result<(f64, Times)> {
     let mut samples = Samples::default();
-    samples.race(&["first", "second"], 3 * bench.budget(), |name| sample(name == "first"))?;
-    samples.median("first").zip(samples.median("second")).map(|(a, b)| a / b).context("no samples")
+    samples.race(&["over", "under"], 3 * bench.budget(), |&name| sample(name == "over"))?;
+    let ns = samples.quartiles();
+    Ok((ns["over"][1] / ns["under"][1], ns))
 }

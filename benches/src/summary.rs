@@ -1,4 +1,4 @@
-//! Means over the cases of a suite.
+//! Means and worst cases over groups of rows.
 
 use crate::row::Row;
 
@@ -6,59 +6,125 @@ pub fn geometric_mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     mean(values.map(f64::ln)).map(f64::exp)
 }
 
-pub fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
+fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     let (sum, count) = values.fold((0.0, 0), |(sum, count), value| (sum + value, count + 1));
     (count > 0).then(|| sum / f64::from(count))
 }
 
-pub fn times(value: Option<f64>) -> String {
-    value.map_or_else(String::new, |value| format!("{value:.2}×"))
+/// The geometric mean of a ratio, and its `worst` value if there are several.
+fn ratios(
+    rows: &[&Row],
+    value: impl Fn(&Row) -> Option<f64>,
+    worst: fn(f64, f64) -> f64,
+) -> Option<String> {
+    let values = || rows.iter().filter_map(|row| value(row));
+    let (mean, worst) = (geometric_mean(values())?, values().reduce(worst)?);
+    Some(if values().count() > 1 {
+        format!("{mean:.2}× ({worst:.2}×)")
+    } else {
+        format!("{mean:.2}×")
+    })
 }
 
-pub fn percent(value: Option<f64>) -> String {
-    value.map_or_else(String::new, |value| format!("{value:.1}%"))
+/// The mean of a cost, and its highest value.
+fn costs(rows: &[&Row], value: impl Fn(&Row) -> Option<f64>) -> Option<String> {
+    let values = || rows.iter().filter_map(|row| value(row));
+    let [mean, worst] = [mean(values())?, values().reduce(f64::max)?].map(|x| x.round() as i64);
+    Some(format!("{mean}% ({worst}%)"))
 }
 
-/// One line for each suite and kind of data, in Markdown.
-pub fn table(rows: &[Row]) -> String {
-    let key = |row: &Row| {
-        format!(
-            "`{}`, `{}`{}",
-            row.suite,
-            row.data,
-            if row.prefetch { "" } else { ", no prefetch" }
-        )
-    };
-    let mut keys: Vec<String> = Vec::new();
-    for key in rows.iter().map(key) {
-        if !keys.contains(&key) {
-            keys.push(key);
+/// A heading, and what a group of rows has under it.
+pub type Column = (&'static str, fn(&[&Row]) -> Option<String>);
+
+pub const SPEED: Column = ("Speed (lowest)", |rows| ratios(rows, Row::speed, f64::min));
+pub const EQUAL_PAGES: Column = ("With FBGEMM on huge pages", |rows| {
+    rows.iter().find_map(|row| row.time("fbgemm_huge_pages"))?;
+    ratios(rows, Row::speed_on_equal_pages, f64::min)
+});
+pub const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
+
+const COLUMNS: [Column; 9] = [
+    SPEED,
+    EQUAL_PAGES,
+    ("Borrowed", |rows| ratios(rows, |row| row.ratio("fbgemm", "borrowed"), f64::min)),
+    ("Time over the plain call (highest)", |rows| {
+        ratios(rows, |row| row.ratio("checked", "plain"), f64::max)
+    }),
+    CHECK,
+    ("Strict over Default", |rows| costs(rows, |row| row.cost("strict", "checked"))),
+    ("Paper's check", |rows| costs(rows, |row| row.cost("paper", "unchecked"))),
+    ("Second thread", |rows| ratios(rows, |row| row.ratio("checked", "two_threads"), f64::min)),
+    ("FBGEMM's outputs wrong", |rows| {
+        let share = mean(rows.iter().filter_map(|row| row.fbgemm_wrong))?;
+        (share > 0.0).then(|| format!("{:.1}%", 100.0 * share))
+    }),
+];
+
+/// A name, and the rows that it stands for.
+pub type Group<'a> = (String, Vec<&'a Row>);
+
+/// One line for each group.
+pub struct Table {
+    header: Vec<String>,
+    lines: Vec<Vec<String>>,
+}
+
+impl Table {
+    /// Leaves out the columns that no group has a figure for.
+    pub fn new(corner: &str, columns: &[Column], groups: &[Group<'_>]) -> Self {
+        let used = |(_, cell): &&Column| groups.iter().any(|(_, rows)| cell(rows).is_some());
+        let columns: Vec<&Column> = columns.iter().filter(used).collect();
+        let line = |(name, rows): &Group<'_>| {
+            let cells = columns.iter().map(|(_, cell)| cell(rows).unwrap_or_default());
+            std::iter::once(name.clone()).chain(cells).collect()
+        };
+        let header = std::iter::once(corner).chain(columns.iter().map(|&&(heading, _)| heading));
+        Self {
+            header: header.map(String::from).collect(),
+            lines: groups.iter().map(line).collect(),
         }
     }
-    let line = |name: String| {
-        let group: Vec<&Row> = rows.iter().filter(|row| key(row) == name).collect();
-        let speeds = || group.iter().filter_map(|row| row.speed());
-        let costs = |check: &'static str| group.iter().filter_map(move |row| row.overhead(check));
-        vec![
-            name,
-            times(geometric_mean(speeds())),
-            times(speeds().reduce(f64::min)),
-            percent(mean(costs("checked"))),
-            percent(costs("checked").reduce(f64::max)),
-            percent(mean(costs("paper"))),
-            percent(mean(costs("strict"))),
-            percent(mean(group.iter().filter_map(|row| Some(100.0 * row.fbgemm_wrong?)))),
-        ]
+
+    pub fn markdown(self) -> String {
+        let header: Vec<&str> = self.header.iter().map(String::as_str).collect();
+        abft_report::table(&header, 1, self.lines)
+    }
+
+    /// Aligned columns, for a terminal.
+    pub fn text(&self) -> String {
+        let lines = || std::iter::once(&self.header).chain(&self.lines);
+        let cell = |(column, cell): (usize, &String)| {
+            let width = lines().map(|line| line[column].chars().count()).max().unwrap_or(0);
+            if column == 0 { format!("{cell:width$}") } else { format!("  {cell:>width$}") }
+        };
+        lines().map(|line| line.iter().enumerate().map(cell).collect::<String>() + "\n").collect()
+    }
+}
+
+/// The groups that share a suite and a kind of data, in the order of their first rows.
+fn groups<'a>(rows: impl Iterator<Item = &'a Row>) -> Vec<Group<'a>> {
+    let mut groups: Vec<Group<'a>> = Vec::new();
+    for row in rows {
+        let note = if row.prefetch { "" } else { ", no prefetch" };
+        let name = format!("`{}`, `{}`{note}", row.suite, row.data);
+        match groups.iter_mut().find(|(other, _)| *other == name) {
+            Some((_, rows)) => rows.push(row),
+            None => groups.push((name, vec![row])),
+        }
+    }
+    groups
+}
+
+/// A table each for the layers, the lookups and the cliffs, as far as there are rows.
+pub fn tables(rows: &[Row]) -> Vec<Table> {
+    let family = |row: &Row| match &*row.suite {
+        "gemm" | "linear" | "dlrm" | "thin" => "Layers",
+        "cliffs" => "Options",
+        _ => "Tables",
     };
-    let header = [
-        "Work",
-        "Speed",
-        "Lowest speed",
-        "Check: mean cost",
-        "Check: worst cost",
-        "Paper's check",
-        "Strict level",
-        "FBGEMM's outputs wrong",
-    ];
-    abft_report::table(&header, 1, keys.into_iter().map(line))
+    let table = |name| {
+        let groups = groups(rows.iter().filter(|row| family(row) == name));
+        (!groups.is_empty()).then(|| Table::new(name, &COLUMNS, &groups))
+    };
+    ["Layers", "Tables", "Options"].into_iter().filter_map(table).collect()
 }

@@ -1,42 +1,61 @@
 //! Interleaved timing.
 
 use abft_testkit::seeded;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rand::seq::SliceRandom;
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::time::{Duration, Instant};
+
+/// The lower quartile, the median and the upper quartile of a time, in nanoseconds.
+pub type Quartiles = [f64; 3];
 
 /// The nanoseconds per call of each contender, one sample for each round.
 #[derive(Default)]
-pub struct Samples(BTreeMap<&'static str, Vec<f64>>);
+pub struct Samples(BTreeMap<String, Vec<f64>>);
 
 impl Samples {
     /// Runs rounds for `budget`, and at least three. In a round each contender gives one sample,
     /// in an order that is drawn anew: what ran just before changes the state of the caches.
-    pub fn race(
+    pub fn race<C: Display>(
         &mut self,
-        names: &[&'static str],
+        contenders: &[C],
         budget: Duration,
-        mut sample: impl FnMut(&'static str) -> Result<f64>,
+        mut sample: impl FnMut(&C) -> Result<f64>,
     ) -> Result<()> {
         let (start, mut round) = (Instant::now(), 0);
-        let (mut order, mut rng) =
-            (names.to_vec(), seeded(self.0.values().map(Vec::len).sum::<usize>() as u64));
+        let mut order: Vec<&C> = contenders.iter().collect();
+        let mut rng = seeded(self.0.values().map(Vec::len).sum::<usize>() as u64);
         while round < 3 || start.elapsed() < budget {
             order.shuffle(&mut rng);
-            for &name in &order {
-                self.0.entry(name).or_default().push(sample(name)?);
+            for &contender in &order {
+                let ns = sample(contender).with_context(|| format!("timing `{contender}`"))?;
+                self.0.entry(contender.to_string()).or_default().push(ns);
             }
             round += 1;
         }
         Ok(())
     }
 
-    pub fn median(&self, name: &str) -> Option<f64> {
-        let mut samples = self.0.get(name)?.clone();
-        samples.sort_by(f64::total_cmp);
-        samples.get(samples.len() / 2).map(|ns| (ns * 10.0).round() / 10.0)
+    pub fn quartiles(&self) -> BTreeMap<String, Quartiles> {
+        self.0.iter().map(|(name, samples)| (name.clone(), quartiles(samples))).collect()
     }
+
+    /// Of the contenders called `name@setting`, keeps the one with the lowest median as `name`,
+    /// and returns its setting.
+    pub fn keep_best(&mut self, name: &str) -> Option<String> {
+        let prefix = format!("{name}@");
+        let tried = self.0.extract_if(.., |key, _| key.starts_with(&prefix));
+        let (key, best) = tried.min_by(|a, b| quartiles(&a.1)[1].total_cmp(&quartiles(&b.1)[1]))?;
+        self.0.insert(name.to_owned(), best);
+        Some(key[prefix.len()..].to_owned())
+    }
+}
+
+fn quartiles(samples: &[f64]) -> Quartiles {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    [1, 2, 3].map(|quarter| (sorted[quarter * sorted.len() / 4] * 10.0).round() / 10.0)
 }
 
 /// The nanoseconds per call of `call(0..count)`.
@@ -46,10 +65,17 @@ pub fn time(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f
     Ok(start.elapsed().as_nanos() as f64 / count as f64)
 }
 
-/// Like [`time`], after untimed calls that bring this contender's data into the caches.
+/// The calls that [`time_warm`] makes to time `count`.
+pub fn with_warm_up(count: usize) -> usize {
+    count + count.div_ceil(2).max(2)
+}
+
+/// Like [`time`], after untimed calls that bring this contender's code and data into the caches.
+/// The calls are numbered `0..with_warm_up(count)`.
 pub fn time_warm(count: usize, mut call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
-    (0..count.div_ceil(2).max(2)).try_for_each(&mut call)?;
-    time(count, call)
+    let warm = with_warm_up(count) - count;
+    (0..warm).try_for_each(&mut call)?;
+    time(count, |number| call(warm + number))
 }
 
 /// A pool of `threads` workers. If there are several, each is pinned to a CPU: Linux otherwise
@@ -62,4 +88,16 @@ pub fn pool(threads: usize) -> Result<rayon::ThreadPool> {
         }
     };
     Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).start_handler(pin).build()?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_fastest_setting_stands_for_its_contender() {
+        let times = [("peer@16", 5.0), ("peer@64", 3.0), ("peer_elsewhere@16", 1.0)];
+        let mut samples = super::Samples(times.map(|(name, ns)| (name.into(), vec![ns])).into());
+        assert_eq!(samples.keep_best("peer").as_deref(), Some("64"));
+        let kept = samples.quartiles();
+        assert_eq!((kept.len(), kept["peer"]), (2, [3.0; 3]));
+    }
 }
