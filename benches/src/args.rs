@@ -23,6 +23,8 @@ pub enum Suite {
     Cliffs,
     /// The 26 tables of two Criteo models in one call
     Criteo,
+    /// Uncached f32, f16 and bf16 rows
+    Float,
     /// Threads, growth with size, and the cost of protecting a table
     Scale,
 }

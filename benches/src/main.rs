@@ -33,6 +33,7 @@ fn measure(bench: &Bench, suites: &[Suite], results: &mut Results) -> Result<()>
             Suite::Lookup => tables::lookup::run(bench),
             Suite::Cliffs => tables::cliffs::run(bench),
             Suite::Criteo => tables::criteo::run(bench),
+            Suite::Float => tables::float::run(bench),
             Suite::Scale => Ok(Vec::new()),
         });
         results.rows.extend(rows?);

@@ -106,6 +106,7 @@ impl Row {
             percent("strict", self.cost("strict", "checked")),
             percent("paper", self.cost("paper", "unchecked")),
             times("borrowed", self.ratio("fbgemm", "borrowed")),
+            times("run_many", self.ratio("fbgemm", "run_many")),
             times("huge", self.ratio("fbgemm_huge_pages", "checked")),
             times("2 threads", self.ratio("checked", "two_threads")),
             self.ratio("peak", "checked").map(|share| format!("  {:.0}% of peak", 100.0 * share)),

@@ -43,10 +43,11 @@ pub const EQUAL_PAGES: Column = ("With FBGEMM on huge pages", |rows| {
 });
 pub const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
 
-const COLUMNS: [Column; 9] = [
+const COLUMNS: [Column; 10] = [
     SPEED,
     EQUAL_PAGES,
     ("Borrowed", |rows| ratios(rows, |row| row.ratio("fbgemm", "borrowed"), f64::min)),
+    ("`run_many`", |rows| ratios(rows, |row| row.ratio("fbgemm", "run_many"), f64::min)),
     ("Time over the plain call (highest)", |rows| {
         ratios(rows, |row| row.ratio("checked", "plain"), f64::max)
     }),

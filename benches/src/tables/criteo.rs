@@ -60,7 +60,7 @@ pub fn run(bench: &Bench) -> Result<Vec<Row>> {
                 Race::new(bench, Work { bags, features, uneven: false, weighted: false });
             // There are few cases, and each has many contenders.
             race.budget *= 10;
-            race.ours.push("borrowed");
+            race.ours.extend(["borrowed", "run_many"]);
             race.ours.extend((second_thread && bags == 512).then_some("two_threads"));
             results.push(race.run(Suite::Criteo, [&name(bags), model.name], &mut tables)?);
         }

@@ -3,6 +3,7 @@
 pub mod bag;
 pub mod cliffs;
 pub mod criteo;
+pub mod float;
 pub mod lookup;
 mod race;
 mod rows;

@@ -7,7 +7,7 @@ use crate::memory::Aligned;
 use crate::row::{Row, check_of};
 use crate::timing::{Samples, pool, time_warm};
 use crate::{Bench, fbgemm};
-use abft_ops::{Bags, Check, EmbeddingBag, Error};
+use abft_ops::{Bags, Check, EmbeddingBag, Error, Features};
 use abft_testkit::seeded;
 use anyhow::{Context, Result, ensure};
 use std::fmt;
@@ -35,7 +35,8 @@ impl fmt::Display for Contender<'_> {
 pub struct Race<'a> {
     bench: &'a Bench,
     work: Work,
-    /// Our contenders: `unchecked`, `checked`, `strict`, `paper`, `borrowed` and `two_threads`.
+    /// Our contenders: `unchecked`, `checked`, `strict`, `paper`, `borrowed`, `two_threads` and
+    /// `run_many`.
     pub ours: Vec<&'static str>,
     /// Whether either library may prefetch.
     pub prefetch: bool,
@@ -85,6 +86,7 @@ impl<'a> Race<'a> {
                 Some(pair) if name == "two_threads" => {
                     pair.install(|| ours(&self.work, tables, batches, out))
                 }
+                _ if name == "run_many" => run_many(&self.work, tables, batches, out),
                 _ => ours(&self.work, tables, batches, out),
             }
         };
@@ -169,7 +171,19 @@ fn ours(
             result => Ok(result.map(drop)?),
         });
     }
-    assert!(!work.uneven && !work.weighted, "many tables take plain bags of fixed lengths");
+    calls(work, batches, |batch| {
+        Ok(EmbeddingBag::run_batched(tables, Features::new(batch.all()), &mut *out).map(drop)?)
+    })
+}
+
+/// Gives each table its own part of the indices. The time includes making that list.
+fn run_many(
+    work: &Work,
+    tables: &[&EmbeddingBag<'static>],
+    batches: &[Batch],
+    out: &mut [f32],
+) -> Result<f64> {
+    assert!(!work.uneven && !work.weighted, "`run_many` is timed on plain bags of fixed lengths");
     let offsets_of = |length: usize| (0..=work.bags).map(|bag| (bag * length) as i64).collect();
     let offsets: Vec<Vec<i64>> = work.features.iter().map(|&(len, _)| offsets_of(len)).collect();
     let mut lookups = Vec::with_capacity(tables.len());

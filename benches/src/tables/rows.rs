@@ -14,15 +14,22 @@ use std::sync::Arc;
 pub enum Element {
     Int8 = 0,
     Int4 = 1,
+    F32 = 2,
+    F16 = 3,
+    Bf16 = 4,
 }
 
 impl Element {
     pub const QUANTIZED: [Self; 2] = [Self::Int8, Self::Int4];
+    pub const FLOATS: [Self; 3] = [Self::F32, Self::F16, Self::Bf16];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Int8 => "8bit",
             Self::Int4 => "4bit",
+            Self::F32 => "f32",
+            Self::F16 => "f16",
+            Self::Bf16 => "bf16",
         }
     }
 
@@ -30,6 +37,9 @@ impl Element {
         match self {
             Self::Int8 => RowFormat::fused(Bits::Eight, dim),
             Self::Int4 => RowFormat::fused(Bits::Four, dim),
+            Self::F32 => RowFormat::f32(dim),
+            Self::F16 => RowFormat::f16(dim),
+            Self::Bf16 => RowFormat::bf16(dim),
         }
     }
 }
@@ -56,6 +66,9 @@ impl Rows {
         match element {
             Element::Int8 => set_params(format, 255.0, &mut bytes, &mut rng),
             Element::Int4 => set_params(format, 15.0, &mut bytes, &mut rng),
+            Element::F32 => set_exponents::<4>(&mut bytes, 0x81, 0x3e),
+            Element::F16 => set_exponents::<2>(&mut bytes, 0x8f, 0x30),
+            Element::Bf16 => set_exponents::<2>(&mut bytes, 0x81, 0x3e),
         }
         Self { element, dim, bytes: Arc::new(bytes) }
     }
@@ -85,5 +98,13 @@ fn set_params(format: RowFormat, top: f32, bytes: &mut [u8], rng: &mut impl Rng)
     for row in bytes.chunks_mut(format.row_bytes()) {
         let (range, low) = (3.0 + 2.0 * rng.random::<f32>(), rng.random::<f32>() - 1.5);
         reference::set_params(format, row, range / top, low);
+    }
+}
+
+/// Makes random little-endian floats normal numbers of a magnitude from 1/8 to 2, by keeping some
+/// bits of each top byte and setting others. Subnormal numbers would slow some CPUs down.
+fn set_exponents<const SIZE: usize>(bytes: &mut [u8], keep: u8, set: u8) {
+    for value in bytes.as_chunks_mut::<SIZE>().0 {
+        value[SIZE - 1] = value[SIZE - 1] & keep | set;
     }
 }
