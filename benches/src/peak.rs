@@ -8,6 +8,8 @@ pub fn bare_loop(backend: Backend) -> Option<fn(usize)> {
         #[cfg(target_arch = "x86_64")]
         Backend::Avx2 => Some(x86::madd),
         #[cfg(target_arch = "x86_64")]
+        Backend::Avx512 => Some(x86::wide_madd),
+        #[cfg(target_arch = "x86_64")]
         Backend::Avx512Vnni => Some(x86::dpbusd),
         _ => None,
     }
@@ -40,6 +42,10 @@ mod x86 {
 
     pub fn madd(macs: usize) {
         repeat!(macs, 16, "vpmaddwd ymm12, ymm13, ymm14", "vpaddd ymm\\sum, ymm\\sum, ymm12");
+    }
+
+    pub fn wide_madd(macs: usize) {
+        repeat!(macs, 32, "vpmaddwd zmm12, zmm13, zmm14", "vpaddd zmm\\sum, zmm\\sum, zmm12");
     }
 
     pub fn dpbusd(macs: usize) {

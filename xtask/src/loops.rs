@@ -12,26 +12,37 @@ struct Tile {
     triple: &'static str,
     /// The instruction that multiplies, with its multiply-adds.
     multiply: (&'static str, usize),
-    /// Tells this loop from others that multiply the same way.
-    marker: &'static str,
+    /// Words that tell this loop from others that multiply the same way. It has each of them,
+    /// except those behind a `!`.
+    markers: &'static [&'static str],
     /// The other instructions that each multiplication needs.
     helpers: &'static [&'static str],
     cores: &'static [&'static str],
 }
 
 #[rustfmt::skip]
-const TILES: [Tile; 6] = [
-    Tile { name: "`avx2`, up to 128", triple: X86, multiply: ("vpmaddubsw", 32), marker: "ymm",
+const TILES: [Tile; 11] = [
+    Tile { name: "`avx2`, small quads", triple: X86, multiply: ("vpmaddubsw", 32), markers: &["ymm", "vpaddw"],
+        helpers: &["vpaddw", "vpmaddwd", "vpaddd"], cores: &["skylake", "znver3"] },
+    Tile { name: "`avx2`, small pairs", triple: X86, multiply: ("vpmaddubsw", 32), markers: &["ymm", "!vpaddw"],
         helpers: &["vpmaddwd", "vpaddd"], cores: &["skylake", "znver3"] },
-    Tile { name: "`avx2`, full range", triple: X86, multiply: ("vpmaddwd", 16), marker: "vpmovsxbw",
+    Tile { name: "`avx2`, words", triple: X86, multiply: ("vpmaddwd", 16), markers: &["vpmovsxbw", "!vpmovzxbw", "!zmm"],
         helpers: &["vpaddd"], cores: &["skylake", "znver3"] },
-    Tile { name: "`avx512-vnni`", triple: X86, multiply: ("vpdpbusd", 64), marker: "zmm",
+    Tile { name: "`avx512`, small quads", triple: X86, multiply: ("vpmaddubsw", 64), markers: &["zmm", "vpaddw"],
+        helpers: &["vpaddw", "vpmaddwd", "vpaddd"], cores: &["skylake-avx512"] },
+    Tile { name: "`avx512`, small pairs", triple: X86, multiply: ("vpmaddubsw", 64), markers: &["zmm", "!vpaddw"],
+        helpers: &["vpmaddwd", "vpaddd"], cores: &["skylake-avx512"] },
+    Tile { name: "`avx512`, words", triple: X86, multiply: ("vpmaddwd", 32), markers: &["vpmovsxbw", "!vpmovzxbw", "zmm"],
+        helpers: &["vpaddd"], cores: &["skylake-avx512"] },
+    Tile { name: "`avx-vnni`", triple: X86, multiply: ("{vex}", 32), markers: &["vpdpbusd"],
+        helpers: &[], cores: &["alderlake"] },
+    Tile { name: "`avx512-vnni`", triple: X86, multiply: ("vpdpbusd", 64), markers: &["zmm"],
         helpers: &[], cores: &["cascadelake", "znver4"] },
-    Tile { name: "`neon`", triple: AARCH64, multiply: ("umull", 8), marker: "uadalp",
+    Tile { name: "`neon`", triple: AARCH64, multiply: ("umull", 8), markers: &["uadalp"],
         helpers: &["uadalp"], cores: &["cortex-a72", "neoverse-n1"] },
-    Tile { name: "`neon-dotprod`", triple: AARCH64, multiply: ("udot", 16), marker: "udot",
+    Tile { name: "`neon-dotprod`", triple: AARCH64, multiply: ("udot", 16), markers: &["udot"],
         helpers: &[], cores: &["neoverse-n1", "neoverse-v2"] },
-    Tile { name: "`neon-i8mm`", triple: AARCH64, multiply: ("usmmla", 32), marker: "usmmla",
+    Tile { name: "`neon-i8mm`", triple: AARCH64, multiply: ("usmmla", 32), markers: &["usmmla"],
         helpers: &[], cores: &["neoverse-v1", "neoverse-n2"] },
 ];
 
@@ -89,8 +100,11 @@ pub fn run() -> Result<()> {
         let (multiply, each) = tile.multiply;
         let count = |body: &[&str]| body.iter().filter(|line| line.starts_with(multiply)).count();
         let mut candidates = loops(if tile.triple == X86 { &x86 } else { &aarch64 });
-        candidates
-            .retain(|body| count(body) > 0 && body.iter().any(|line| line.contains(tile.marker)));
+        let marked = |body: &[&str], marker: &str| {
+            body.iter().any(|line| line.contains(marker.trim_start_matches('!')))
+                != marker.starts_with('!')
+        };
+        candidates.retain(|body| count(body) > 0 && tile.markers.iter().all(|it| marked(body, it)));
         let strays = ["%rsp", "[sp", "call", "bl\t"];
         let stray =
             candidates.iter().flatten().find(|line| strays.iter().any(|s| line.contains(s)));

@@ -39,6 +39,7 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn mul(self, a: Self::I, b: Self::I) -> Self::I;
     fn max(self, a: Self::I, b: Self::I) -> Self::I;
     fn max_unsigned(self, a: Self::I, b: Self::I) -> Self::I;
+    fn and(self, a: Self::I, b: Self::I) -> Self::I;
     fn xor(self, a: Self::I, b: Self::I) -> Self::I;
     fn or(self, a: Self::I, b: Self::I) -> Self::I;
     fn is_zero(self, a: Self::I) -> bool;
@@ -89,15 +90,17 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn fmin(self, a: Self::F, b: Self::F) -> Self::F;
     /// `if a > b { a } else { b }`; for a NaN, any value. `fmax(-0.0, 0.0)` is `0.0`.
     fn fmax(self, a: Self::F, b: Self::F) -> Self::F;
-    /// The sum of the lanes of each vector. No lane goes through more than four additions on
-    /// x86 and AArch64, or in the portable code.
+    /// The sum of the lanes of each vector. No lane goes through more than four additions.
     fn ftotals(self, a: [Self::F; 4]) -> [f32; 4];
 
     /// Sixteen 4-bit codes, each in the low bits of a lane, with anything above them. They come in
     /// an order that [`Simd::order_nibbles`] undoes.
     fn nibbles(self, codes: u64) -> Self::I;
     /// The value of the low four bits of each lane.
-    fn nibble_values(self, a: Self::I) -> Self::F;
+    #[inline(always)]
+    fn nibble_values(self, a: Self::I) -> Self::F {
+        self.to_f32(self.and(a, self.splat(15)))
+    }
     /// Puts lanes that came from [`Simd::nibbles`] into the order of the codes, low bits first.
     #[inline(always)]
     fn order_nibbles(self, a: Self::F) -> Self::F {
@@ -106,7 +109,10 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// Sixteen 2-bit codes, low bits first, each in the low bits of a lane, with anything above.
     fn crumbs(self, codes: u32) -> Self::I;
     /// The value of the low two bits of each lane.
-    fn crumb_values(self, a: Self::I) -> Self::F;
+    #[inline(always)]
+    fn crumb_values(self, a: Self::I) -> Self::F {
+        self.to_f32(self.and(a, self.splat(3)))
+    }
     /// The values of sixteen f16.
     fn half_values(self, bits: [u16; 16]) -> Self::F;
     /// Rounds to f16, to nearest with ties to even.

@@ -25,6 +25,11 @@ impl<'a, T> Output<'a, T> {
         Self { stride: Some(stride), ..self }
     }
 
+    /// A digest of where the outputs go.
+    pub(crate) fn place(&self) -> u32 {
+        place(self.values, self.stride.unwrap_or(0))
+    }
+
     pub(crate) fn reborrow(&mut self) -> Output<'_, T> {
         Output {
             values: self.values,
@@ -59,6 +64,13 @@ impl<'a, T> From<&'a mut Vec<T>> for Output<'a, T> {
     fn from(values: &'a mut Vec<T>) -> Self {
         Self::new(values)
     }
+}
+
+/// A digest of the address and the stride of some rows, which any one flipped bit changes.
+#[inline]
+pub(crate) fn place<T>(values: &[T], stride: usize) -> u32 {
+    let both = values.as_ptr().addr() as u64 ^ (stride as u64).rotate_left(16);
+    (both ^ both >> 32) as u32
 }
 
 /// Checks that `len` values are a `[rows, width]` matrix, and returns its stride.

@@ -8,6 +8,9 @@ use abft_core::gemm::key;
 use abft_kernels::{Kernels, Quantizer};
 use std::fmt::Display;
 
+/// PyTorch keeps scales above about the smallest normal f16.
+const SMALLEST: f32 = 6.1e-5;
+
 /// An 8-bit code: `u8` or `i8`.
 pub trait Code: sealed::Code {}
 impl Code for u8 {}
@@ -130,10 +133,18 @@ impl Quant {
         if self.is_intact() { Ok(()) } else { Err(fault()) }
     }
 
+    /// Whether these are, up to round-off, the parameters of [`Quant::for_range`]. That function
+    /// runs in one lane however often it is repeated, so this tests its result by other steps.
+    pub(crate) fn spans(&self, min: f32, max: f32, reduce_range: bool) -> bool {
+        const SLACK: f32 = 4.0 * f32::EPSILON;
+        let top: f32 = if reduce_range { 127.0 } else { 255.0 };
+        let (step, zero) = (max / top - min / top, self.zero_point as f32);
+        let raised = step <= SMALLEST * (1.0 + SLACK) && [SMALLEST, 0.1].contains(&self.scale);
+        raised || (self.scale - step).abs() <= step * SLACK && (zero + min / step).abs() <= 0.501
+    }
+
     /// PyTorch's parameters for finite `min <= 0 <= max`, with its mix of f32 and f64.
     pub(crate) fn for_range(mut min: f32, mut max: f32, reduce_range: bool) -> Self {
-        /// PyTorch keeps scales above about the smallest normal f16.
-        const SMALLEST: f32 = 6.1e-5;
         let top: f32 = if reduce_range { 127.0 } else { 255.0 };
         let mut scale = (f64::from(max) - f64::from(min)) / f64::from(top);
         if (1.0 / scale as f32).is_infinite() {

@@ -1,6 +1,7 @@
 //! What a call does after a check has failed, or after its arguments were refused.
 
 use crate::{Cause, Check, Error, Fault, OnFault, Operator, Options, Persistence, Verdict};
+use std::hint::black_box;
 use std::ops::Range;
 
 /// The rows that failed an attempt, in order.
@@ -19,24 +20,26 @@ pub(crate) fn all_rows(count: usize, cause: Cause) -> Hits {
 }
 
 /// Runs `attempt` on rows `0..count`, and again after a fault if `options` say so. `digest` reads
-/// all the caller's input.
+/// all the caller's input, and where the output is. Both get `state`.
 #[inline]
-pub(crate) fn checked(
+pub(crate) fn checked<S>(
     (operator, options): (Operator, &Options),
     count: usize,
-    digest: impl Fn() -> u32,
-    mut attempt: impl FnMut(Range<usize>) -> Result<Hits, Error>,
+    mut state: S,
+    digest: impl Fn(&S) -> u32,
+    attempt: impl Fn(&mut S, Range<usize>) -> Result<Hits, Error>,
 ) -> Result<Verdict, Error> {
-    let before = options.digests_input().then(&digest);
-    let hits = attempt(0..count)?;
+    let before = options.digests_input().then(|| digest(&state));
+    let hits = attempt(&mut state, 0..count)?;
     let verdict = match hits.is_empty() {
         true if options.check != Check::Strict => return Ok(options.passed()),
         true => Verdict::Clean,
         false => {
-            Verdict::Recovered(recover(operator, options.on_fault, count, &hits, &mut attempt)?)
+            let retry = &mut |rows| attempt(&mut state, rows);
+            Verdict::Recovered(recover(operator, options.on_fault, count, &hits, retry)?)
         }
     };
-    if before.is_some_and(|before| before != digest()) {
+    if before.is_some_and(|before| before != digest(black_box(&state))) {
         return Err(changed_input(operator, count).into());
     }
     Ok(verdict)
@@ -113,5 +116,31 @@ pub(crate) fn with_second_opinion(
             Err(Fault { cause, ..fault }.into())
         }
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::error::invalid;
+
+    fn cause(intact: bool, results: [Option<u8>; 2]) -> Option<Cause> {
+        let mut results = results.into_iter();
+        let call = || {
+            results.next().unwrap().map_or(Ok(Verdict::Clean), |at| Err(invalid!(Index, "{at}")))
+        };
+        match with_second_opinion(Operator::Linear, (|| 1, || intact), call) {
+            Err(Error::Fault(fault)) => Some(fault.cause),
+            Err(Error::Input(_)) => None,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn a_refusal_blames_the_caller_only_if_it_repeats_on_an_intact_operator() {
+        assert_eq!(cause(true, [Some(1), Some(1)]), None);
+        assert_eq!(cause(true, [Some(1), Some(2)]), Some(Cause::Bookkeeping));
+        assert_eq!(cause(true, [Some(1), None]), Some(Cause::Bookkeeping));
+        assert_eq!(cause(false, [Some(1), Some(1)]), Some(Cause::Parameters));
     }
 }

@@ -1,10 +1,14 @@
-//! A global allocator for tests. It counts allocations, and can end each at an unmapped page.
+//! A global allocator for tests. It counts and lists allocations, and can end each at an unmapped
+//! page.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 thread_local! {
     static COUNT: Cell<usize> = const { Cell::new(0) };
+    /// The address and the length of the latest blocks, at their number modulo the capacity. A
+    /// block that was freed has length 0.
+    static LATEST: [Cell<(usize, usize)>; 64] = const { [const { Cell::new((0, 0)) }; 64] };
     static GUARDED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -19,10 +23,22 @@ pub fn allocations(work: impl FnOnce()) -> usize {
     COUNT.get() - before
 }
 
+/// The address and the length of each block that `work` allocates on this thread and does not free.
+/// In a thread's first call of an operator, those are its scratch memory.
+pub fn kept_by(work: impl FnOnce()) -> Vec<(usize, usize)> {
+    LATEST.with(|slots| slots.iter().for_each(|slot| slot.set((0, 0))));
+    assert!(allocations(work) <= 64, "too many allocations to list");
+    let blocks = LATEST.with(|slots| slots.each_ref().map(Cell::get));
+    blocks.into_iter().filter(|&(_, len)| len > 0).collect()
+}
+
 /// Runs `work` on a new thread, every allocation of which ends at an unmapped page: the caller's
 /// slices, packed weights and scratch space alike. Reading or writing past one kills the process.
 #[cfg(unix)]
 pub fn guarded(work: impl FnOnce() + Send) {
+    // The arena is reused only once it is empty, so tests take turns with it.
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _turn = TURN.lock();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             GUARDED.set(true);
@@ -46,10 +62,19 @@ unsafe impl GlobalAlloc for Watchful {
             return arena::allocate(layout);
         }
         // SAFETY: the caller's contract.
-        unsafe { System.alloc(layout) }
+        let block = unsafe { System.alloc(layout) };
+        LATEST
+            .with(|slots| slots[COUNT.get() % 64].set((block.expose_provenance(), layout.size())));
+        block
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        LATEST.with(|slots| {
+            slots
+                .iter()
+                .filter(|slot| slot.get().0 == block.addr())
+                .for_each(|slot| slot.set((0, 0)))
+        });
         // SAFETY: the caller's contract: nothing uses the block any more.
         unsafe {
             #[cfg(unix)]

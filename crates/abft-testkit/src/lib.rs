@@ -46,14 +46,17 @@ pub fn pick<T: Copy>(rng: &mut impl Rng, choices: &[T]) -> T {
     choices[rng.random_range(0..choices.len())]
 }
 
-/// Bytes from one of several distributions: uniform, 7-bit, up to 128, extreme or sparse.
+/// Bytes from one of several distributions: uniform, 7-bit, up to 128, extreme, sparse, or small
+/// with a few large ones, which staging holds back.
 fn varied_bytes(choices: &mut impl Rng, len: usize) -> Vec<u8> {
-    let (style, mut rng) = (choices.random_range(0..6), seeded(choices.random()));
+    let (style, mut rng) = (choices.random_range(0..8), seeded(choices.random()));
     let vary = |byte: u8| match style {
         0 => byte & 127,
         1 => byte.min(128),
         2 => [0, 127, 128, 255][usize::from(byte % 4)],
         3 if !byte.is_multiple_of(5) => 0,
+        4 if byte < 250 => byte / 4,
+        5 if byte < 253 => byte / 2,
         _ => byte,
     };
     bytes(&mut rng, len).into_iter().map(vary).collect()

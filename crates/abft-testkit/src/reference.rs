@@ -74,12 +74,13 @@ pub fn floats(format: RowFormat, row: &[u8]) -> Vec<f32> {
 
 /// The bytes of a row of floats, each rounded to its type.
 pub fn float_row(format: RowFormat, values: impl Iterator<Item = f32>) -> Vec<u8> {
-    let bytes = |value: f32| match (format.layout, format.bits.get()) {
-        (RowLayout::Bfloat, _) => bf16::from_f32(value).to_le_bytes().to_vec(),
-        (_, 16) => f16::from_f32(value).to_le_bytes().to_vec(),
-        _ => value.to_le_bytes().to_vec(),
+    let bits = |value: f32| match (format.layout, format.bits.get()) {
+        (RowLayout::Bfloat, _) => bf16::from_f32(value).to_bits().into(),
+        (_, 16) => f16::from_f32(value).to_bits().into(),
+        _ => value.to_bits(),
     };
-    values.flat_map(bytes).collect()
+    let size = format.bits.get() as usize / 8;
+    values.flat_map(|value| bits(value).to_le_bytes().into_iter().take(size)).collect()
 }
 
 /// The weighted sum of rows.

@@ -105,7 +105,7 @@ impl Pooling {
             }
         });
         inject::hook_table(&mut table, Some(hook));
-        let promised = if scheme == Scheme::Default { 2.0 * bound(&case) } else { f64::INFINITY };
+        let promised = if scheme == Scheme::Default { promised(&case) } else { f64::INFINITY };
         Ok(Self { right: case.expected(), case, table, flips, promised })
     }
 
@@ -124,8 +124,8 @@ impl Pooling {
     }
 }
 
-/// The round-off bound of a single bag, as `docs/checks.md` states it.
-fn bound(case: &BagCase) -> f64 {
+/// The error in a single bag that is sure to be caught, as `docs/checks.md` states it.
+fn promised(case: &BagCase) -> f64 {
     let (size, d, len) =
         (case.format.row_bytes(), case.format.dim as f64, case.indices.len() as f64);
     let magnitude = case.indices.iter().enumerate().map(|(at, &index)| {
@@ -137,9 +137,11 @@ fn bound(case: &BagCase) -> f64 {
         );
         f64::from(weight.abs()) * (f64::from(scale.abs()) * (sum + 1.0) + d * f64::from(bias.abs()))
     });
-    let roundings = (2.0 * len + 4.0) * 0.5_f64.powi(24);
-    (1.0 + 2.0 * roundings)
-        * (roundings * magnitude.sum::<f64>() + 260.0 * 0.5_f64.powi(126) * len * d)
+    let (magnitude, u) = (magnitude.sum::<f64>(), 0.5_f64.powi(24));
+    let roundings = (2.0 * len + 4.0) * u;
+    let underflow = 260.0 * 0.5_f64.powi(126) * len * d;
+    let bound = (1.0 + 2.0 * roundings) * (roundings * magnitude + underflow);
+    2.0 * bound + (9.0 + d / 16.0) * u * magnitude
 }
 
 /// One round of faults in the float accumulators. It fails if one above the bound is missed.

@@ -74,7 +74,7 @@ pub fn hook(flips: &Flips, n: usize) -> Option<Hook> {
     }))
 }
 
-/// One round of faults in a row of accumulators, while they are in registers.
+/// One round of faults in a row of accumulators, as it leaves the tiles.
 pub fn accumulators(tally: &mut Tally, rng: &mut Seeded) -> Result<()> {
     let case = LinearCase { a_signed: false, b_signed: true, ..case(rng) };
     let (m, n, _) = case.shape;

@@ -17,22 +17,42 @@ enum Cpu {
     Bochs(&'static str),
 }
 
-/// A backend, and an emulated CPU on which it is the best one.
+/// A backend, and an emulated CPU that has it.
 struct Backend {
     name: &'static str,
     triple: &'static str,
     emulator: Cpu,
+    dispatch: Dispatch,
 }
 
-const BACKENDS: [Backend; 6] = [
-    Backend { name: "scalar", triple: X86, emulator: Cpu::Qemu("SandyBridge,check=off") },
-    Backend { name: "avx2", triple: X86, emulator: Cpu::Bochs("corei7_skylake_x") },
-    Backend { name: "avx512-vnni", triple: X86, emulator: Cpu::Bochs("corei7_icelake_u") },
-    Backend { name: "neon", triple: AARCH64, emulator: Cpu::Qemu("cortex-a53") },
-    Backend { name: "neon-dotprod", triple: AARCH64, emulator: Cpu::Qemu("neoverse-n1") },
-    Backend { name: "neon-i8mm", triple: AARCH64, emulator: Cpu::Qemu("max,pauth=off") },
-];
+/// What the choice of a backend on the emulated CPU shows.
+#[derive(Clone, Copy, PartialEq)]
+enum Dispatch {
+    /// The CPU lacks what the next backend needs, so dispatch must stop at this one.
+    Stops,
+    /// No backend is better, so it is picked on any CPU that has it.
+    Last,
+    /// No emulator has AVX-VNNI. There, and on a host without it, the same tile runs in its
+    /// AVX-512VL encoding, on a CPU that has a better backend.
+    Unseen,
+}
 
+#[rustfmt::skip]
+const BACKENDS: [Backend; 8] = {
+    use {Cpu::*, Dispatch::*};
+    [
+        Backend { name: "scalar", triple: X86, emulator: Qemu("SandyBridge,check=off"), dispatch: Stops },
+        Backend { name: "avx2", triple: X86, emulator: Qemu("Haswell,check=off"), dispatch: Stops },
+        Backend { name: "avx512", triple: X86, emulator: Bochs("corei7_skylake_x"), dispatch: Stops },
+        Backend { name: "avx-vnni", triple: X86, emulator: Bochs("corei7_icelake_u"), dispatch: Unseen },
+        Backend { name: "avx512-vnni", triple: X86, emulator: Bochs("corei7_icelake_u"), dispatch: Last },
+        Backend { name: "neon", triple: AARCH64, emulator: Qemu("cortex-a53"), dispatch: Stops },
+        Backend { name: "neon-dotprod", triple: AARCH64, emulator: Qemu("neoverse-n1"), dispatch: Stops },
+        Backend { name: "neon-i8mm", triple: AARCH64, emulator: Qemu("max,pauth=off"), dispatch: Last },
+    ]
+};
+
+/// Whether this CPU can run a backend, or with `vex` whether it has AVX-VNNI itself.
 fn host_has(backend: &str) -> bool {
     #[cfg(target_arch = "aarch64")]
     use std::arch::is_aarch64_feature_detected as has;
@@ -41,6 +61,12 @@ fn host_has(backend: &str) -> bool {
     match backend {
         #[cfg(target_arch = "x86_64")]
         "avx2" => has!("avx2"),
+        #[cfg(target_arch = "x86_64")]
+        "avx512" => has!("avx512bw"),
+        #[cfg(target_arch = "x86_64")]
+        "avx-vnni" => has!("avxvnni") || has!("avx512vnni"),
+        #[cfg(target_arch = "x86_64")]
+        "vex" => has!("avxvnni"),
         #[cfg(target_arch = "x86_64")]
         "avx512-vnni" => has!("avx512vnni"),
         #[cfg(target_arch = "aarch64")]
@@ -104,8 +130,12 @@ impl Cross {
         let (first, expected) = self.digest.get_or_insert((backend.name, digest.clone()));
         ensure!(digest == *expected, "its digest is {digest}, but that of {first} is {expected}");
 
-        // The emulated CPU lacks what the next backend needs, so it shows whether dispatch stops here.
-        let has_better = !matches!(backend.name, "avx512-vnni" | "neon-i8mm");
+        if backend.dispatch == Dispatch::Unseen {
+            let encoding = if native && host_has("vex") { "AVX-VNNI" } else { "AVX-512VL" };
+            eprintln!("  its tile ran in the {encoding} encoding");
+            return Ok(());
+        }
+        let has_better = backend.dispatch == Dispatch::Stops;
         if native && has_better {
             output = self.tests(backend, backend.emulator, "dispatch")?;
         }

@@ -92,12 +92,12 @@ pub(super) unsafe fn run<'a, S: Isa>(
         && job.check != Check::Strict
         && job.out_checksums.is_none();
 
-    let (whole, mut start) = (weights.n / STRIP, strips.start);
-    while start < strips.end {
-        let most =
-            if start < whole { whole.min(start + SPAN_ROWS.div_ceil(height)) } else { start + 1 };
-        let part = start..most.min(strips.end);
-        start = part.end;
+    // A last strip that is not whole goes first. A store of it that runs on too far then lands on
+    // outputs that have yet to be written and checked.
+    let whole = (weights.n / STRIP).clamp(strips.start, strips.end);
+    let most = SPAN_ROWS.div_ceil(height);
+    let spans = (strips.start..whole).step_by(most).map(|first| first..whole.min(first + most));
+    for part in (whole < strips.end).then_some(whole..strips.end).into_iter().chain(spans) {
         // Whole strips of plain accumulators go straight to the output.
         let direct = plain && part.end <= whole;
         for strip in part.clone() {

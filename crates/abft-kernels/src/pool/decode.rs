@@ -32,9 +32,9 @@ pub(super) unsafe fn read<const N: usize>(at: *const u8) -> [u8; N] {
     unsafe { at.cast::<[u8; N]>().read() }
 }
 
-/// Defines a decoder from the steps before and after the mirror.
+/// Defines a decoder from its values, and the same values mirrored.
 macro_rules! decoder {
-    ($name:ident, |$s:ident, $bytes:ident| $lanes:expr, $to_floats:ident $(, $order:ident)?) => {
+    ($name:ident, |$s:ident, $bytes:ident| $values:expr, $mirrored:expr $(, $order:ident)?) => {
         pub(super) struct $name;
 
         impl Decoder for $name {
@@ -44,8 +44,7 @@ macro_rules! decoder {
             unsafe fn values<S: Simd, const MIRROR: bool>($s: S, at: *const u8) -> S::F {
                 // SAFETY: the caller's contract.
                 let $bytes = unsafe { read::<{ Self::STEP }>(at) };
-                let lanes = $lanes;
-                $s.$to_floats(if MIRROR { $s.mirror(lanes) } else { lanes })
+                if MIRROR { $mirrored } else { $values }
             }
 
             $(
@@ -58,17 +57,45 @@ macro_rules! decoder {
     };
 }
 
-decoder!(BytesWithSingles, |s, bytes| s.widen(bytes), to_f32);
-decoder!(Bytes, |s, bytes| s.widen(bytes), to_f32);
-decoder!(Nibbles, |s, bytes| s.nibbles(u64::from_le_bytes(bytes)), nibble_values, order_nibbles);
-decoder!(Crumbs, |s, bytes| s.crumbs(u32::from_le_bytes(bytes)), crumb_values);
-decoder!(Singles, |s, bytes| s.load_bytes(&native::<4, _>(bytes)), floats);
-decoder!(Halves, |s, bytes| s.bits(s.half_values(bytemuck::cast(native::<2, _>(bytes)))), floats);
-decoder!(
-    Bfloats,
-    |s, bytes| s.bits(s.bfloat_values(bytemuck::cast(native::<2, _>(bytes)))),
-    floats
-);
+decoder! { BytesWithSingles, |s, bytes| s.to_f32(s.widen(bytes)), s.to_f32(s.mirror(s.widen(bytes))) }
+decoder! { Bytes, |s, bytes| s.to_f32(s.widen(bytes)), s.to_f32(s.mirror(s.widen(bytes))) }
+decoder! { Nibbles, |s, bytes|
+    s.nibble_values(s.nibbles(u64::from_le_bytes(bytes))),
+    mirrored_fields(s, s.nibbles(u64::from_le_bytes(bytes)), 15),
+    order_nibbles
+}
+decoder! { Crumbs, |s, bytes|
+    s.crumb_values(s.crumbs(u32::from_le_bytes(bytes))),
+    mirrored_fields(s, s.crumbs(u32::from_le_bytes(bytes)), 3)
+}
+decoder! { Singles, |s, bytes|
+    s.floats(s.load_bytes(&native::<4, _>(bytes))),
+    s.floats(s.mirror(s.load_bytes(&native::<4, _>(bytes))))
+}
+decoder! { Halves, |s, bytes| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
+decoder! { Bfloats, |s, bytes| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
+
+/// The bits of `mask` in each lane, mirrored. A backend may look the first computation's values up
+/// in a register, so these are converted instead.
+#[inline(always)]
+fn mirrored_fields<S: Simd>(s: S, fields: S::I, mask: i32) -> S::F {
+    s.to_f32(s.and(s.mirror(fields), s.splat(mask)))
+}
+
+#[inline(always)]
+fn shorts(bytes: [u8; 32]) -> [u16; LANES] {
+    bytemuck::cast(native::<2, _>(bytes))
+}
+
+/// [`Simd::mirror`] for values of 16 bits.
+#[inline(always)]
+fn mirrored_shorts(values: [u16; LANES]) -> [u16; LANES] {
+    let mut mirrored = values;
+    for lane in 0..LANES {
+        mirrored[lane] = values[lane ^ 3];
+    }
+    std::hint::black_box(mirrored)
+}
 
 /// Little-endian numbers of `SIZE` bytes, in the byte order of this CPU.
 #[inline(always)]

@@ -2,11 +2,12 @@
 
 use super::EmbeddingBag;
 use crate::error::invalid;
+use crate::matrix::place;
 use crate::recovery::{Hits, again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
 use abft_kernels::Kernels;
 use abft_kernels::pool::plumbing::{
-    Arrangement, Batch, Division, Feature, Hit, Lookups, with_features,
+    Arrangement, Batch, Division, Feature, Hit, Lookups, Scaling, with_features,
 };
 use abft_kernels::pool::{self, Destination};
 use half::{bf16, f16};
@@ -101,14 +102,17 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         })
     }
 
-    /// A digest of the indices, offsets and weights of the parts whose options ask for one.
+    /// A digest of the indices, offsets and weights of the parts whose options ask for one, and of
+    /// where the output is.
     fn digest(&self) -> u32 {
-        let mut digest = 0;
+        let mut digest = place(self.out, self.stride);
         for (table, lookups) in (self.parts)().filter(|(table, _)| table.options.digests_input()) {
             let division = match &lookups.division {
                 Division::Ends { ends: by, .. } | Division::Lengths(by) => by.bytes(),
                 Division::Singles => &[],
             };
+            let mean = matches!(lookups.scaling, Scaling::Mean);
+            digest ^= lookups.padding.map_or(0, |index| !(index as u32)) ^ u32::from(mean);
             let weights = bytemuck::cast_slice(lookups.weights.unwrap_or_default());
             for bytes in [lookups.indices.bytes(), division, weights] {
                 digest = table.kernels.digest(digest, bytes);
@@ -120,7 +124,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     /// Each part, with the place of its first output and the row of that.
     fn placed(&self) -> Vec<(Part<'a>, usize, usize)> {
         let (mut origin, mut row) = (0, 0);
-        let place = |part @ (table, lookups): Part<'a>| {
+        let locate = |part @ (table, lookups): Part<'a>| {
             let placed = (part, origin, row);
             match self.arrangement {
                 Arrangement::SideBySide => origin += table.format().dim,
@@ -131,7 +135,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
             }
             placed
         };
-        (self.parts)().map(place).collect()
+        (self.parts)().map(locate).collect()
     }
 
     /// The first attempt where the tables have different backends.

@@ -86,9 +86,13 @@ impl Linear {
                     resize(&mut scratch.codes, m * k, 0)?;
                 }
                 let mut call = Call { layer: self, input, how, scratch, settled: false };
-                let digest = || self.digest(input);
-                checked((Operator::Linear, &self.options), m, digest, |rows| {
-                    call.attempt(rows, &mut out)
+                let digest = |(call, out): &(&mut Call<'_>, &mut Output<'_, f32>)| {
+                    let how = u32::from(call.how.per_row) | u32::from(call.how.reduce_range) << 1;
+                    how ^ self.digest(input, out)
+                };
+                let state = (&mut call, &mut out);
+                checked((Operator::Linear, &self.options), m, state, digest, |(call, out), rows| {
+                    call.attempt(rows, out)
                 })
             })
         })
@@ -114,8 +118,15 @@ impl Call<'_> {
         let (layer, k) = (self.layer, self.layer.k());
         for (group, slot) in self.groups(&rows) {
             if !self.settled {
-                let quant = self.choose(slot, Kernels::range);
-                self.scratch.quants[slot] = quant.ok_or_else(|| self.not_finite())?;
+                let (min, max) =
+                    self.range(slot, Kernels::range).ok_or_else(|| self.not_finite())?;
+                let quant = Quant::for_range(min, max, self.how.reduce_range);
+                if layer.options.checks_parameters()
+                    && !quant.spans(min, max, self.how.reduce_range)
+                {
+                    return Ok(all_rows(rows.len(), Cause::Quantization));
+                }
+                self.scratch.quants[slot] = quant;
             }
             let (by, mut at) = (quantizer(&self.scratch.quants[slot]), group.start * k);
             for values in self.input.pieces(group, k) {
@@ -149,7 +160,8 @@ impl Call<'_> {
         let (kernels, k) = (self.layer.packed.kernels(), self.layer.k());
         self.groups(rows).all(|(group, slot)| {
             let (quant, mut codes) = (&used.quants.all()[slot], &used.values[group.start * k..]);
-            (self.settled || self.choose(slot, Kernels::second_range).as_ref() == Some(quant))
+            let chosen = |(min, max)| Quant::for_range(min, max, self.how.reduce_range) == *quant;
+            (self.settled || self.range(slot, Kernels::second_range).is_some_and(chosen))
                 && self.input.pieces(group, k).all(|values| {
                     let own = codes.split_off(..values.len()).unwrap_or_default();
                     kernels.confirm_codes(&quantizer(quant), values, own)
@@ -163,15 +175,15 @@ impl Call<'_> {
         rows.clone().step_by(len).map(move |row| (row..row + len, if per_row { row } else { 0 }))
     }
 
-    /// The quant at this position, unless one of its values is not finite.
-    fn choose(&self, slot: usize, range_of: RangeOf) -> Option<Quant> {
+    /// The range of the values that the quant at this position is for, unless one is not finite.
+    fn range(&self, slot: usize, range_of: RangeOf) -> Option<(f32, f32)> {
         let rows = if self.how.per_row { slot..slot + 1 } else { 0..self.input.m };
         let (mut min, mut max) = (0.0_f32, 0.0_f32);
         for values in self.input.pieces(rows, self.layer.k()) {
             let range = range_of(self.layer.packed.kernels(), values)?;
             (min, max) = (min.min(*range.start()), max.max(*range.end()));
         }
-        Some(Quant::for_range(min, max, self.how.reduce_range))
+        Some((min, max))
     }
 
     /// The error that names the first value that is not finite.

@@ -91,12 +91,10 @@ impl Linear {
             if !self.validate_shapes(input, black_box(&mut out))? {
                 return Ok(self.options.passed());
             }
-            checked(
-                (Operator::Linear, &self.options),
-                input.m,
-                || self.digest(input),
-                |rows| self.attempt(input, out_quant, &mut out, rows),
-            )
+            let digest = |out: &&mut Output<'_, T>| self.digest(input, out);
+            checked((Operator::Linear, &self.options), input.m, &mut out, digest, |out, rows| {
+                self.attempt(input, out_quant, out, rows)
+            })
         })
     }
 
@@ -121,12 +119,17 @@ impl Linear {
         Ok(m != 0 && n != 0)
     }
 
-    /// A digest of the activations of a validated call. Its `Quant`s have checksums of their own.
-    pub(super) fn digest<A: bytemuck::Pod>(&self, input: &Input<'_, A>) -> u32 {
+    /// A digest of the activations of a validated call, and of where its output is. Its `Quant`s
+    /// have checksums of their own.
+    pub(super) fn digest<A: bytemuck::Pod, T>(
+        &self,
+        input: &Input<'_, A>,
+        out: &Output<'_, T>,
+    ) -> u32 {
         let add = |digest, values: &[A]| {
             self.packed.kernels().digest(digest, bytemuck::cast_slice(values))
         };
-        input.pieces(0..input.m, self.k()).fold(0, add)
+        input.pieces(0..input.m, self.k()).fold(out.place(), add)
     }
 
     /// Whether the layer's sizes and scalars, and the call's, match their checksums.

@@ -41,8 +41,9 @@ fn every_bit_of_codes_scale_bias_and_check_word_is_reported() {
     // Row 5 is read in a group of four, not at all, and alone.
     let bags = Bags::with_lengths(&[1, 2, 5, 0, 3, 4, 5], &[4, 2, 1]);
     for options in backends() {
-        for bits in [Bits::Eight, Bits::Four, Bits::Two] {
-            for format in [RowFormat::fused(bits, 19), RowFormat::tbe(bits, 32)] {
+        let floats = [RowFormat::f32(5), RowFormat::f16(32), RowFormat::bf16(19)];
+        for (bits, floats) in [Bits::Eight, Bits::Four, Bits::Two].into_iter().zip(floats) {
+            for format in [RowFormat::fused(bits, 19), RowFormat::tbe(bits, 32), floats] {
                 let mut table = table(options, format);
                 for bit in 0..8 * (format.row_bytes() + 8) {
                     inject::flip_row(&mut table, 5, bit / 8, 1 << (bit % 8)).unwrap();
@@ -235,4 +236,29 @@ fn faults_in_many_tables_are_all_reported() {
          corrupted stored rows [7]; also a transient soft error in EmbeddingBag table 0: the pooling \
          check failed; bags [0]"
     );
+}
+
+#[test]
+fn the_strict_check_sees_the_lowest_bit_of_a_sum() {
+    let bags = Bags::with_lengths(&[0, 1, 2, 3, 4, 5, 6], &[1, 6]);
+    for options in backends() {
+        for format in [FORMAT, RowFormat::tbe(Bits::Four, 64), RowFormat::f16(32)] {
+            let mut table = table(options, format);
+            inject::hook_table(&mut table, changing(1, usize::MAX, f32::next_up));
+            assert_eq!(run(&table, bags).unwrap(), Verdict::Clean);
+            table.set_options(options.check(Check::Strict)).unwrap();
+            let fault = fault(run(&table, bags));
+            assert_eq!((fault.cause, fault.rows), (Cause::Pooling, vec![1]));
+        }
+    }
+}
+
+/// A limit that `docs/checks.md` states: the stored check word does not name its table.
+#[test]
+fn a_row_of_another_table_at_the_same_index_passes() {
+    let mut first = table(Options::new(), FORMAT);
+    let mut second = EmbeddingBag::builder(FORMAT).quantize(&[3.0; 8 * 19]).unwrap();
+    let stored = inject::table_bytes(&mut second).unwrap();
+    inject::table_bytes(&mut first).unwrap().copy_from_slice(stored);
+    assert_eq!(run(&first, Bags::lookup(&[2])).unwrap(), Verdict::Clean);
 }

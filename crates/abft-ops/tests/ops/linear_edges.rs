@@ -1,8 +1,12 @@
 //! Inputs at the edges of a layer's range, and beyond them.
 
-use crate::{backends, refused};
+use crate::{backends, cases, refused};
 use abft_ops::InputErrorKind::{Limit, Shape, Value};
-use abft_ops::{Dynamic, Granularity, Input, Linear, Output, Quant, QuantizedWeights, Weights};
+use abft_ops::{
+    Dynamic, Granularity, Input, Linear, Output, Quant, QuantizedWeights, Verdict, Weights,
+};
+use abft_testkit::{bytes, reference, seeded, weights};
+use rand::Rng;
 
 fn quant(scale: f32, zero_point: i32) -> Quant {
     Quant::new(scale, zero_point).unwrap()
@@ -186,4 +190,61 @@ fn float_weights_are_quantized_symmetrically() {
         Value,
         "weights[1]",
     );
+}
+
+#[test]
+fn a_wide_layer_runs_if_its_weights_cannot_overflow() {
+    let shapes = [(2, 100, 50_176), (1, 17, 131_072)];
+    for (options, (m, n, k)) in backends().into_iter().flat_map(|o| shapes.map(|shape| (o, shape)))
+    {
+        let n = if cases(10) < 10 { n.min(5) } else { n };
+        let (a, b) = (bytes(&mut seeded(1), m * k), weights(&mut seeded(2), n * k));
+        let builder = Linear::builder(Weights::nk(&b, n, k)).zero_point(1).options(options);
+        let mut out = vec![0; m * n];
+        builder.build().unwrap().run_i32(Input::new(&a, m).quant(quant(1.0, 9)), &mut out).unwrap();
+        let a = Vec::from_iter(a.iter().map(|&a| i32::from(a) - 9));
+        let b = Vec::from_iter(b.iter().map(|&b| i32::from(b) - 1));
+        assert!(out.into_iter().map(i64::from).eq(reference::product(&a, &b, (m, n, k))));
+    }
+}
+
+#[test]
+fn the_widest_product_that_fits_is_exact_and_the_next_names_its_column() {
+    // 255 · 128 · 65,793 is 127 below the largest i32.
+    let k = 65_794;
+    let mut b = [vec![1_i8; k], vec![-128; k]].concat();
+    let error = "column 1 could reach 2147516160";
+    refused(Linear::builder(Weights::nk(&b, 2, k)).build(), Limit, error);
+    // The zero point makes the result small, but not the accumulator.
+    refused(Linear::builder(Weights::nk(&b, 2, k)).zero_points(&[0, -128]).build(), Limit, error);
+    b[k] = 0;
+    refused(Linear::builder(Weights::nk(&b, 2, k)).zero_points(&[0, 1]).build(), Limit, "column 1");
+    for options in backends() {
+        let builder = Linear::builder(Weights::nk(&b, 2, k)).bias_i32(&[0, -1000]);
+        let (layer, a) = (builder.options(options).build().unwrap(), vec![255_u8; k]);
+        let (mut raw, mut reals) = ([0; 2], [0.0; 2]);
+        layer.run_i32(Input::new(&a, 1), &mut raw).unwrap();
+        layer.run_f32(Input::new(&a, 1), &mut reals).unwrap();
+        assert_eq!((raw, reals[1]), ([16_777_470, -2_147_483_520], -2_147_484_520.0));
+        let saved = layer.to_bytes().unwrap();
+        assert_eq!(Linear::from_bytes(&saved, options).unwrap().k(), k);
+    }
+}
+
+#[test]
+fn the_check_of_a_dynamic_scale_raises_no_false_alarm() {
+    let (layer, rng) = (layer(&[1, 1], 1, 2), &mut seeded(0));
+    let mut size = || match rng.random_range(0..4) {
+        0 => 0.0,
+        1 => rng.random_range(0.0075..0.0157),
+        _ => f32::from_bits(rng.random_range(0..f32::INFINITY.to_bits())),
+    };
+    for round in 0..cases(200_000) {
+        let (x, how) = ([-size(), size()], Dynamic::per_tensor().reduce_range(round % 2 == 0));
+        assert_eq!(
+            layer.run_dynamic(Input::new(&x, 1), how, &mut [0.0]).ok(),
+            Some(Verdict::Clean),
+            "{x:?}"
+        );
+    }
 }

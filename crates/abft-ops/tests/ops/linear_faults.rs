@@ -6,12 +6,12 @@ use abft_ops::{
     Cause, Check, Error, Input, Linear, OnFault, Options, Output, Persistence, Quant, ScrubCursor,
     Verdict, Weights,
 };
-use abft_testkit::{LinearCase, bytes, pick, reference, seeded, weights};
+use abft_testkit::{LinearCase, Target, bytes, pick, reference, seeded, weights};
 use rand::Rng;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-/// Checksums that ride in the padding, and checksums in planes with a ragged and a whole strip.
+/// Thin columns, a ragged strip, and whole strips.
 const WIDTHS: [usize; 3] = [3, 30, 128];
 
 struct Fixture {
@@ -149,14 +149,14 @@ fn every_bit_of_a_quant_is_covered() {
 }
 
 #[test]
-fn the_strict_check_sees_a_wrong_output() {
+fn a_wrong_output_is_reported() {
     let mut rng = seeded(4);
     for options in backends() {
         for _ in 0..cases(100) {
             let n = pick(&mut rng, &[1, 20, 64, 100]);
             let case = LinearCase::with_shape(&mut rng, (3, n, 9));
-            let (mut layer, byte) =
-                (case.build(options.check(Check::Strict)).unwrap(), rng.random::<u8>());
+            let check = pick(&mut rng, &[Check::Default, Check::Strict]);
+            let (mut layer, byte) = (case.build(options.check(check)).unwrap(), rng.random::<u8>());
             let hook = Hook::new(move |site| {
                 if let Site::Output { row: 1, bytes, .. } = site {
                     bytes[usize::from(byte) % bytes.len()] ^= 1;
@@ -164,7 +164,12 @@ fn the_strict_check_sees_a_wrong_output() {
             });
             inject::hook_layer(&mut layer, Some(hook));
             let fault = fault(case.run(&layer).1);
-            assert_eq!((fault.cause, fault.rows), (Cause::Requantization, vec![1]));
+            // An output that is just its accumulator is checked as one.
+            let direct = matches!((case.target, check), (Target::I32, Check::Default));
+            assert!(
+                fault.cause == Cause::Requantization || direct && fault.cause == Cause::Product
+            );
+            assert_eq!(fault.rows, [1]);
         }
     }
 }
@@ -192,7 +197,7 @@ fn checksums_carry_activations_from_layer_to_layer() {
 }
 
 #[test]
-fn recovery_recomputes_only_the_rows_hit_and_gives_up_after_three_tries() {
+fn recovery_retries_the_rows_hit_and_gives_up_after_three_tries() {
     for options in backends() {
         let mut fixture = Fixture::new(options.on_fault(OnFault::Recover), (9, 20, 8));
         inject::hook_layer(&mut fixture.layer, flipping(vec![(2, 0), (3, 19), (7, 5)], 64, 4));
@@ -293,5 +298,58 @@ fn zeroed_memory_does_not_pass_as_its_own_checksum() {
             inject::layer_bytes(&mut layer, region).iter_mut().rev().take(128).for_each(|b| *b = 0);
             fault(layer.run_f32(Input::new(&[9_u8; 8], 1), &mut vec![0.0; n]));
         }
+    }
+}
+
+#[test]
+fn a_layer_that_is_filled_with_one_byte_passes_nowhere() {
+    for (options, n) in backends().into_iter().flat_map(|o| [1, 16, 100, 200, 256].map(|n| (o, n)))
+    {
+        for (byte, regions) in [(0, 1), (0, 2), (0x80, 2), (0xff, 2)] {
+            let mut fixture = Fixture::new(options, (4, n, 32));
+            for &region in &[Region::Weights, Region::Checksums][..regions] {
+                inject::layer_bytes(&mut fixture.layer, region).fill(byte);
+            }
+            assert_eq!(fault(fixture.run().1).rows, [0, 1, 2, 3]);
+            fault(fixture.layer.verify());
+            fault(fixture.layer.to_bytes());
+        }
+    }
+}
+
+#[test]
+fn a_zeroed_array_does_not_pass_beside_its_zeroed_checksum() {
+    let mut layer = Linear::builder(Weights::nk(&[1_i8], 1, 1)).bias(&[2.0]).build().unwrap();
+    inject::layer_bytes(&mut layer, Region::Bias).fill(0);
+    inject::layer_bytes(&mut layer, Region::Header).last_chunk_mut::<8>().unwrap().fill(0);
+    assert_eq!(fault(layer.run_f32(Input::new(&[1_u8], 1), &mut [0.0])).cause, Cause::Parameters);
+}
+
+#[test]
+fn corrupted_parameters_are_never_the_callers_mistake() {
+    for check in [Check::Off, Check::Paper, Check::Default] {
+        let Fixture { mut layer, a, .. } = Fixture::new(Options::new().check(check), (1, 3, 5));
+        let (good, mut faults) = (Quant::new(0.5, 3).unwrap(), 0);
+        let mut run = |layer: &Linear, quant| match layer.run_u8(
+            Input::new(&a, 1).quant(quant),
+            quant,
+            &mut [0; 3],
+        ) {
+            Err(Error::Input(error)) => panic!("{error} with {check:?}"),
+            result => faults += usize::from(result.is_err()),
+        };
+        for bit in 0..128 {
+            let mut bad = good;
+            inject::flip_quant(&mut bad, 1 << bit);
+            run(&layer, bad);
+            fault(bad.quantize(&[1.0], &mut [0_u8]));
+            fault(bad.dequantize(&[1_u8], &mut [0.0]));
+        }
+        for bit in 0..8 * inject::layer_bytes(&mut layer, Region::Header).len() {
+            inject::layer_bytes(&mut layer, Region::Header)[bit / 8] ^= 1 << (bit % 8);
+            run(&layer, good);
+            inject::layer_bytes(&mut layer, Region::Header)[bit / 8] ^= 1 << (bit % 8);
+        }
+        assert!(faults >= 24, "only {faults} flips were refused");
     }
 }

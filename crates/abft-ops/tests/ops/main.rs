@@ -4,7 +4,10 @@
 
 mod bag_edges;
 mod bag_faults;
+mod batched;
 mod exactness;
+mod float_rows;
+mod in_flight;
 mod linear_edges;
 mod linear_faults;
 mod resources;

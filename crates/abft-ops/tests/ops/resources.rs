@@ -30,6 +30,26 @@ fn no_kernel_touches_memory_past_a_slice() {
 }
 
 #[test]
+#[cfg(unix)]
+fn every_pooling_loop_is_exact_and_stays_inside_its_table() {
+    let codes = [Bits::Eight, Bits::Four, Bits::Two].map(|bits| RowFormat::fused(bits, 0));
+    let others =
+        [RowFormat::tbe(Bits::Eight, 0), RowFormat::f32(0), RowFormat::f16(0), RowFormat::bf16(0)];
+    for mut format in codes.into_iter().chain(others) {
+        for dim in (16..=272).step_by(16).chain([250, 513]) {
+            format.dim = dim;
+            abft_testkit::allocator::guarded(|| {
+                let mut case =
+                    BagCase::with_shape(&mut seeded(dim as u64), format, 3, vec![1, 0, 6]);
+                (case.pruning_map, case.padding_idx) = (None, None);
+                case.indices = vec![2, 0, 1, 2, 2, 1, 2];
+                assert_bags(&case);
+            });
+        }
+    }
+}
+
+#[test]
 fn repeated_calls_allocate_nothing() {
     let (a, b, x) =
         (bytes(&mut seeded(0), 150 * 37), weights(&mut seeded(1), 70 * 37), vec![0.5; 150 * 37]);
@@ -102,8 +122,11 @@ fn threads_give_the_same_bits_and_verdicts() {
             let case = LinearCase::with_shape(&mut seeded(seed as u64), shape);
             let mut layer = case.build(options.check(Check::Strict)).unwrap();
             let (alone, _) = abft_ops::single_threaded(|| case.run(&layer));
-            let (together, result) = pool.install(|| case.run(&layer));
-            assert!(alone == together && result.is_ok());
+            for check in [Check::Strict, Check::Default] {
+                layer.set_options(options.check(check)).unwrap();
+                let (together, result) = pool.install(|| case.run(&layer));
+                assert!(alone == together && result.is_ok());
+            }
             assert!(alone == abft_ops::with_threads(3, team, || case.run(&layer)).0);
             assert!(alone == abft_ops::with_threads(3, |_, _| {}, || case.run(&layer)).0);
             inject::hook_layer(&mut layer, watching(&Arc::default()));

@@ -1,11 +1,11 @@
 //! The calls of `EmbeddingBag`.
 
 use super::{Call, Case, Element, Expected, Operator, Scale, Workload};
-use abft_ops::{Bags, Bits, EmbeddingBag, Error, Float, Index, Options, RowFormat, f16};
+use abft_ops::{Bags, Bits, EmbeddingBag, Error, Features, Float, Index, Options, RowFormat, f16};
 use abft_testkit::{BagCase, Seeded, bytes, reference, seeded};
 use rand::Rng;
 
-/// The tables of a call to `run_many`.
+/// The tables of a call to `run_many` or `run_batched`.
 const MANY: usize = 3;
 
 /// A departure from the plain call, which sums one owned table into f32 by i64 indices and offsets.
@@ -22,6 +22,7 @@ enum With {
     I32,
     F16,
     Many,
+    Batched,
 }
 
 #[derive(Clone, Copy)]
@@ -67,9 +68,13 @@ const TABLE: &[(&str, Spec)] = {
         ("bag-pruning", Spec { with: &[Pruning, Weights, Uneven], ..LONG }),
         ("bag-f16", Spec { format: RowFormat::tbe(Bits::Eight, 64), with: &[F16, I32], ..SHORT }),
         ("bag-many", Spec { bags: (40, 8), with: &[Many], ..LONG }),
+        ("bag-batched", Spec { bags: (100, 2), with: &[Batched, Uneven], ..LONG }),
+        ("bag-f32-rows", Spec { format: RowFormat::f32(32), with: &[Weights], ..SHORT }),
+        ("bag-f16-rows", Spec { format: RowFormat::f16(50), with: &[Borrowed], ..LONG }),
         ("bag-threads", Spec { bags: (1000, 20), scale: Scale::TwoThreads, ..LONG }),
         ("bag-small-sum", SMALL),
         ("bag-small-weights", Spec { format: RowFormat::fused(Bits::Four, 32), with: &[Weights], ..SMALL }),
+        ("bag-small-floats", Spec { format: RowFormat::f16(32), with: &[Weights], ..SMALL }),
         ("bag-small-mean", Spec { with: &[Mean, F16], ..SMALL }),
     ]
 };
@@ -80,7 +85,7 @@ pub fn workloads() -> impl Iterator<Item = Workload> {
         operator: Operator::EmbeddingBag,
         scale: spec.scale,
         generate: Box::new(move |rng| {
-            let count = if spec.has(With::Many) { MANY } else { 1 };
+            let count = if spec.has(With::Many) || spec.has(With::Batched) { MANY } else { 1 };
             Box::new(Data { spec, lookups: (0..count).map(|_| Lookup::new(spec, rng)).collect() })
         }),
     })
@@ -107,10 +112,15 @@ impl Lookup {
         // Values have both signs but a positive mean. Totals near 0 give the paper's check false
         // alarms, which would pass for caught strikes.
         let mut rows = bytes(rng, count * format.row_bytes());
-        let top = ((1 << format.bits.get()) - 1) as f32;
+        let top = ((1_u64 << format.bits.get()) - 1) as f32;
         for row in rows.chunks_mut(format.row_bytes()) {
             let (range, low) = (rng.random_range(0.8..1.2), rng.random_range(-0.25..-0.15));
-            reference::set_params(format, row, range / top, low);
+            if format.is_float() {
+                let values = (0..format.dim).map(|_| low + range * rng.random::<f32>());
+                row.copy_from_slice(&reference::float_row(format, values));
+            } else {
+                reference::set_params(format, row, range / top, low);
+            }
         }
         let entry = |_| if rng.random_bool(0.2) { -1 } else { rng.random_range(0..count as i32) };
         let pruning_map = spec.has(With::Pruning).then(|| (0..count).map(entry).collect());
@@ -178,6 +188,17 @@ impl Data {
             Box::new(move |out| {
                 let lookups: [_; MANY] = std::array::from_fn(|t| (&built[t].0, built[t].1));
                 EmbeddingBag::run_many(&lookups, bytemuck::cast_slice_mut::<_, T>(out))
+            })
+        } else if self.spec.has(With::Batched) {
+            let (mut indices, mut offsets) = (Vec::<i64>::new(), vec![0]);
+            for Lookup { case, bounds, .. } in &self.lookups {
+                offsets.extend(bounds[1..].iter().map(|end| end + indices.len() as i64));
+                indices.extend(&case.indices);
+            }
+            Box::new(move |out| {
+                let tables: [_; MANY] = std::array::from_fn(|t| &built[t].0);
+                let features = Features::new(Bags::with_offsets(&indices, &offsets));
+                EmbeddingBag::run_batched(&tables, features, bytemuck::cast_slice_mut::<_, T>(out))
             })
         } else {
             let (table, bags) = built.remove(0);

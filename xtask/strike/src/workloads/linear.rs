@@ -34,7 +34,7 @@ enum Per {
 
 #[derive(Clone, Copy)]
 struct Spec {
-    /// `(m, n, k)`. Checksums ride in the weights at n = 100 or 200, and lie in planes at 256.
+    /// `(m, n, k)`. The last panel is whole at n = 256 and partial at 200, and n = 100 has thin columns.
     shape: (usize, usize, usize),
     method: Method,
     activations: Activations,
@@ -44,7 +44,7 @@ struct Spec {
     scale: Scale,
 }
 
-const RIDING: Spec = Spec {
+const PARTIAL: Spec = Spec {
     shape: (24, 200, 256),
     method: Method::U8,
     activations: Activations::Full,
@@ -53,30 +53,31 @@ const RIDING: Spec = Spec {
     weight_zero_points: None,
     scale: Scale::OneThread,
 };
-const PLANES: Spec = Spec { shape: (24, 256, 256), ..RIDING };
-const SMALL: Spec = Spec { shape: (2, 32, 16), scale: Scale::Stepped, ..RIDING };
+const WHOLE: Spec = Spec { shape: (24, 256, 256), ..PARTIAL };
+const SMALL: Spec = Spec { shape: (2, 32, 16), scale: Scale::Stepped, ..PARTIAL };
 
 #[rustfmt::skip]
 const TABLE: &[(&str, Spec)] = {
     use {Activations::*, Method::*, Per::*};
     &[
-        ("linear-u8-riding", RIDING),
-        ("linear-u8-planes", PLANES),
-        ("linear-u8-7bit", Spec { activations: SevenBit, scales: Tensor, ..PLANES }),
-        ("linear-u8-relu", Spec { activations: Relu, ..RIDING }),
-        ("linear-u8-zero-point", Spec { weight_zero_points: Some(Tensor), ..RIDING }),
-        ("linear-u8-ragged", Spec { shape: (23, 100, 131), activations: Signed, ..RIDING }),
-        ("linear-u8-blocks", Spec { shape: (300, 100, 64), activations: Relu, ..RIDING }),
-        ("linear-u8-threads", Spec { shape: (150, 500, 256), scale: Scale::TwoThreads, ..RIDING }),
-        ("linear-i32-riding", Spec { method: I32, activations: SevenBit, ..RIDING }),
-        ("linear-i32-planes", Spec { method: I32, weight_zero_points: Some(Each), ..PLANES }),
-        ("linear-f32-row-quants", Spec { method: F32, quants: Each, weight_zero_points: Some(Each), ..PLANES }),
-        ("linear-f32-signed", Spec { method: F32, activations: Signed, ..RIDING }),
-        ("linear-f32-thin", Spec { method: F32, shape: (64, 2, 256), activations: Relu, ..RIDING }),
-        ("linear-dynamic-riding", Spec { method: Dynamic, ..RIDING }),
-        ("linear-dynamic-planes", Spec { method: Dynamic, activations: SevenBit, ..PLANES }),
-        ("linear-dynamic-rows", Spec { method: Dynamic, quants: Each, ..PLANES }),
-        ("linear-dynamic-threads", Spec { method: Dynamic, shape: (150, 512, 256), scale: Scale::TwoThreads, ..RIDING }),
+        ("linear-u8-partial", PARTIAL),
+        ("linear-u8-whole", WHOLE),
+        ("linear-u8-7bit", Spec { activations: SevenBit, scales: Tensor, ..WHOLE }),
+        ("linear-u8-relu", Spec { activations: Relu, ..PARTIAL }),
+        ("linear-u8-zero-point", Spec { weight_zero_points: Some(Tensor), ..PARTIAL }),
+        ("linear-u8-ragged", Spec { shape: (23, 100, 131), activations: Signed, ..PARTIAL }),
+        ("linear-u8-blocks", Spec { shape: (300, 100, 64), activations: Relu, ..PARTIAL }),
+        ("linear-u8-threads", Spec { shape: (150, 500, 256), scale: Scale::TwoThreads, ..PARTIAL }),
+        ("linear-i32-partial", Spec { method: I32, activations: SevenBit, ..PARTIAL }),
+        ("linear-i32-whole", Spec { method: I32, weight_zero_points: Some(Each), ..WHOLE }),
+        ("linear-i32-direct", Spec { method: I32, activations: Relu, ..WHOLE }),
+        ("linear-f32-row-quants", Spec { method: F32, quants: Each, weight_zero_points: Some(Each), ..WHOLE }),
+        ("linear-f32-signed", Spec { method: F32, activations: Signed, ..PARTIAL }),
+        ("linear-f32-thin", Spec { method: F32, shape: (64, 2, 256), activations: Relu, ..PARTIAL }),
+        ("linear-dynamic-partial", Spec { method: Dynamic, ..PARTIAL }),
+        ("linear-dynamic-whole", Spec { method: Dynamic, activations: SevenBit, ..WHOLE }),
+        ("linear-dynamic-rows", Spec { method: Dynamic, quants: Each, ..WHOLE }),
+        ("linear-dynamic-threads", Spec { method: Dynamic, shape: (150, 512, 256), scale: Scale::TwoThreads, ..PARTIAL }),
         ("linear-small-u8", SMALL),
         ("linear-small-f32", Spec { method: F32, shape: (2, 20, 16), weight_zero_points: Some(Tensor), ..SMALL }),
         ("linear-small-dynamic", Spec { method: Dynamic, ..SMALL }),

@@ -109,6 +109,7 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             let (a, b) = (each!(vreinterpretq_u32_s32(a)), each!(vreinterpretq_u32_s32(b)));
             transmute::<[uint32x4_t; 4], I>(each!(vmaxq_u32(a, b)))
         }
+        fn and(a: I, b: I) -> I { each!(vandq_s32(a, b)) }
         fn xor(a: I, b: I) -> I { each!(veorq_s32(a, b)) }
         fn or(a: I, b: I) -> I { each!(vorrq_s32(a, b)) }
         fn is_zero(a: I) -> bool {
@@ -185,18 +186,8 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             let high = codes >> 32;
             [fields!(codes, 4, 0), fields!(codes, 4, 4), fields!(high, 4, 0), fields!(high, 4, 4)]
         }
-        fn nibble_values(a: I) -> F {
-            let mask = [vdupq_n_s32(15); 4];
-            let codes = each!(vandq_s32(a, mask));
-            each!(vcvtq_f32_s32(codes))
-        }
         fn crumbs(codes: u32) -> I {
             [fields!(codes, 2, 0), fields!(codes, 2, 4), fields!(codes, 2, 8), fields!(codes, 2, 12)]
-        }
-        fn crumb_values(a: I) -> F {
-            let mask = [vdupq_n_s32(3); 4];
-            let codes = each!(vandq_s32(a, mask));
-            each!(vcvtq_f32_s32(codes))
         }
         fn half_values(bits: [u16; 16]) -> F {
             let quarters = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);

@@ -42,6 +42,7 @@ unsafe impl Simd for Scalar {
         fn mul(a: I, b: I) -> I { from_fn(|i| a[i].wrapping_mul(b[i])) }
         fn max(a: I, b: I) -> I { from_fn(|i| a[i].max(b[i])) }
         fn max_unsigned(a: I, b: I) -> I { from_fn(|i| (a[i] as u32).max(b[i] as u32) as i32) }
+        fn and(a: I, b: I) -> I { from_fn(|i| a[i] & b[i]) }
         fn xor(a: I, b: I) -> I { from_fn(|i| a[i] ^ b[i]) }
         fn or(a: I, b: I) -> I { from_fn(|i| a[i] | b[i]) }
         fn is_zero(a: I) -> bool { a == [0; LANES] }
@@ -88,9 +89,7 @@ unsafe impl Simd for Scalar {
         }
 
         fn nibbles(codes: u64) -> I { from_fn(|i| (codes >> (4 * i)) as i32) }
-        fn nibble_values(a: I) -> F { a.map(|x| (x & 15) as f32) }
         fn crumbs(codes: u32) -> I { from_fn(|i| (codes >> (2 * i)) as i32) }
-        fn crumb_values(a: I) -> F { a.map(|x| (x & 3) as f32) }
         fn half_values(bits: [u16; 16]) -> F { bits.map(|x| f16::from_bits(x).to_f32()) }
         fn to_halves(a: F) -> [u16; 16] { a.map(|x| f16::from_f32(x).to_bits()) }
         fn bfloat_values(bits: [u16; 16]) -> F { bits.map(|x| f32::from_bits(u32::from(x) << 16)) }

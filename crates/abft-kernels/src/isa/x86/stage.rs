@@ -136,3 +136,31 @@ fn widen<S: X86>(s: S, a: &Activations<'_>, words: &mut [u16], stride: usize) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::isa::x86::Avx2;
+
+    /// The products of each form are tested with the operators. This shows that each form is taken.
+    #[test]
+    fn each_block_gets_the_shortest_form_that_is_exact() {
+        let Some(s) = Avx2::detect() else { return };
+        for (common, rare, form, held) in [
+            (64, 64, Form::SmallQuads, 0),
+            (64, 65, Form::SmallQuads, 1),
+            (128, 128, Form::SmallPairs, 0),
+            (128, 129, Form::SmallPairs, 1),
+            (129, 129, Form::Words, 0),
+        ] {
+            let (mut bytes, mut scratch) = ([common; 512], Staging::default());
+            bytes[300] = rare;
+            let staged = shortest(s, &Activations::new(&bytes, 2, 256), 16, &mut scratch, |_| 1);
+            assert_eq!((staged.form, staged.held.len()), (form, held));
+            for one in staged.held {
+                assert_eq!((one.row, one.p, one.value), (1, 44, rare));
+                assert_eq!(staged.data[staged.stride + 44], 0);
+            }
+        }
+    }
+}

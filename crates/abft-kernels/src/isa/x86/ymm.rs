@@ -128,6 +128,7 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
         fn mul(a: I, b: I) -> I { both!(_mm256_mullo_epi32(a, b)) }
         fn max(a: I, b: I) -> I { both!(_mm256_max_epi32(a, b)) }
         fn max_unsigned(a: I, b: I) -> I { both!(_mm256_max_epu32(a, b)) }
+        fn and(a: I, b: I) -> I { both!(_mm256_and_si256(a, b)) }
         fn xor(a: I, b: I) -> I { both!(_mm256_xor_si256(a, b)) }
         fn or(a: I, b: I) -> I { both!(_mm256_or_si256(a, b)) }
         fn is_zero(a: I) -> bool {
@@ -217,11 +218,6 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let low = _mm256_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12);
             let shifts = [low, _mm256_setr_epi32(16, 16, 20, 20, 24, 24, 28, 28)];
             both!(_mm256_srlv_epi32(codes, shifts))
-        }
-        fn nibble_values(a: I) -> F {
-            let mask = [_mm256_set1_epi32(15); 2];
-            let codes = both!(_mm256_and_si256(a, mask));
-            both!(_mm256_cvtepi32_ps(codes))
         }
         fn order_nibbles(a: F) -> F {
             let even = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);

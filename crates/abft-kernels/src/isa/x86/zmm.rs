@@ -81,6 +81,7 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         fn mul(a: I, b: I) -> I { _mm512_mullo_epi32(a, b) }
         fn max(a: I, b: I) -> I { _mm512_max_epi32(a, b) }
         fn max_unsigned(a: I, b: I) -> I { _mm512_max_epu32(a, b) }
+        fn and(a: I, b: I) -> I { _mm512_and_si512(a, b) }
         fn xor(a: I, b: I) -> I { _mm512_xor_si512(a, b) }
         fn or(a: I, b: I) -> I { _mm512_or_si512(a, b) }
         fn is_zero(a: I) -> bool { _mm512_test_epi32_mask(a, a) == 0 }

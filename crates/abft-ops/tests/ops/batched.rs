@@ -1,0 +1,177 @@
+//! Many tables in one call.
+
+use crate::{backends, cases, fault, refused};
+use abft_ops::InputErrorKind::{Index, Offsets, Shape};
+use abft_ops::inject::{self, Hook, Site};
+use abft_ops::{
+    Bags, Bits, Check, EmbeddingBag, Error, Features, OnFault, Options, Output, RowFormat, Verdict,
+};
+use abft_testkit::allocator::allocations;
+use abft_testkit::{BagCase, Seeded, float_bits, pick, seeded};
+use rand::Rng;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// A case that sums into contiguous f32, with these bags.
+fn plain_case(rng: &mut Seeded, format: RowFormat, lengths: Vec<usize>) -> BagCase {
+    let case = BagCase::with_shape(rng, format, 30, lengths);
+    BagCase { weights: None, mean: false, padding_idx: None, output: 0, gaps: (0, 0), ..case }
+}
+
+fn team(size: usize, work: &(dyn Fn() + Sync)) {
+    std::thread::scope(|scope| (0..size).for_each(|_| drop(scope.spawn(work))));
+}
+
+#[test]
+fn any_mix_of_tables_gives_the_reference_on_any_threads() {
+    let all = backends();
+    for seed in 0..cases(150) {
+        let rng = &mut seeded(seed);
+        let (requests, longest) = pick(rng, &[(0, 1), (1, 3), (5, 9), (130, 2), (70, 40)]);
+        let (pooled, mean, weighted) = (rng.random_bool(0.7), rng.random_bool(0.3), rng.random());
+        let (dim, mixed) = (rng.random_range(1..70), rng.random_bool(0.2));
+        let cases = Vec::from_iter((0..rng.random_range(1..6)).map(|_| {
+            let mut format = BagCase::generate(rng).format;
+            format.dim = if pooled { format.dim } else { dim };
+            let lengths = (0..requests).map(|_| rng.random_range(0..=longest)).collect();
+            let case = plain_case(rng, format, lengths);
+            let weights =
+                (weighted || !pooled).then(|| case.indices.iter().map(|_| rng.random()).collect());
+            BagCase { weights, mean, ..case }
+        }));
+        // The tables are listed backwards, behind one that no feature reads.
+        let mut tables = Vec::from_iter(cases.iter().chain(&cases[..1]).map(|case| {
+            let options = if mixed { pick(rng, &all) } else { all[seed as usize % all.len()] };
+            case.build(options.check(pick(rng, &[Check::Off, Check::Default, Check::Strict])))
+                .unwrap()
+        }));
+        tables.reverse();
+        let (tables, map) = (Vec::from_iter(&tables), Vec::from_iter((1..=cases.len()).rev()));
+
+        let indices = Vec::from_iter(cases.iter().flat_map(|case| case.indices.clone()));
+        let weights =
+            Vec::from_iter(cases.iter().flat_map(|case| case.weights.clone().unwrap_or_default()));
+        let lengths =
+            Vec::from_iter(cases.iter().flat_map(|case| &case.lengths).map(|&len| len as i32));
+        let offsets =
+            Vec::from_iter((0..=lengths.len()).map(|bag| lengths[..bag].iter().sum::<i32>()));
+        let bags = match rng.random_range(0..3) {
+            0 => Bags::with_offsets(&indices, &offsets),
+            1 => Bags::with_starts(&indices, &offsets[..lengths.len()]),
+            _ => Bags::with_lengths(&indices, &lengths),
+        };
+        let bags =
+            if cases[0].weights.is_some() { bags.weights(&weights) } else { bags }.mean(mean);
+        let features = Features::new(bags).tables(&map).pooled(pooled);
+
+        let expected: Vec<u32> = if pooled {
+            let each = Vec::from_iter(cases.iter().map(|case| (case.expected(), case.format.dim)));
+            let row = |b: usize| each.iter().flat_map(move |(all, dim)| &all[b * dim..][..*dim]);
+            (0..requests).flat_map(row).copied().collect()
+        } else {
+            let alone =
+                |case: &BagCase| BagCase { lengths: vec![1; case.indices.len()], ..case.clone() };
+            cases.iter().flat_map(|case| alone(case).expected()).collect()
+        };
+        for threads in [1, 3] {
+            let mut out = vec![7.0_f32; expected.len()];
+            let call = || EmbeddingBag::run_batched(&tables, features, &mut out);
+            let verdict = abft_ops::with_threads(threads, team, call).unwrap();
+            assert!(matches!(verdict, Verdict::Clean | Verdict::Unchecked), "seed {seed}");
+            assert!(out.into_iter().map(float_bits).eq(expected.iter().copied()), "seed {seed}");
+        }
+    }
+}
+
+/// The rows [0, 1], [2, 3] and [4, 5].
+fn table(options: Options) -> EmbeddingBag<'static> {
+    let builder = EmbeddingBag::builder(RowFormat::f32(2)).options(options);
+    builder.quantize(&[0.0, 1.0, 2.0, 3.0, 4.0, 5.0]).unwrap()
+}
+
+#[test]
+fn bad_arguments_are_named_before_anything_is_written() {
+    let (table, mut out) = (table(Options::new()), [7.0_f32; 8]);
+    let wider = EmbeddingBag::builder(RowFormat::fused(Bits::Eight, 3)).copy(&[]).unwrap();
+    let with = |indices: &'static [i64], offsets: &'static [i64]| {
+        Features::new(Bags::with_offsets(indices, offsets))
+    };
+    let good = with(&[0, 1, 2, 0], &[0, 1, 2, 3, 4]);
+    for (features, kind, words) in [
+        (with(&[0, 1, 2, 3], &[0, 1, 2, 3, 4]), Index, "feature 1: indices[3] is 3"),
+        (with(&[0, 1, 2, 0], &[0, 1, 5, 3, 4]), Offsets, "offsets[2] is 5"),
+        (with(&[0, 1, 2, 0], &[0, 1, 2, 1, 4]), Offsets, "offsets[3] is 1"),
+        (with(&[0, 1, 2, 0], &[1, 1, 2, 3, 4]), Offsets, "offsets[0] is 1"),
+        (with(&[0, 1, 2, 0], &[0, 1, 2, 3, 3]), Offsets, "offsets[4] is 3"),
+        (with(&[0, 1, 2, 0], &[0, 3, 2, 3, 4]).pooled(false), Offsets, "offsets[2] is 2"),
+        (with(&[0, 1, 2], &[0, 1, 2, 3]), Shape, "3 bags are not a whole number"),
+        (Features::new(Bags::lookup(&[0, 1, 2, 0]).weights(&[1.0; 5])), Shape, "5 weights for 4"),
+        (good.tables(&[0, 2]), Index, "feature 1 reads table 2"),
+        (good.tables(&[]), Shape, "each of 0 features"),
+    ] {
+        refused(EmbeddingBag::run_batched(&[&table, &table], features, &mut out), kind, words);
+    }
+    refused(
+        EmbeddingBag::run_batched(&[&table, &wider], good.pooled(false), &mut out),
+        Shape,
+        "dimension 3",
+    );
+    let lookups = [(&table, Bags::lookup(&[0, 1])), (&table, Bags::lookup(&[0, 3]))];
+    refused(EmbeddingBag::run_many(&lookups, &mut out), Index, "table 1: indices[1] is 3");
+    assert_eq!(out, [7.0; 8]);
+}
+
+#[test]
+fn a_fault_names_its_feature_and_its_rows_of_the_output() {
+    for options in backends() {
+        let (good, mut bad) = (table(options), table(options));
+        inject::flip_row(&mut bad, 2, 0, 1).unwrap();
+        let features = Features::new(Bags::with_lengths(&[2, 2, 2, 0, 1, 2], &[2, 1, 2, 1]));
+        for (pooled, len, rows) in [(true, 8, [1]), (false, 12, [5])] {
+            let result = EmbeddingBag::run_batched(
+                &[&good, &bad],
+                features.pooled(pooled),
+                &mut vec![0.0_f32; len],
+            );
+            let fault = fault(result);
+            assert_eq!(
+                (fault.table, fault.rows, fault.stored_rows),
+                (Some(1), rows.into(), vec![2])
+            );
+        }
+    }
+}
+
+#[test]
+fn a_transient_fault_is_recovered_in_place() -> Result<(), Error> {
+    for options in backends() {
+        let (first, mut second) = (table(options), table(options.on_fault(OnFault::Recover)));
+        let done = AtomicBool::new(false);
+        let hook = Hook::new(move |site| {
+            if let Site::Pooling { bag: 1, values, .. } = site {
+                values[0] += f32::from(!done.swap(true, Ordering::Relaxed));
+            }
+        });
+        inject::hook_table(&mut second, Some(hook));
+        let features = Features::new(Bags::with_lengths(&[0, 1, 1, 2, 2], &[1, 1, 1, 2]));
+        let mut out = [7.0_f32; 9];
+        let verdict = EmbeddingBag::run_batched(
+            &[&first, &second],
+            features,
+            Output::new(&mut out).stride(5),
+        )?;
+        assert!(
+            matches!(verdict, Verdict::Recovered(fault) if fault.table == Some(1) && fault.rows == [1])
+        );
+        assert_eq!(out, [0.0, 1.0, 2.0, 3.0, 7.0, 2.0, 3.0, 8.0, 10.0]);
+    }
+    Ok(())
+}
+
+#[test]
+fn repeated_calls_allocate_nothing() {
+    let (table, mut out) = (table(Options::new()), [0.0_f32; 200]);
+    let features = Features::new(Bags::lookup(&[1; 100])).tables(&[0; 50]);
+    let mut call = || drop(EmbeddingBag::run_batched(&[&table], features, &mut out).unwrap());
+    call();
+    assert_eq!(allocations(call), 0);
+}
