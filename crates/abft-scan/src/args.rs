@@ -1,5 +1,6 @@
 //! The command line.
 
+use crate::cpus::{Machine, format_list, parse_range};
 use abft_ops::Backend;
 use clap::{Parser, ValueEnum};
 use std::ops::RangeInclusive;
@@ -26,6 +27,16 @@ pub enum Injection {
     Transient,
     /// A bit flips in one set of stored operands
     Memory,
+    /// Every packing of weights on the core fails its check
+    #[cfg(test)]
+    Packing,
+}
+
+impl Injection {
+    /// Whether it imitates a defect of the core, which every later run there meets again.
+    pub fn lasts(self) -> bool {
+        !matches!(self, Self::Transient | Self::Memory)
+    }
 }
 
 /// Screens this machine for cores and memory that return wrong numbers.
@@ -39,7 +50,7 @@ pub struct Args {
     #[arg(long, default_value = "30s", value_parser = duration, allow_hyphen_values = true)]
     pub duration: Duration,
     /// The CPUs to scan, such as 0,2-3 [default: all that this process may use]
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = cpu_range)]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_range)]
     cpus: Vec<RangeInclusive<usize>>,
     /// Use only this backend [default: $ABFT_BACKEND, or all that the CPU has]
     #[arg(long, value_name = "NAME")]
@@ -78,32 +89,28 @@ fn memory(text: &str) -> Result<u64, String> {
     MEMORY.contains(&bytes).then_some(bytes).ok_or_else(|| "it must be from 1MiB to 1TiB".into())
 }
 
-fn cpu_range(text: &str) -> Result<RangeInclusive<usize>, &'static str> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    match (first.trim().parse(), last.trim().parse()) {
-        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
-        _ => Err("expected a CPU such as 0, or a rising range such as 2-3"),
-    }
-}
-
 /// The arguments, fitted to this machine.
 #[derive(Debug)]
 pub struct Plan {
     pub args: Args,
+    /// The CPUs to scan, in order. Any other allowed one may be asked for a second opinion.
     pub cpus: Vec<usize>,
-    /// The CPUs that may be asked for a second opinion.
-    pub allowed: Vec<usize>,
+    pub machine: Machine,
     /// Slowest first, and never empty.
     pub backends: Vec<Backend>,
     pub seed: u64,
+    /// How long the workers get to finish their last case.
+    pub grace: Duration,
 }
 
 impl Plan {
     /// # Errors
     /// With the cause, if the arguments name something that this machine does not offer.
-    pub fn new(args: Args, allowed: Vec<usize>) -> Result<Self, String> {
+    pub fn new(args: Args, machine: Machine) -> Result<Self, String> {
+        let allowed = &machine.allowed;
         if let Some(cpu) = args.cpus.iter().cloned().flatten().find(|cpu| !allowed.contains(cpu)) {
-            return Err(format!("--cpus has CPU {cpu}, but this process may use only {allowed:?}"));
+            let allowed = format_list(allowed);
+            return Err(format!("--cpus has CPU {cpu}, but this process may use only {allowed}"));
         }
         let mut cpus = allowed.clone();
         cpus.retain(|cpu| {
@@ -128,20 +135,22 @@ impl Plan {
             }
             backends = vec![backend];
         }
-        // 32 bits survive any reader of JSON.
+        // A seed from the clock has at most 32 bits, so that no tool rounds it as a float.
         let clock = || std::time::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos().into();
-        Ok(Self { seed: args.seed.unwrap_or_else(clock), args, cpus, allowed, backends })
+        let (seed, grace) = (args.seed.unwrap_or_else(clock), Duration::from_secs(20));
+        Ok(Self { args, cpus, machine, backends, seed, grace })
     }
 
     /// The CPU that gives a second opinion on `cpu`: a scanned one if there is one.
     pub fn witness(&self, cpu: usize) -> Option<usize> {
-        // Threads of one core are numbered next to each other or half a list apart, not a quarter.
+        // Two hardware threads of one core would share its defect. Their numbers are either adjacent
+        // or half the list apart, so the CPU that is a quarter of the list away is on another core.
         let others = |list: &[usize]| {
             let others: Vec<usize> = list.iter().copied().filter(|&other| other != cpu).collect();
             let after = others.iter().filter(|&&other| other < cpu).count();
             others.get((after + others.len() / 4) % others.len().max(1)).copied()
         };
-        others(&self.cpus).or_else(|| others(&self.allowed))
+        others(&self.cpus).or_else(|| others(&self.machine.allowed))
     }
 
     /// The command that repeats a case.

@@ -5,11 +5,12 @@ use rand::{Rng, RngCore, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus as Seeded;
 use std::fmt;
 
-/// Turns a product into codes around [`OUTPUT_ZERO`].
+/// The scale of a requantized product. It spreads the u8 outputs around [`OUTPUT_ZERO`].
 pub const MULTIPLIER: f32 = 1.0 / 3001.0;
 pub const OUTPUT_ZERO: i32 = 128;
 
-/// The rows of the shared table that one case reads in order, so that a scan covers all of them.
+/// How many consecutive rows of the shared table one case reads. The next such case goes on from
+/// there, so that a long enough scan reads every row.
 const SWEEP: u64 = 8192;
 
 fn seeded(seed: u64, stream: u64) -> Seeded {

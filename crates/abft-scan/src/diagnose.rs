@@ -16,18 +16,31 @@ pub enum Diagnosis {
     Transient,
     BadCore,
     CorruptedMemory,
-    /// No other core gets new operands right, or the cores disagree on what is right.
+    /// No other core gets new operands right, the cores disagree on what is right, or the replays
+    /// could not be run where they had to be.
     Undetermined,
 }
 
+/// How many of a core's replays failed.
+#[derive(Clone, Copy, Default)]
+struct Failures {
+    /// With the very operands that showed the fault.
+    old: usize,
+    /// With operands that were generated again, in fresh memory.
+    new: usize,
+}
+
 impl Diagnosis {
-    /// `replays` are the failures on this core and on another, first with the operands that failed
-    /// and then with new ones.
-    fn of([old_here, new_here]: [usize; 2], elsewhere: Option<[usize; 2]>) -> Self {
-        match (old_here, new_here, elsewhere) {
-            (0, 0, None | Some([0, 0])) => Self::Transient,
-            (_, 0, Some([1..=REPLAYS, 0])) | (REPLAYS, 0, None) => Self::CorruptedMemory,
-            (_, _, Some([_, 0])) => Self::BadCore,
+    /// `here` is the suspected core, and `elsewhere` is another one, if there is one.
+    fn of(here: Failures, elsewhere: Option<Failures>) -> Self {
+        match (here, elsewhere) {
+            (Failures { old: 0, new: 0 }, None | Some(Failures { old: 0, new: 0 })) => {
+                Self::Transient
+            }
+            // Only the old operands fail: on another core too, or every time if there is no other.
+            (Failures { new: 0, .. }, Some(Failures { old: 1.., new: 0 }))
+            | (Failures { old: REPLAYS, new: 0 }, None) => Self::CorruptedMemory,
+            (_, Some(Failures { new: 0, .. })) => Self::BadCore,
             _ => Self::Undetermined,
         }
     }
@@ -57,10 +70,11 @@ pub struct Finding {
     pub injected: bool,
 }
 
-/// What is left of a fault.
+/// What showed the fault.
 pub enum Evidence<'a> {
     /// The operands, and a result that is wrong or failed its check.
     Run(&'a Trial<'a>, &'a Outcome),
+    /// The digest of a result that differs from another core's. The operands are gone.
     Digest(u64),
     /// The weights did not match their checksums right after packing.
     Packing(Fault),
@@ -80,24 +94,29 @@ struct Replay {
     cpu: usize,
     case: Case,
     expected: Vec<u32>,
-    /// With the old operands, and with new ones.
-    failures: [usize; 2],
+    failures: Failures,
     last_failure: Option<Outcome>,
 }
 
 impl Suspect<'_> {
     fn replay(&self, cpu: usize) -> Result<Replay> {
         let case = Case::new(self.plan.seed, self.number, self.shared_rows);
-        let (expected, mut failures, mut last_failure) = (case.expected(), [0; 2], None);
+        let (expected, mut failures, mut last_failure) =
+            (case.expected(), Failures::default(), None);
+        // Returns 1 if the run fails and 0 if it passes.
         let mut fails = |trial: &Trial<'_>| {
-            let failure = Some(trial.run()?).filter(|outcome| !outcome.is_right(&expected));
-            anyhow::Ok(failure.map(|outcome| last_failure = Some(outcome)).into_iter().count())
+            let outcome = trial.run()?;
+            if outcome.is_right(&expected) {
+                return anyhow::Ok(0);
+            }
+            last_failure = Some(outcome);
+            Ok(1)
         };
         for _ in 0..REPLAYS {
             if let Evidence::Run(old, _) = self.evidence {
-                failures[0] += fails(old)?;
+                failures.old += fails(old)?;
             }
-            failures[1] += match Trial::new(&case, self.backend) {
+            failures.new += match Trial::new(&case, self.backend) {
                 Err(Error::Fault(_)) => 1,
                 new => fails(&new?)?,
             };
@@ -105,12 +124,14 @@ impl Suspect<'_> {
         Ok(Replay { cpu, case, expected, failures, last_failure })
     }
 
-    fn describe(&self, &Replay { cpu, failures: [old, new], .. }: &Replay) -> String {
+    fn describe(&self, &Replay { cpu, failures: Failures { old, new }, .. }: &Replay) -> String {
         match self.evidence {
             Evidence::Run(..) => format!(
                 "CPU {cpu} fails {old} of {REPLAYS} with the same operands and {new} with new ones"
             ),
-            _ => format!("CPU {cpu} fails {new} of {REPLAYS}"),
+            Evidence::Digest(_) | Evidence::Packing(_) => {
+                format!("CPU {cpu} fails {new} of {REPLAYS}")
+            }
         }
     }
 
@@ -127,32 +148,48 @@ impl Suspect<'_> {
             second += "; the two disagree even on plain loops";
         }
 
-        let (outcome, fault) = match &self.evidence {
-            Evidence::Run(_, outcome) => (Some(*outcome), outcome.fault.as_ref()),
-            Evidence::Digest(_) => (here.last_failure.as_ref(), None),
-            Evidence::Packing(fault) => (here.last_failure.as_ref(), Some(fault)),
+        let outcome = match self.evidence {
+            Evidence::Run(_, outcome) => Some(outcome),
+            Evidence::Digest(_) | Evidence::Packing(_) => here.last_failure.as_ref(),
         };
         let values = match (outcome, &self.evidence) {
             (Some(outcome), _) => Some(first_difference(outcome, expected, case.width())),
             (None, &Evidence::Digest(actual)) => Some(("digest".into(), digest(expected), actual)),
             _ => None,
         };
-        Ok(Finding {
-            diagnosis,
-            cpu,
+        let replays = format!("{}; {second}", self.describe(&here));
+        Ok(Finding { diagnosis, values, ..self.finding(case, replays) })
+    }
+
+    /// The finding for a fault that could not be diagnosed because of `error`.
+    pub fn undiagnosed(&self, case: &Case, error: &anyhow::Error) -> Finding {
+        self.finding(case, format!("none, so the fault may be another CPU's; {error:#}"))
+    }
+
+    /// What can be said without a diagnosis.
+    fn finding(&self, case: &Case, replays: String) -> Finding {
+        let fault = match &self.evidence {
+            Evidence::Run(_, outcome) => outcome.fault.as_ref(),
+            Evidence::Digest(_) => None,
+            Evidence::Packing(fault) => Some(fault),
+        };
+        Finding {
+            diagnosis: Diagnosis::Undetermined,
+            cpu: self.cpu,
             backend: self.backend,
             case: format!("{}: {case}", self.number),
             seen_by: fault
                 .map_or("comparing results; its own check passed".into(), Fault::to_string),
-            values,
-            replays: format!("{}; {second}", self.describe(&here)),
-            command: plan.replay_command(self.number, cpu, self.backend),
-            injected: plan.injection(cpu).is_some(),
-        })
+            values: None,
+            replays,
+            command: self.plan.replay_command(self.number, self.cpu, self.backend),
+            injected: self.plan.injection(self.cpu).is_some(),
+        }
     }
 }
 
-/// A check can fail while every output is right. The first row that it hit is shown then.
+/// The place of the first wrong output, with its expected and actual bits. A check can fail while
+/// every output is right; the place is then the start of the first row that failed the check.
 fn first_difference(outcome: &Outcome, expected: &[u32], width: usize) -> (String, u64, u64) {
     let wrong = outcome.bits.iter().zip(expected).position(|(actual, right)| actual != right);
     let hit = outcome.fault.as_ref().and_then(|fault| fault.rows.first());

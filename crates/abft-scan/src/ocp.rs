@@ -2,7 +2,7 @@
 
 use crate::args::Plan;
 use crate::diagnose::{Diagnosis, Finding};
-use crate::report::{Report, Summary, injection_notice};
+use crate::report::{Ending, Report, Summary, notices};
 use serde_json::{Value, json};
 use std::io::{self, Write};
 use std::time::SystemTime;
@@ -52,6 +52,7 @@ impl<W: Write> Report for Ocp<W> {
             "parameters": {
                 "seconds": plan.args.duration.as_secs_f64(),
                 "cpus": plan.cpus,
+                "onlineCpus": plan.machine.online,
                 "backends": Vec::from_iter(plan.backends.iter().map(|backend| backend.name())),
                 "memory": plan.args.memory,
                 "seed": plan.seed.to_string(),
@@ -60,7 +61,7 @@ impl<W: Write> Report for Ocp<W> {
             "dutInfo": { "dutInfoId": host, "name": host, "hardwareInfos": hardware },
         });
         self.run("testRunStart", start)?;
-        if let Some(notice) = injection_notice(plan) {
+        for notice in notices(plan) {
             self.run("log", json!({ "severity": "WARNING", "message": notice }))?;
         }
         let mut start =
@@ -97,8 +98,23 @@ impl<W: Write> Report for Ocp<W> {
     }
 
     fn end(&mut self, _: &Plan, summary: &Summary) -> io::Result<()> {
-        let status = |unfinished: bool| if unfinished { "ERROR" } else { "COMPLETE" };
-        let unfinished = summary.unfinished.is_some();
+        // The format allows PASS and FAIL only for a complete run. One fault settles the screening,
+        // so a run that has one is complete, and whatever cut it short is only a warning.
+        let status_without_fault = match summary.ending {
+            Ending::Finished => "COMPLETE",
+            Ending::FirstFault | Ending::Interrupted(_) => "SKIP",
+            Ending::Failed(_) if summary.faults() > 0 => "SKIP",
+            Ending::Failed(_) => "ERROR",
+        };
+        if let Some(cause) = summary.ending.unfinished() {
+            if status_without_fault == "ERROR" {
+                self.run("error", json!({ "symptom": "could-not-finish", "message": cause }))?;
+            } else {
+                let message = format!("could not finish: {cause}");
+                self.run("log", json!({ "severity": "WARNING", "message": message }))?;
+            }
+        }
+        let finished = summary.ending == Ending::Finished;
         for core in &summary.cores {
             let (cpu, id) = (core.cpu, cpu_id(core.cpu));
             let counts = [core.cases, core.calls, core.compared, core.faults];
@@ -109,27 +125,65 @@ impl<W: Write> Report for Ocp<W> {
                     json!({ "name": name, "value": value, "hardwareInfoId": id }),
                 )?;
             }
-            if core.faults == 0 && !unfinished {
+            if core.faults == 0 && finished {
                 self.step(
                     cpu,
                     "diagnosis",
                     json!({ "verdict": "no-fault", "type": "PASS", "hardwareInfoId": id }),
                 )?;
             }
-            self.step(cpu, "testStepEnd", json!({ "status": status(unfinished) }))?;
+            let status = if core.faults > 0 { "COMPLETE" } else { status_without_fault };
+            self.step(cpu, "testStepEnd", json!({ "status": status }))?;
         }
-        if let Some(cause) = &summary.unfinished {
-            self.run("error", json!({ "symptom": "could-not-finish", "message": cause }))?;
-        }
-        // The format pairs a result only with a complete run, and one fault completes the screening.
-        let result = match summary.faults() {
-            0 if unfinished => "NOT_APPLICABLE",
-            0 => "PASS",
-            _ => "FAIL",
+        let (status, result) = match summary.faults() {
+            0 => (status_without_fault, if finished { "PASS" } else { "NOT_APPLICABLE" }),
+            _ => ("COMPLETE", "FAIL"),
         };
-        self.run(
-            "testRunEnd",
-            json!({ "status": status(result == "NOT_APPLICABLE"), "result": result }),
-        )
+        self.run("testRunEnd", json!({ "status": status, "result": result }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::imaginary::{Imaginary, Trouble};
+    use crate::report::Core;
+
+    /// The end of the report on two CPUs, the second of which has `faults`: each error, verdict
+    /// and status, in order.
+    fn outline(ending: Ending, faults: u64) -> String {
+        let cores = vec![Core::default(), Core { cpu: 1, faults, ..Core::default() }];
+        let summary = Summary { cores, elapsed: Default::default(), ending };
+        let mut report = Ocp::new(Vec::new());
+        report.end(&Imaginary::new(2, Trouble::None).plan(""), &summary).unwrap();
+        let mut words = Vec::new();
+        for line in String::from_utf8(report.out).unwrap().lines() {
+            let line: Value = serde_json::from_str(line).unwrap();
+            let (run, step) = (&line["testRunArtifact"], &line["testStepArtifact"]);
+            let fields = [
+                &run["error"]["symptom"],
+                &step["diagnosis"]["verdict"],
+                &step["testStepEnd"]["status"],
+                &run["testRunEnd"]["status"],
+                &run["testRunEnd"]["result"],
+            ];
+            words.extend(fields.into_iter().filter_map(Value::as_str).map(str::to_owned));
+        }
+        words.join(" ")
+    }
+
+    #[test]
+    fn each_ending_has_its_statuses() {
+        let (failed, signal) = (|| Ending::Failed("why".into()), || Ending::Interrupted("SIGHUP"));
+        assert_eq!(
+            outline(Ending::Finished, 0),
+            "no-fault COMPLETE no-fault COMPLETE COMPLETE PASS"
+        );
+        assert_eq!(outline(Ending::Finished, 1), "no-fault COMPLETE COMPLETE COMPLETE FAIL");
+        assert_eq!(outline(signal(), 0), "SKIP SKIP SKIP NOT_APPLICABLE");
+        assert_eq!(outline(failed(), 0), "could-not-finish ERROR ERROR ERROR NOT_APPLICABLE");
+        for ending in [Ending::FirstFault, signal(), failed()] {
+            assert_eq!(outline(ending, 1), "SKIP COMPLETE COMPLETE FAIL");
+        }
     }
 }

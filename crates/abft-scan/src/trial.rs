@@ -18,10 +18,10 @@ thread_local! {
     pub static INJECTION: Cell<Option<Injection>> = const { Cell::new(None) };
 }
 
-/// Whether `kind` is to be injected now. Some kinds happen once.
+/// Whether `kind` is to be injected now. A kind that does not last is used up by this.
 fn injects(kind: Injection) -> bool {
     let due = INJECTION.get() == Some(kind);
-    if due && matches!(kind, Injection::Transient | Injection::Memory) {
+    if due && !kind.lasts() {
         INJECTION.set(None);
     }
     due
@@ -70,7 +70,7 @@ pub fn digest(bits: &[u32]) -> u64 {
 #[derive(Debug)]
 pub enum Trial<'a> {
     Gemm(&'a crate::case::Gemm, Box<Linear>),
-    /// With a table of just the rows that are read, in order.
+    /// The table has only the rows that the case reads, in the order that it reads them.
     Bag(&'a Bag, EmbeddingBag<'static>),
     Shared(&'a Bag, &'a EmbeddingBag<'static>),
 }
@@ -86,9 +86,15 @@ impl<'a> Trial<'a> {
                 let mut layer =
                     Linear::builder(weights).scale(MULTIPLIER).options(options).build()?;
                 inject::hook_layer(&mut layer, hook);
+                // A wrong weight shows only where its activation is not zero.
                 let used = gemm.a.iter().position(|&a| a != 0);
                 if let Some(at) = used.filter(|_| injects(Injection::Memory)) {
                     inject::flip_weight(&mut layer, 0, at % gemm.shape.2, 0x80)?;
+                }
+                #[cfg(test)]
+                if injects(Injection::Packing) {
+                    inject::flip_weight(&mut layer, 0, 0, 1)?;
+                    layer.verify()?;
                 }
                 Self::Gemm(gemm, Box::new(layer))
             }

@@ -1,15 +1,18 @@
 //! The loop that each core runs, and what the cores share.
+//!
+//! All cores run the same numbered cases. The first core to finish a case checks its result against
+//! plain loops, and posts a digest of it on the *board*. The others only compare with that digest.
 
 use crate::args::{Injection, Plan};
 use crate::case::{Case, Rows};
 use crate::diagnose::{Evidence, Finding, Suspect};
 use crate::trial::{self, INJECTION, Trial};
 use abft_ops::{Backend, EmbeddingBag, Error, Options, inject};
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::Sender;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How many recent cases have their digest on the board.
@@ -37,6 +40,15 @@ struct Posted {
     backend: Backend,
 }
 
+/// Why the workers were told to stop.
+#[derive(Clone, Copy, Debug)]
+pub enum Stop {
+    TimeUp,
+    FirstFault,
+    Signal(&'static str),
+    Problem,
+}
+
 pub struct Scan<'a> {
     plan: &'a Plan,
     table: EmbeddingBag<'static>,
@@ -45,22 +57,23 @@ pub struct Scan<'a> {
     newest: AtomicU64,
     /// In the order of `plan.cpus`.
     pub counts: Vec<Counts>,
-    pub stop: AtomicBool,
+    stop: OnceLock<Stop>,
 }
 
 /// Runs `work` on a thread that is pinned to `cpu`, and is as faulty as `--inject` makes that core.
+/// It fails if the thread was not on `cpu` both before and after.
 pub fn on_cpu<T: Send>(
     plan: &Plan,
     cpu: usize,
     work: impl FnOnce() -> Result<T> + Send,
 ) -> Result<T> {
     let pinned = || {
-        let core = core_affinity::CoreId { id: cpu };
-        ensure!(core_affinity::set_for_current(core), "cannot pin a thread to CPU {cpu}");
-        INJECTION.set(
-            plan.injection(cpu).filter(|kind| matches!(kind, Injection::Core | Injection::Silent)),
-        );
-        work()
+        let pinning = plan.machine.pinning;
+        pinning.pin(cpu)?;
+        pinning.confirm(cpu)?;
+        INJECTION.set(plan.injection(cpu).filter(|kind| kind.lasts()));
+        let result = work()?;
+        pinning.confirm(cpu).map(|()| result)
     };
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, pinned)?;
@@ -68,25 +81,11 @@ pub fn on_cpu<T: Send>(
     })
 }
 
-/// The memory that can be had without swapping or meeting a container's limit, if that is known.
-fn available_memory() -> Option<u64> {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let in_container = system
-        .cgroup_limits()
-        .map_or(u64::MAX, |limits| limits.total_memory.saturating_sub(limits.rss));
-    Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0)
-}
-
 impl<'a> Scan<'a> {
     /// Fills the shared table, for as long as `proceed` allows.
     pub fn new(plan: &'a Plan, proceed: impl Fn() -> Result<()>) -> Result<Self> {
         let (memory, rows) = (plan.args.memory, Rows::shared(plan.seed));
-        let available = available_memory().unwrap_or(u64::MAX);
-        ensure!(
-            memory <= available,
-            "--memory is {memory} bytes, but only {available} are available"
-        );
+        crate::memory::require("/proc".as_ref(), memory, plan.cpus.len())?;
         // Each row also has eight bytes of check word.
         let (size, mut bytes) = (rows.format.row_bytes(), Vec::new());
         let count = usize::try_from(memory)? / (size + 8);
@@ -107,20 +106,29 @@ impl<'a> Scan<'a> {
             board: (0..BOARD).map(|_| Mutex::new(None)).collect(),
             newest: AtomicU64::new(0),
             counts: plan.cpus.iter().map(|_| Counts::default()).collect(),
-            stop: AtomicBool::new(false),
+            stop: OnceLock::new(),
         })
+    }
+
+    /// Tells the workers to stop after their current case. The first reason given is kept.
+    pub fn stop(&self, reason: Stop) {
+        self.stop.get_or_init(|| reason);
+    }
+
+    pub fn stopped(&self) -> Option<Stop> {
+        self.stop.get().copied()
     }
 
     fn counts(&self, cpu: usize) -> &Counts {
         &self.counts[self.plan.cpus.iter().position(|&scanned| scanned == cpu).unwrap_or(0)]
     }
 
-    /// Runs cases on `cpu` until told to stop, and at least one. Every core takes the same ones.
+    /// Runs at least one case, and then more until told to stop. Call it inside [`on_cpu`].
     pub fn work(&self, cpu: usize, findings: &Sender<Finding>) -> Result<()> {
         INJECTION.set(self.plan.injection(cpu));
         let mut next = 0;
         loop {
-            // A slow core skips ahead, so that its digests still meet those of the others.
+            // The board keeps only recent cases, so a core that has fallen behind skips ahead.
             next = next.max(self.newest.fetch_max(next, Relaxed).saturating_sub(BOARD / 2));
             let number = self.plan.args.case.unwrap_or(next);
             let case = Case::new(self.plan.seed, number, self.table.rows() as u64);
@@ -141,8 +149,10 @@ impl<'a> Scan<'a> {
                     }
                 }
             }
+            // This check ends one case and begins the next, so each case lies between two.
+            self.plan.machine.pinning.confirm(cpu)?;
             self.counts(cpu).cases.fetch_add(1, Relaxed);
-            if self.stop.load(Relaxed) {
+            if self.stopped().is_some() {
                 return Ok(());
             }
             next += 1;
@@ -165,6 +175,7 @@ impl Visit<'_> {
         let (counts, first) = (self.scan.counts(self.cpu), trial.run()?);
         counts.calls.fetch_add(1, Relaxed);
         let ours = Posted { number: self.number, digest: first.digest(), cpu: self.cpu, backend };
+        // Plain loops are slow, so they run only if the board does not vouch for this digest.
         let known =
             self.slot().is_some_and(|it| (it.number, it.digest) == (ours.number, ours.digest));
         if first.fault.is_some() || !known && first.bits != self.case.expected() {
@@ -198,13 +209,25 @@ impl Visit<'_> {
         *slot.get_or_insert(ours)
     }
 
-    /// Two cores each agree with their own plain loops, so one made other operands. A third core,
-    /// if there is one, makes the case anew.
+    /// Settles two digests that differ although each agreed with its own core's plain loops. One of
+    /// the cores must have generated wrong operands. A third core generates the case again and
+    /// decides; if there is none, this core does.
     fn arbitrate(&self, posted: Posted, ours: Posted) -> Result<()> {
         let (plan, rows) = (self.scan.plan, self.scan.table.rows() as u64);
-        let third = plan.allowed.iter().copied().find(|&cpu| cpu != posted.cpu && cpu != ours.cpu);
+        let third =
+            plan.machine.allowed.iter().copied().find(|&cpu| cpu != posted.cpu && cpu != ours.cpu);
         let right = on_cpu(plan, third.unwrap_or(ours.cpu), || {
             Ok(trial::digest(&Case::new(plan.seed, self.number, rows).expected()))
+        });
+        // One of the digests is wrong even if nobody can say which, and that must not go unreported.
+        let right = right.inspect_err(|error| {
+            let other = posted.cpu;
+            let reason =
+                anyhow!("CPU {other} got another digest, and none could decide: {error:#}");
+            let suspect = self.suspect(ours.cpu, ours.backend, Evidence::Digest(ours.digest));
+            if self.count_fault(ours.cpu) {
+                let _ = self.findings.send(suspect.undiagnosed(self.case, &reason));
+            }
         })?;
         // Only the first core to notice a wrong digest on the board reports it.
         let removed = self.slot().take_if(|it| it.number == self.number && it.digest != right);
@@ -212,15 +235,74 @@ impl Visit<'_> {
         wrong.try_for_each(|it| self.report(it.cpu, it.backend, Evidence::Digest(it.digest)))
     }
 
-    fn report(&self, cpu: usize, backend: Backend, evidence: Evidence<'_>) -> Result<()> {
+    fn suspect<'s>(&'s self, cpu: usize, backend: Backend, evidence: Evidence<'s>) -> Suspect<'s> {
         let (plan, shared_rows) = (self.scan.plan, self.scan.table.rows() as u64);
-        self.scan.stop.fetch_or(plan.args.fail_fast, Relaxed);
+        Suspect { plan, shared_rows, number: self.number, cpu, backend, evidence }
+    }
+
+    /// Counts a fault of `cpu`, and returns whether it is one of those that are reported in full.
+    fn count_fault(&self, cpu: usize) -> bool {
         let earlier = self.scan.counts(cpu).faults.fetch_add(1, Relaxed);
-        if earlier < if plan.args.fail_fast { 1 } else { DIAGNOSED } {
-            let suspect =
-                Suspect { plan, shared_rows, number: self.number, cpu, backend, evidence };
-            self.findings.send(suspect.diagnose()?)?;
+        if self.scan.plan.args.fail_fast {
+            self.scan.stop(Stop::FirstFault);
+            return earlier == 0;
         }
-        Ok(())
+        earlier < DIAGNOSED
+    }
+
+    fn report(&self, cpu: usize, backend: Backend, evidence: Evidence<'_>) -> Result<()> {
+        if !self.count_fault(cpu) {
+            return Ok(());
+        }
+        let suspect = self.suspect(cpu, backend, evidence);
+        // If this thread was moved, the fault is real but may be another core's.
+        match self.scan.plan.machine.pinning.confirm(self.cpu).and_then(|()| suspect.diagnose()) {
+            Ok(finding) => Ok(self.findings.send(finding)?),
+            Err(error) => {
+                self.findings.send(suspect.undiagnosed(self.case, &error))?;
+                Err(error)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::diagnose::Diagnosis;
+    use crate::imaginary::{Imaginary, Trouble};
+
+    /// CPUs 0 and 1 run case 0 in turn, and `bad` generates wrong operands for it.
+    fn disagree(machine: &'static Imaginary, bad: usize) -> (Result<()>, Vec<Finding>) {
+        let plan = machine.plan("--cpus 0-1");
+        let scan = Scan::new(&plan, || Ok(())).unwrap();
+        let (sender, findings) = std::sync::mpsc::channel();
+        let result = [0, 1].into_iter().try_for_each(|cpu| {
+            let case = Case::new(plan.seed + u64::from(cpu == bad), 0, scan.table.rows() as u64);
+            let visit = Visit { scan: &scan, cpu, number: 0, case: &case, findings: &sender };
+            visit.repeat(&Trial::new(&case, Backend::Scalar)?, Backend::Scalar)
+        });
+        (result, findings.try_iter().collect())
+    }
+
+    #[test]
+    fn a_third_core_decides_between_two_that_disagree() {
+        for (cpus, judge, bad) in [(3, 2, 0), (3, 2, 1), (2, 1, 0), (2, 1, 1)] {
+            let machine = Imaginary::new(cpus, Trouble::None);
+            let (result, findings) = disagree(machine, bad);
+            result.unwrap();
+            assert_eq!(machine.pinned.lock().unwrap()[0], judge);
+            let [finding] = &findings[..] else { panic!("{findings:?}") };
+            assert_eq!((finding.cpu, finding.diagnosis), (bad, Diagnosis::Transient));
+            assert!(finding.to_string().contains("digest: expected"), "{finding}");
+        }
+    }
+
+    #[test]
+    fn a_disagreement_is_reported_even_if_the_third_core_is_gone() {
+        let machine = Imaginary::new(3, Trouble::TakenAway { cpu: 2, after: 0 });
+        let (result, findings) = disagree(machine, 0);
+        let [finding] = &findings[..] else { panic!("{findings:?}") };
+        assert!(result.is_err() && finding.diagnosis == Diagnosis::Undetermined);
     }
 }

@@ -1,8 +1,10 @@
 //! The command, as an operator runs it.
 #![cfg(target_os = "linux")]
 
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use std::io::{BufRead, BufReader, Read};
-use std::process::{Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 
 fn scanner(words: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_abft-scan"));
@@ -19,7 +21,34 @@ fn scan(words: &str) -> (i32, String) {
 }
 
 fn cpus() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap().iter().map(|cpu| cpu.id).take(2).collect()
+    let allowed = sched_getaffinity(None).unwrap();
+    (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).take(2).collect()
+}
+
+/// A scan that has printed its first line, and goes on until something stops it.
+struct Running(Child, BufReader<ChildStdout>);
+
+impl Running {
+    /// `signals` is an option of `env`, so that the signals that this test ignores do not matter.
+    fn start(signals: &str, words: &str) -> Self {
+        let mut command = Command::new("env");
+        command.args([signals, env!("CARGO_BIN_EXE_abft-scan"), "--duration=2m", "--memory=1MiB"]);
+        command.args(words.split_whitespace()).env_remove("ABFT_BACKEND");
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut out = BufReader::new(child.stdout.take().unwrap());
+        out.read_line(&mut String::new()).unwrap();
+        Self(child, out)
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    fn finish(mut self) -> (Option<i32>, String) {
+        let mut text = String::new();
+        self.1.read_to_string(&mut text).unwrap();
+        (self.0.wait().unwrap().code(), text)
+    }
 }
 
 #[test]
@@ -86,19 +115,62 @@ fn bad_usage_is_named() {
 
 #[test]
 fn a_signal_ends_it_with_a_whole_report() {
-    for signal in ["INT", "TERM"] {
-        let mut child =
-            scanner("--duration 1h --memory 1MiB").stdout(Stdio::piped()).spawn().unwrap();
-        let (mut out, mut text) = (BufReader::new(child.stdout.take().unwrap()), String::new());
-        out.read_line(&mut text).unwrap();
-        Command::new("sh")
-            .args(["-c", &format!("kill -{signal} {}", child.id())])
-            .status()
-            .unwrap();
-        out.read_to_string(&mut text).unwrap();
-        assert_eq!(child.wait().unwrap().code(), Some(2));
-        assert!(text.contains("faults") && text.contains(&format!("by SIG{signal}")), "{text}");
+    for (signal, name) in [
+        (Signal::INT, "SIGINT"),
+        (Signal::TERM, "SIGTERM"),
+        (Signal::HUP, "SIGHUP"),
+        (Signal::USR1, "SIGUSR1"),
+        (Signal::USR2, "SIGUSR2"),
+        (Signal::XCPU, "SIGXCPU"),
+    ] {
+        let scan = Running::start("--default-signal", "");
+        scan.signal(signal);
+        let (status, text) = scan.finish();
+        assert_eq!(status, Some(2));
+        assert!(text.contains("faults") && text.contains(&format!("by {name}")), "{text}");
     }
+}
+
+#[test]
+fn under_nohup_a_hangup_stays_ignored() {
+    let scan = Running::start("--ignore-signal=HUP", "");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", scan.0.id())).unwrap();
+    scan.signal(Signal::TERM);
+    scan.finish();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    assert_eq!(u128::from_str_radix(ignored.trim(), 16).unwrap() & 1, 1);
+}
+
+#[test]
+fn a_core_that_is_taken_away_does_not_pass() {
+    let &[kept, taken] = &cpus()[..] else { return eprintln!("skipped: only one CPU") };
+    // Its thread is either moved off the core, or merely allowed to leave.
+    for allowed in [&[kept][..], &[kept, taken]] {
+        let mut set = CpuSet::new();
+        allowed.iter().for_each(|&cpu| set.set(cpu));
+        let mut scan = Running::start("--default-signal", &format!("--cpus {taken}"));
+        // The worker may not have pinned itself yet, so this goes on until the scan ends.
+        while scan.0.try_wait().unwrap().is_none() {
+            for thread in
+                std::fs::read_dir(format!("/proc/{}/task", scan.0.id())).unwrap().flatten()
+            {
+                let id = thread.file_name().to_str().unwrap().parse().unwrap();
+                let _ = sched_setaffinity(Pid::from_raw(id), &set);
+            }
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        let (status, text) = scan.finish();
+        assert!(status == Some(2) && !text.contains("PASS"), "{text}");
+        assert!(text.contains(&format!("CPU {taken} was taken away")), "{text}");
+    }
+}
+
+#[test]
+fn cpus_that_are_not_scanned_are_named() {
+    let &[scanned, _] = &cpus()[..] else { return eprintln!("skipped: only one CPU") };
+    let (status, text) = scan(&format!("--duration 1ms --memory 1MiB --cpus {scanned}"));
+    assert!(status == 0 && text.contains("NOTE: these online CPUs are not scanned: "), "{text}");
+    assert!(text.lines().last().unwrap().contains(" on 1 of "), "{text}");
 }
 
 #[test]

@@ -23,30 +23,37 @@ def validator():
 
 
 @pytest.mark.parametrize(
-    ("flags", "status", "result"),
+    ("flags", "status", "end"),
     [
-        ("--duration 1s --memory 1MiB", 0, "PASS"),
-        (f"--duration 1s --memory 1MiB --inject {CPU}", 1, "FAIL"),
-        (f"--fail-fast --memory 1MiB --inject {CPU} --inject-kind memory", 1, "FAIL"),
-        ("--duration 1h --memory 1MiB", 2, "NOT_APPLICABLE"),
-        ("--memory 1TiB", 2, "NOT_APPLICABLE"),
+        ("--duration 1s --memory 1MiB", 0, "COMPLETE PASS"),
+        (f"--duration 1s --memory 1MiB --cpus {CPU}", 0, "COMPLETE PASS"),
+        (f"--duration 1s --memory 1MiB --inject {CPU}", 1, "COMPLETE FAIL"),
+        (f"--fail-fast --memory 1MiB --inject {CPU} --inject-kind memory", 1, "COMPLETE FAIL"),
+        (f"--duration 1h --memory 1MiB --inject {CPU}", 1, "COMPLETE FAIL"),
+        ("--duration 1h --memory 1MiB", 2, "SKIP NOT_APPLICABLE"),
+        ("--memory 1TiB", 2, "ERROR NOT_APPLICABLE"),
     ],
 )
-def test_every_line_is_valid(validator, flags, status, result):
+def test_every_line_is_valid(validator, flags, status, end):
     command = [os.environ["ABFT_SCAN"], "--format", "ocp", *flags.split()]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as scan:
-        first = scan.stdout.readline()
+        first = [scan.stdout.readline()]
+        while status == 1 and first[-1] and '"diagnosis"' not in first[-1]:
+            first.append(scan.stdout.readline())
         if "1h" in flags:
             scan.send_signal(signal.SIGTERM)
-        lines = [json.loads(line) for line in [first, *scan.stdout]]
+        lines = [json.loads(line) for line in [*first, *scan.stdout]]
     assert scan.returncode == status
     for number, line in enumerate(lines):
         validator.validate(line)
         assert line["sequenceNumber"] == number
     assert lines[1]["testRunArtifact"]["testRunStart"]["dutInfo"]["name"] == socket.gethostname()
-    assert lines[-1]["testRunArtifact"]["testRunEnd"]["result"] == result
+    assert "{status} {result}".format(**lines[-1]["testRunArtifact"]["testRunEnd"]) == end
+    assert any("error" in line.get("testRunArtifact", {}) for line in lines) == ("ERROR" in end)
     steps = [line["testStepArtifact"] for line in lines if "testStepArtifact" in line]
     assert sum("testStepStart" in s for s in steps) == sum("testStepEnd" in s for s in steps)
+    if "--duration 1s" not in flags:
+        assert not any(step.get("diagnosis", {}).get("type") == "PASS" for step in steps)
     faults = [step["extension"]["content"] for step in steps if "extension" in step]
     assert {(fault["cpu"], fault["injected"]) for fault in faults} == (
         {(CPU, True)} if status == 1 else set()
