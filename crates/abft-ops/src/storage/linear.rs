@@ -25,7 +25,8 @@ fn tensor<'a, T: Pod>(
 
 impl Linear {
     /// Writes the layer, without its options, as a safetensors file that any backend can load. The
-    /// file is replaced atomically.
+    /// file is replaced atomically. Symbolic links are followed. An old file passes on its
+    /// permissions, and its owner and group as far as this process may set them.
     ///
     /// ```
     /// use abft_ops::{Linear, Options, Weights};
@@ -38,7 +39,8 @@ impl Linear {
     /// ```
     ///
     /// # Errors
-    /// [`Error::Fault`] if the layer is corrupted, or [`Error::Io`]. An old file is kept then.
+    /// [`Error::Fault`] if the layer is corrupted, or [`Error::Io`], which includes a `path` that
+    /// names anything but a regular file. After any error, an old file is unchanged.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
         let path = path.as_ref();
         files::at(path, || files::write(path, |out| self.write(out)))
@@ -47,11 +49,10 @@ impl Linear {
     /// The bytes that [`Linear::save`] writes.
     ///
     /// # Errors
-    /// [`Error::Fault`] if the layer is corrupted.
+    /// [`Error::Fault`] if the layer is corrupted, or [`Error::Input`] if there is no memory for
+    /// the bytes.
     pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
-        let mut bytes = Vec::new();
-        self.write(&mut bytes)?;
-        Ok(bytes)
+        files::collect(|out| self.write(out))
     }
 
     /// Reads and verifies a file from [`Linear::save`].

@@ -51,10 +51,12 @@ impl<'a> EmbeddingBag<'a> {
     }
 
     /// Writes the table, without its options, as a safetensors file that any backend can load. The
-    /// file is replaced atomically.
+    /// file is replaced atomically. Symbolic links are followed. An old file passes on its
+    /// permissions, and its owner and group as far as this process may set them.
     ///
     /// # Errors
-    /// [`Error::Fault`] if the table is corrupted, or [`Error::Io`]. An old file is kept then.
+    /// [`Error::Fault`] if the table is corrupted, or [`Error::Io`], which includes a `path` that
+    /// names anything but a regular file. After any error, an old file is unchanged.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), Error> {
         let path = path.as_ref();
         files::at(path, || files::write(path, |out| self.write(out)))
@@ -63,11 +65,10 @@ impl<'a> EmbeddingBag<'a> {
     /// The bytes that [`EmbeddingBag::save`] writes.
     ///
     /// # Errors
-    /// [`Error::Fault`] if the table is corrupted.
+    /// [`Error::Fault`] if the table is corrupted, or [`Error::Input`] if there is no memory for
+    /// the bytes.
     pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
-        let mut bytes = Vec::new();
-        self.write(&mut bytes)?;
-        Ok(bytes)
+        files::collect(|out| self.write(out))
     }
 
     fn open(memory: Memory<'a>, options: Options) -> Result<Self, Error> {

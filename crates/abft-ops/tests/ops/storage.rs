@@ -142,3 +142,37 @@ fn a_failed_save_keeps_the_old_file_and_errors_name_the_path() {
         }
     }
 }
+
+#[cfg(unix)]
+#[test]
+fn saving_through_links_replaces_their_target() {
+    use std::os::unix::fs::symlink;
+    let folder = tempfile::tempdir().unwrap();
+    let at = |name| folder.path().join(name);
+    std::fs::create_dir(at("models")).unwrap();
+    symlink("models/latest", at("current")).unwrap();
+    symlink("v1", at("models/latest")).unwrap();
+    // The first save creates the target, and the second replaces it.
+    table().save(at("current")).unwrap();
+    assert_eq!(std::fs::read(at("models/v1")).unwrap(), table().to_bytes().unwrap());
+    layer().save(at("current")).unwrap();
+    assert_eq!(std::fs::read(at("models/v1")).unwrap(), layer().to_bytes().unwrap());
+    symlink("loop", at("loop")).unwrap();
+    assert!(matches!(layer().save(at("loop")), Err(Error::Io(_))));
+    assert!(["current", "models/latest", "loop"].into_iter().all(|name| at(name).is_symlink()));
+}
+
+#[cfg(unix)]
+#[test]
+fn saving_keeps_the_owner_the_group_and_the_mode() {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+    let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+    std::fs::set_permissions(&path, PermissionsExt::from_mode(0o640)).unwrap();
+    if chown(&path, Some(1234), Some(5678)).is_err() {
+        eprintln!("only the mode is tested: this user may not give a file away");
+    }
+    let access = || path.metadata().map(|file| (file.uid(), file.gid(), file.mode())).unwrap();
+    let before = access();
+    layer().save(&path).unwrap();
+    assert_eq!(access(), before);
+}
