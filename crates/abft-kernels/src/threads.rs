@@ -1,5 +1,10 @@
 //! Splitting a call over threads: those of the current rayon pool, or of a host's own team.
+//!
+//! Every task runs in the floating-point mode of the thread that made the call.
 
+mod float_mode;
+
+use float_mode::FloatMode;
 use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -96,7 +101,11 @@ pub(crate) fn map_reduce<T: Send>(
             return results.into_iter().fold(first, merge);
         }
         #[cfg(feature = "rayon")]
-        Threads::Rayon => rayon::join(left, right),
+        Threads::Rayon => {
+            // Both halves need the mode: from outside a pool, neither runs on this thread.
+            let mode = FloatMode::current();
+            rayon::join(|| mode.apply(left), || mode.apply(right))
+        }
         _ => (left(), right()),
     };
     merge(left, right)
@@ -111,9 +120,10 @@ fn on_team<T: Send>(
     let (next, done) = (AtomicUsize::new(tasks.start), Mutex::new(Vec::with_capacity(tasks.len())));
     let take =
         || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|number| tasks.contains(number));
+    let mode = FloatMode::current();
     let work = || {
         while let Some(number) = take() {
-            let result = single_threaded(|| task(number));
+            let result = mode.apply(|| single_threaded(|| task(number)));
             done.lock().unwrap_or_else(PoisonError::into_inner).push((number, result));
         }
     };

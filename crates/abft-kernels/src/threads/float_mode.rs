@@ -1,0 +1,150 @@
+//! The floating-point mode of a thread: how it rounds, and whether it flushes subnormals to zero.
+//!
+//! A host may change the mode of one thread, as `torch.set_flush_denormal` does. If workers kept
+//! their own mode, a result would depend on which thread happened to compute it.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct FloatMode(register::Bits);
+
+impl FloatMode {
+    pub(super) fn current() -> Self {
+        Self(register::read())
+    }
+
+    /// Runs `work` in this mode, and then restores the thread's own, even after a panic.
+    pub(super) fn apply<R>(self, work: impl FnOnce() -> R) -> R {
+        struct Restore(FloatMode);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                // SAFETY: this thread was in that mode before.
+                unsafe { register::write(self.0.0) };
+            }
+        }
+        /// The compiler does not know that arithmetic depends on the mode. The call keeps it from
+        /// moving any across the writes to the register.
+        #[inline(never)]
+        fn apart<R>(work: impl FnOnce() -> R) -> R {
+            std::hint::black_box(std::hint::black_box(work)())
+        }
+        let own = Self::current();
+        let _restore = (own != self).then(|| {
+            // SAFETY: the thread that made the call is in this mode, and would run `work` in it.
+            unsafe { register::write(self.0) };
+            Restore(own)
+        });
+        apart(work)
+    }
+}
+
+#[cfg(all(any(target_arch = "x86", target_arch = "x86_64"), target_feature = "sse"))]
+mod register {
+    use std::arch::asm;
+
+    pub(super) type Bits = u32;
+    /// The bits of MXCSR that record past exceptions, and are no part of the mode.
+    const FLAGS: Bits = 0x3f;
+
+    pub(super) fn read() -> Bits {
+        let mut bits: Bits = 0;
+        // SAFETY: it stores four bytes into `bits`, and the target has SSE.
+        unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut bits, options(nostack, preserves_flags)) };
+        bits & !FLAGS
+    }
+
+    /// # Safety
+    /// `bits` must be a valid mode, and the code that runs in it must be meant to.
+    pub(super) unsafe fn write(bits: Bits) {
+        // SAFETY: it loads four bytes from `bits`. The rest is the caller's contract.
+        unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const bits, options(nostack)) };
+    }
+}
+
+#[cfg(target_arch = "aarch64")]
+mod register {
+    use std::arch::asm;
+
+    pub(super) type Bits = u64;
+
+    pub(super) fn read() -> Bits {
+        let bits;
+        // SAFETY: any program may read FPCR, and reading it changes nothing.
+        unsafe { asm!("mrs {}, fpcr", out(reg) bits, options(nostack, preserves_flags)) };
+        bits
+    }
+
+    /// # Safety
+    /// `bits` must be a valid mode, and the code that runs in it must be meant to.
+    pub(super) unsafe fn write(bits: Bits) {
+        // SAFETY: any program may write FPCR. The rest is the caller's contract.
+        unsafe { asm!("msr fpcr, {}", in(reg) bits, options(nostack)) };
+    }
+}
+
+/// On other targets, every thread keeps its own mode.
+#[cfg(not(any(
+    all(any(target_arch = "x86", target_arch = "x86_64"), target_feature = "sse"),
+    target_arch = "aarch64"
+)))]
+mod register {
+    pub(super) type Bits = u32;
+
+    pub(super) fn read() -> Bits {
+        0
+    }
+
+    /// # Safety
+    /// There is no condition. It is `unsafe` to match the other targets.
+    pub(super) unsafe fn write(_: Bits) {}
+}
+
+#[cfg(all(test, any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod tests {
+    use super::super::{concat, map_reduce, with_threads};
+    use super::FloatMode;
+    use super::register::Bits;
+    use std::hint::black_box;
+
+    const FLUSH_TO_ZERO: Bits = if cfg!(target_arch = "aarch64") { 1 << 24 } else { 1 << 15 };
+
+    fn flushing() -> FloatMode {
+        FloatMode(FloatMode::current().0 | FLUSH_TO_ZERO)
+    }
+
+    fn flushes() -> bool {
+        black_box(black_box(f32::MIN_POSITIVE) / 2.0).to_bits() == 0
+    }
+
+    fn tasks_flush() -> Vec<bool> {
+        map_reduce(2, 0..8, &|_| vec![flushes()], &concat)
+    }
+
+    #[test]
+    fn a_team_computes_in_the_mode_of_the_caller_and_keeps_its_own() {
+        /// One member, in the opposite mode to the caller, does all the work.
+        fn contrary(_: usize, work: &(dyn Fn() + Sync)) {
+            let own = FloatMode(FloatMode::current().0 ^ FLUSH_TO_ZERO);
+            let member = || {
+                work();
+                assert_eq!(FloatMode::current(), own);
+            };
+            std::thread::scope(|scope| drop(scope.spawn(|| own.apply(member))));
+        }
+        assert_eq!(with_threads(2, contrary, tasks_flush), [false; 8]);
+        assert_eq!(flushing().apply(|| with_threads(2, contrary, tasks_flush)), [true; 8]);
+    }
+
+    #[cfg(feature = "rayon")]
+    #[test]
+    fn rayon_computes_in_the_mode_of_the_caller_and_keeps_its_own() {
+        // This starts the workers, which would otherwise inherit the changed mode.
+        assert_eq!(tasks_flush(), [false; 8]);
+        assert_eq!(flushing().apply(tasks_flush), [true; 8]);
+        assert!(!rayon::broadcast(|_| flushes()).contains(&true));
+    }
+
+    #[test]
+    fn a_panic_restores_the_mode() {
+        assert!(std::panic::catch_unwind(|| flushing().apply(|| panic!("on purpose"))).is_err());
+        assert!(!flushes());
+    }
+}
