@@ -1,7 +1,10 @@
 //! The threads of a call: PyTorch's, or else a pool of our own. Rayon's global one would have no
 //! workers in a forked child.
 
+mod float_env;
+
 use crate::openmp;
+use float_env::FloatEnv;
 use pyo3::Python;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -39,10 +42,13 @@ impl Threads {
     pub fn choose(py: Python<'_>, threads: usize, nanoseconds: usize) -> Self {
         /// Less than this is never split, and need not pay for asking which process this is.
         const SMALL: usize = 5_000;
-        match nanoseconds {
-            _ if threads <= 1 => Self::One,
-            SMALL.. if openmp::is_usable() => Self::OpenMp(threads),
-            WORTH.. => pool(py, threads).map_or(Self::One, Self::Pool),
+        if threads <= 1 || nanoseconds < SMALL {
+            return Self::One;
+        }
+        match openmp::team_size() {
+            // PyTorch's team is never resized. If it is too small, a large call goes to the pool.
+            Some(team) if team >= threads || nanoseconds < WORTH => Self::OpenMp(threads.min(team)),
+            _ if nanoseconds >= WORTH => pool(py, threads).map_or(Self::One, Self::Pool),
             _ => Self::One,
         }
     }
@@ -51,7 +57,11 @@ impl Threads {
         match self {
             Self::One => abft_ops::single_threaded(work),
             Self::OpenMp(threads) => abft_ops::with_threads(*threads, openmp::broadcast, work),
-            Self::Pool(pool) => pool.install(work),
+            Self::Pool(pool) => {
+                // The whole call moves to a worker, so the operator would see that worker's mode.
+                let caller = FloatEnv::current();
+                pool.install(|| caller.apply(work))
+            }
         }
     }
 }
