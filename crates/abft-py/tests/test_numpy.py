@@ -214,22 +214,22 @@ def test_the_snippets_in_the_docs_run(page):
 
 
 CONTENTION = """
-import os, threading, numpy as np, abft
+import os, numpy as np, abft
+from concurrent.futures import ThreadPoolExecutor
 abft.set_num_threads(2)
 table, bags = abft.EmbeddingBag.quantize(np.ones((999, 64))), abft.Bags([5] * 200_000, range(99))
+pool = ThreadPoolExecutor(5)
 def repeat(call, times):
-    thread = threading.Thread(target=lambda: [call() for _ in range(times)])
-    thread.start()
-    return thread
-threads = [repeat(lambda: table.run(bags), 150) for _ in range(4)]
-threads.append(repeat(lambda: table.set_row_f32(0, np.ones(64)), 500))
+    return pool.submit(lambda: [call() for _ in range(times)])
+tasks = [repeat(lambda: table.run(bags), 150) for _ in range(4)]
+tasks.append(repeat(lambda: table.set_row_f32(0, np.ones(64)), 500))
 for _ in range(10):
     if os.fork() == 0:
         table.set_row_f32(5, np.zeros(64))
         os._exit(int(table.run(bags).any()))
     assert os.wait()[1] == 0
-for thread in threads:
-    thread.join()
+for task in tasks:
+    task.result()  # Raises what the thread raised.
 """
 
 
