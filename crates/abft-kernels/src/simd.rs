@@ -123,6 +123,12 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn pair(self, lanes: [f32; 2]) -> Self::Pair;
     /// Two f16, the low one first.
     fn half_pair(self, bits: u32) -> Self::Pair;
+    /// Two little-endian f32, as the bytes of `both` have them.
+    #[inline(always)]
+    fn single_pair(self, both: f64) -> Self::Pair {
+        let [low, high]: [[u8; 4]; 2] = bytemuck::cast(both);
+        self.pair([f32::from_le_bytes(low), f32::from_le_bytes(high)])
+    }
     /// `[x, 1]`.
     fn count_pair(self, x: i32) -> Self::Pair;
     fn pair_lanes(self, a: Self::Pair) -> [f32; 2];
@@ -251,6 +257,22 @@ fn equal_short(a: &[u8], b: &[u8]) -> bool {
     by_size!(a.len(), SIZE => {
         a.first_chunk::<SIZE>() == b.first_chunk() && a.last_chunk::<SIZE>() == b.last_chunk()
     }, true)
+}
+
+/// `x`, as a value that the compiler knows nothing about. It costs no more than a move.
+#[inline(always)]
+pub(crate) fn opaque(x: usize) -> usize {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    {
+        let mut x = x;
+        // SAFETY: there is no instruction.
+        unsafe {
+            std::arch::asm!("/* {} */", inout(reg) x, options(pure, nomem, nostack, preserves_flags))
+        };
+        x
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    std::hint::black_box(x)
 }
 
 /// Each of `bytes`, XORed with `flip`.

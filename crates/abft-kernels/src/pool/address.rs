@@ -4,6 +4,8 @@ use super::format::CHECK_BYTES;
 use super::table::{Checks, Table};
 use crate::simd::Simd;
 
+const FAR: bool = false;
+
 /// A table up to this size is taken to be cached, and is not prefetched.
 const CACHED_BYTES: usize = 256 << 10;
 
@@ -16,8 +18,10 @@ pub(super) struct Rows {
     pub(super) params: *const u8,
     pub(super) stride: usize,
     pub(super) count: u32,
-    /// The check words, or null if each follows its row.
-    pub(super) beside: *const u8,
+    /// The check words, and whether they are in an array of their own.
+    pub(super) checks: *const u8,
+    pub(super) check_stride: usize,
+    pub(super) beside: bool,
     /// The end of the table's memory.
     pub(super) end: *const u8,
     pub(super) dim: usize,
@@ -29,9 +33,9 @@ impl Rows {
     #[inline(always)]
     pub(super) fn new(table: &Table<'_>, checked: bool) -> Self {
         let (range, format) = (table.bytes.as_ptr_range(), table.format);
-        let (beside, behind) = match table.checks {
-            Checks::Inline => (std::ptr::null(), if checked { CHECK_BYTES } else { 0 }),
-            Checks::Beside(checks) => (checks.as_ptr().cast(), 0),
+        let (checks, check_stride, beside) = match table.checks {
+            Checks::Inline => (range.start.wrapping_add(format.row_bytes()), table.stride, false),
+            Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES, true),
         };
         Self {
             start: range.start,
@@ -39,41 +43,43 @@ impl Rows {
             params: range.start.wrapping_add(format.params().start),
             stride: table.stride,
             count: table.rows as u32,
+            checks,
+            check_stride,
             beside,
             end: range.end,
             dim: format.dim,
-            last: format.row_bytes() + behind - 1,
+            last: format.row_bytes() + if checked && !beside { CHECK_BYTES } else { 0 } - 1,
         }
     }
 
-    /// The check word of row `index`, which has `len` bytes and lies at `offset`.
+    /// Whether the table is *dense*: each row starts with its values and is followed by its check
+    /// word, and the next row follows that. All owned tables of fused rows are.
     #[inline(always)]
-    pub(super) fn check(&self, index: u32, offset: usize, len: usize) -> *const u8 {
-        if self.beside.is_null() {
-            self.start.wrapping_add(offset).wrapping_add(len)
-        } else {
-            self.beside.wrapping_add(index as usize * CHECK_BYTES)
-        }
+    pub(super) fn is_dense(&self) -> bool {
+        let end_of_first = self.checks.wrapping_add(CHECK_BYTES);
+        !self.beside
+            && self.values == self.start
+            && end_of_first == self.start.wrapping_add(self.stride)
+    }
+
+    /// The check word of row `index`.
+    #[inline(always)]
+    pub(super) fn check(&self, index: u32) -> *const u8 {
+        self.checks.wrapping_add(index as usize * self.check_stride)
     }
 
     /// Requests a row of `len` bytes, and with `checked` its check word. Any index will do.
     #[inline(always)]
-    pub(super) fn prefetch<S: Simd, const FAR: bool>(
-        &self,
-        s: S,
-        index: u32,
-        len: usize,
-        checked: bool,
-    ) {
+    pub(super) fn prefetch<S: Simd>(&self, s: S, index: u32, len: usize, checked: bool) {
         let row = self.start.wrapping_add((index as usize).wrapping_mul(self.stride));
-        let mut at = 0;
-        while at + 1 < len + if checked { CHECK_BYTES } else { 0 } {
+        let (mut at, len) = (0, len + if checked { CHECK_BYTES } else { 0 });
+        while at + 1 < len {
             s.prefetch::<FAR>(row.wrapping_add(at));
             at += 64;
         }
         s.prefetch::<FAR>(row.wrapping_add(self.last));
-        if checked && !self.beside.is_null() {
-            s.prefetch::<FAR>(self.beside.wrapping_add((index as usize).wrapping_mul(CHECK_BYTES)));
+        if checked && self.beside {
+            s.prefetch::<FAR>(self.checks.wrapping_add((index as usize).wrapping_mul(CHECK_BYTES)));
         }
     }
 }
@@ -81,6 +87,9 @@ impl Rows {
 /// How many rows ahead of their use the rows of `table` are requested, or 0 if they are not.
 #[inline(always)]
 pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
+    if let Some(n) = tuned() {
+        return if table.bytes.len() <= CACHED_BYTES { 0 } else { n };
+    }
     match table.stride {
         _ if table.bytes.len() <= CACHED_BYTES => 0,
         ..=96 => 48,
@@ -88,4 +97,9 @@ pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
         193..=384 => 24,
         _ => 12,
     }
+}
+#[inline(never)]
+fn tuned() -> Option<usize> {
+    static T: std::sync::OnceLock<Option<usize>> = std::sync::OnceLock::new();
+    *T.get_or_init(|| std::env::var("AHEAD").ok()?.parse().ok())
 }

@@ -1,11 +1,10 @@
 //! From the f32 sums of some bags to their outputs: the factor of each bag, and rounding to 16 bits.
 
 use super::lookups::{Ints, Lookups, Scaling, typed, wide};
+use super::work::CHUNK;
 use crate::simd::{LANES, Simd, padded_floats};
+use std::ops::Range;
 use std::slice::{from_raw_parts, from_raw_parts_mut};
-
-/// The most bags that are pooled, finished and judged together.
-pub(super) const CHUNK: usize = 64;
 
 /// The type of an output.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +46,12 @@ impl<T> Matrix<T> {
         unsafe { from_raw_parts(self.first.add(bag * self.stride), self.dim) }
     }
 
+    /// The address of a row, which need not exist.
+    #[inline(always)]
+    pub(super) fn address(&self, bag: usize) -> *const T {
+        self.first.wrapping_add(bag.wrapping_mul(self.stride))
+    }
+
     #[inline(always)]
     pub(super) fn row_mut(&mut self, bag: usize) -> &mut [T] {
         assert!(bag < self.count);
@@ -55,29 +60,34 @@ impl<T> Matrix<T> {
     }
 }
 
-/// The factor of each bag from `first` on, whose positions `bounds` has, if they have any. With
-/// `MIRROR`, the divisions are made in other lanes.
+/// The factor of each bag from `first` on, if they have any. `positions` gives those of each of the
+/// `count` bags. With `MIRROR`, the divisions are made in other lanes.
 #[inline(always)]
 pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
     s: S,
     lookups: &Lookups<'a>,
-    (first, bounds): (usize, &[usize]),
+    (first, count): (usize, usize),
+    positions: impl Fn(usize) -> Range<usize>,
     spare: &'a mut [[f32; LANES]; CHUNK / LANES],
 ) -> Option<&'a [f32]> {
-    let count = bounds.len() - 1;
     match lookups.scaling {
         Scaling::None => return None,
         Scaling::Each(factors) => return Some(&factors[first..][..count]),
         Scaling::Mean => {}
     }
-    for (bag, slot) in spare.as_flattened_mut()[..count].iter_mut().enumerate() {
-        let mut length = bounds[bag + 1].saturating_sub(bounds[bag]);
-        if let Some(padding) = lookups.padding {
-            typed!(lookups.indices, all => for &index in &all[bounds[bag]..][..length] {
-                length -= usize::from(wide(index) == padding as i64);
-            });
+    let slots = &mut spare.as_flattened_mut()[..count];
+    if let Some(padding) = lookups.padding {
+        typed!(lookups.indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
+            let mut length = 0_i64;
+            for &index in &all[positions(bag)] {
+                length += i64::from(wide(index) != padding as i64);
+            }
+            *slot = length.max(1) as f32;
+        });
+    } else {
+        for (bag, slot) in slots.iter_mut().enumerate() {
+            *slot = positions(bag).len().max(1) as i64 as f32;
         }
-        *slot = length.max(1) as i64 as f32;
     }
     for lengths in &mut spare[..count.div_ceil(LANES)] {
         let own = if MIRROR { s.fmirror(s.fload(lengths)) } else { s.fload(lengths) };
@@ -179,12 +189,17 @@ pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: P
 
 /// Whether two computations agree. IEEE 754 leaves open which NaN each gives.
 #[inline(always)]
-pub(super) fn agree(first: &[f32], second: &[f32]) -> bool {
-    let mut difference = 0;
-    for (a, b) in first.iter().zip(second) {
-        difference |= a.to_bits() ^ b.to_bits();
+pub(super) fn agree<S: Simd>(s: S, first: &[f32], second: &[f32]) -> bool {
+    let ((whole, rest), (others, last)) = (first.as_chunks(), second.as_chunks());
+    let mut difference = s.splat(0);
+    for (a, b) in whole.iter().zip(others) {
+        difference = s.or(difference, s.xor(s.bits(s.fload(a)), s.bits(s.fload(b))));
     }
-    difference == 0 || agree_but_for_nan(first, second)
+    if !rest.is_empty() {
+        difference =
+            s.or(difference, s.xor(s.bits(padded_floats(s, rest)), s.bits(padded_floats(s, last))));
+    }
+    s.is_zero(difference) || agree_but_for_nan(first, second)
 }
 
 #[cold]

@@ -1,12 +1,12 @@
 //! The quick checks of a chunk of bags, against the caller's own arrays and the outputs in memory.
 
 use super::feature::Feature;
-use super::finish::{CHUNK, Matrix};
+use super::finish::Matrix;
 use super::lookups::{Ints, typed, wide};
 use super::pruning::{self, PRUNED};
-use super::sum::Entry;
 use super::word::seed;
-use crate::simd::{Simd, padded_floats};
+use super::work::{CHUNK, Entry};
+use crate::simd::{LANES, Simd, padded_floats};
 
 /// The longest row whose outputs are added up in f32. Round-off grows with the length.
 const LONGEST: usize = 512;
@@ -21,14 +21,14 @@ pub(super) fn trail<S: Simd>(
     (origin, step): (*const u8, usize),
 ) -> Option<u32> {
     let (lookups, count) = (&feature.lookups, bounds.len() - 1);
-    let (positions, skipped) = (bounds[0]..bounds[count].max(bounds[0]), lookups.skipped());
-    let mut ends = 0_u32;
+    let (positions, skipped) = (lookups.positions(bounds[0], bounds[count]), lookups.skipped());
+    let mut ends = 0_usize;
     for &end in &bounds[1..] {
-        ends = ends.wrapping_add(end as u32);
+        ends = ends.wrapping_add(end);
     }
     let mut trail = (origin.addr() as u32)
         .wrapping_mul(count as u32)
-        .wrapping_add(ends.wrapping_mul(step as u32));
+        .wrapping_add(ends.wrapping_mul(step) as u32);
     if let Some(weights) = lookups.weights {
         for weight in &weights[positions.clone()] {
             trail = trail.wrapping_add(weight.to_bits());
@@ -61,8 +61,8 @@ pub(super) fn doubtful<S: Simd>(
     s: S,
     outputs: &Matrix<f32>,
     (ledger, floats): (&[Entry], bool),
-    bounds: &[usize],
-    factors: Option<&[f32]>,
+    (bounds, factors): (&[usize], Option<&[f32]>),
+    sums: &mut [[f32; 4]; CHUNK / 4],
 ) -> u64 {
     const U: f32 = f32::EPSILON / 2.0;
     let count = outputs.count;
@@ -73,9 +73,11 @@ pub(super) fn doubtful<S: Simd>(
     let dim = outputs.dim as f32;
     let (second, sizes) = if floats { (0.0, [0.0, U]) } else { (dim, [U, U * dim]) };
     let (ledger, bounds) = (&ledger[..count], &bounds[..=count]);
-    let mut sums = [[0.0; 4]; CHUNK / 4];
-    for group in 0..count.div_ceil(4) {
-        sums[group] = four_sums(s, outputs, 4 * group);
+    for group in 0..count / 4 {
+        sums[group] = row_sums::<S, 4>(s, outputs, 4 * group);
+    }
+    for bag in count / 4 * 4..count {
+        sums.as_flattened_mut()[bag] = row_sums::<S, 1>(s, outputs, bag)[0];
     }
     let sums = &sums.as_flattened()[..count];
     macro_rules! is_doubtful {
@@ -113,21 +115,27 @@ pub(super) fn doubtful<S: Simd>(
     bits
 }
 
-/// The sums of the outputs of four bags from `first` on. The last bag repeats if there are too few.
+/// The sums of the outputs of `BAGS` bags from `first` on, which exist.
 #[inline(always)]
-fn four_sums<S: Simd>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
-    let (mut rows, mut sums) = ([(&[][..], &[][..]); 4], [s.fsplat(0.0); 4]);
-    for i in 0..4 {
-        rows[i] = outputs.row((first + i).min(outputs.count - 1)).as_chunks();
-    }
-    for v in 0..rows[0].0.len() {
-        for i in 0..4 {
-            sums[i] = s.fadd(sums[i], s.fload(&rows[i].0[v]));
+fn row_sums<S: Simd, const BAGS: usize>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
+    debug_assert!(first + BAGS <= outputs.count);
+    let (mut sums, whole) = ([s.fsplat(0.0); 4], outputs.dim / LANES);
+    // SAFETY: `doubtful` asks only for rows that the matrix has, and each has `dim` values.
+    unsafe {
+        for i in 0..BAGS {
+            let row = outputs.address(first + i);
+            sums[i] = match outputs.dim % LANES {
+                0 => row.cast::<S::F>().add(whole - 1).read_unaligned(),
+                rest => padded_floats(s, std::slice::from_raw_parts(row.add(whole * LANES), rest)),
+            };
         }
-    }
-    if !rows[0].1.is_empty() {
-        for i in 0..4 {
-            sums[i] = s.fadd(sums[i], padded_floats(s, rows[i].1));
+        for v in 0..outputs.dim.div_ceil(LANES) - 1 {
+            for i in 0..BAGS {
+                sums[i] = s.fadd(
+                    sums[i],
+                    outputs.address(first + i).cast::<S::F>().add(v).read_unaligned(),
+                );
+            }
         }
     }
     s.ftotals(sums)

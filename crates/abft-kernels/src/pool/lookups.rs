@@ -196,33 +196,45 @@ impl Lookups<'_> {
         (head, tail)
     }
 
-    /// Fills `bounds[1..]` with the ends of the bags from `first` on, which starts at `bounds[0]`.
-    /// None is beyond the indices.
+    /// Gives each of `slots` what `convert` makes of the end of a bag, from bag `first` on, which
+    /// starts at `start`. Ends that are out of range are passed on as they are.
     #[inline(always)]
-    pub(super) fn fill_bounds(&self, first: usize, bounds: &mut [usize]) {
-        let (len, [start, slots @ ..]) = (self.indices.len(), bounds) else { return };
+    pub(super) fn fill_ends<T>(
+        &self,
+        (first, start): (usize, usize),
+        slots: &mut [T],
+        convert: impl Fn(usize) -> T,
+    ) {
         match self.division {
             Division::Ends { ends, base } => {
-                if let Some(last) = slots.last_mut() {
-                    *last = len;
+                let ends = ends.split_at(first).1;
+                if let Some(last) = slots.get_mut(ends.len()) {
+                    *last = convert(self.indices.len());
                 }
-                typed!(ends.split_at(first).1, ends => for (slot, &end) in slots.iter_mut().zip(ends) {
-                    *slot = (wide(end) as usize).wrapping_sub(base).min(len);
+                typed!(ends, ends => for (slot, &end) in slots.iter_mut().zip(ends) {
+                    *slot = convert((wide(end) as usize).wrapping_sub(base));
                 });
             }
             Division::Lengths(lengths) => {
-                let mut end = *start;
+                let mut end = start;
                 typed!(lengths.split_at(first).1, lengths => for (slot, &length) in slots.iter_mut().zip(lengths) {
                     end = end.wrapping_add(wide(length) as usize);
-                    *slot = end.min(len);
+                    *slot = convert(end);
                 });
             }
             Division::Singles => {
                 for (bag, slot) in slots.iter_mut().enumerate() {
-                    *slot = (first + bag + 1).min(len);
+                    *slot = convert(first + bag + 1);
                 }
             }
         }
+    }
+
+    /// The positions of the bag from `start` to `end`, cut to those that exist.
+    #[inline(always)]
+    pub(super) fn positions(&self, start: usize, end: usize) -> Range<usize> {
+        let end = end.min(self.indices.len());
+        start.min(end)..end
     }
 
     /// Whether each array has the length that the number of bags and indices asks for.

@@ -15,11 +15,13 @@ mod format;
 mod judge;
 mod lookups;
 mod pruning;
+mod reader;
 mod single;
 mod sum;
 mod table;
 mod task;
 mod word;
+mod work;
 
 pub use batch::Destination;
 pub use feature::{Cause, Check};

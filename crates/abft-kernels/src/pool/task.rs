@@ -2,12 +2,12 @@
 
 use super::address::{Rows, rows_ahead};
 use super::feature::{Cause, Check, Feature};
-use super::finish::{self, CHUNK, Matrix, Precision};
+use super::finish::{self, Matrix, Precision};
 use super::format::RowKind;
 use super::lookups::{Division, Ints, typed, wide};
 use super::pruning::{PRUNED, unchecked_row};
-use super::sum::{self, Entry, Evidence, Work};
-use super::{exact, judge};
+use super::work::{Bags, CHUNK, Entry, Evidence, Work};
+use super::{exact, judge, sum};
 use crate::scratch::{Line, scratch, with_local};
 use crate::simd::{LANES, Simd};
 use crate::threads::{Shared, concat};
@@ -109,21 +109,30 @@ struct Scratch {
     fixed: Fixed,
 }
 
-/// What the bags of a chunk need. The checks have copies of their own, made from the caller's arrays.
+/// What the bags of a chunk need.
+#[repr(C, align(64))]
 struct Fixed {
-    bounds: [[usize; CHUNK + 1]; 2],
-    factors: [[[f32; LANES]; CHUNK / LANES]; 2],
-    ends: [*const u8; CHUNK],
-    ledger: [Entry; CHUNK],
+    bags: Bags,
+    factors: [[f32; LANES]; CHUNK / LANES],
+    own: Own,
+}
+
+/// What the checks derive for themselves.
+#[repr(C)]
+struct Own {
+    factors: [[f32; LANES]; CHUNK / LANES],
+    sums: [[f32; 4]; CHUNK / 4],
+    /// It puts the ends of the bags, which follow the first start, on a cache line.
+    _gap: [usize; 7],
+    bounds: [usize; CHUNK + 1],
 }
 
 impl Default for Fixed {
     fn default() -> Self {
         Self {
-            bounds: [[0; _]; 2],
-            factors: [[[1.0; _]; _]; 2],
-            ends: [std::ptr::null(); _],
-            ledger: [Entry { totals: [0.0; 2] }; _],
+            factors: [[1.0; _]; _],
+            own: Own { factors: [[1.0; _]; _], sums: [[0.0; _]; _], _gap: [0; _], bounds: [0; _] },
+            bags: Bags { ends: [std::ptr::null(); _], ledger: [Entry { totals: [0.0; 2] }; _] },
         }
     }
 }
@@ -183,12 +192,7 @@ fn request_first_rows<S: Simd>(s: S, feature: &Feature<'_>, bag: usize) -> usize
     for position in 0..first.len() {
         let index = first.get(position).unwrap_or(0) as u32;
         let entry = feature.map.and_then(|map| map.get(index as usize));
-        rows.prefetch::<S, true>(
-            s,
-            entry.map_or(index, |&entry| unchecked_row(entry)),
-            len,
-            checked,
-        );
+        rows.prefetch(s, entry.map_or(index, |&entry| unchecked_row(entry)), len, checked);
     }
     first.len()
 }
@@ -221,7 +225,7 @@ struct Part<'a, S> {
 /// A chunk of bags after it is pooled.
 struct Pooled<'a> {
     bags: Range<usize>,
-    work: &'a Work<'a>,
+    work: &'a Work,
     /// The address that position 0 has, among the indices that the loop read.
     origin: *const u8,
     evidence: Evidence,
@@ -236,11 +240,10 @@ impl<S: Simd> Part<'_, S> {
         let (s, job, feature) = (self.s, self.job, &self.job.features[self.number]);
         let (lookups, format) = (&feature.lookups, feature.table.format);
         let (Some(kind), false) = (format.kind(), bags.is_empty()) else { return };
-        let Fixed { bounds: [bounds, own_bounds], factors: [factors, own_factors], ends, ledger } =
-            &mut memory.fixed;
+        let Fixed { bags: chunk, factors, own } = &mut memory.fixed;
         let (start, len) = (lookups.start(bags.start), lookups.indices.len());
         let stop = if bags.end == lookups.count { len } else { lookups.start(bags.end).max(start) };
-        (bounds[0], own_bounds[0]) = (start, black_box(lookups).start(bags.start));
+        own.bounds[0] = black_box(lookups).start(bags.start);
 
         let (mut origin, mut step) = lookups.indices.low_halves();
         if feature.map.is_some() || lookups.padding.is_some() {
@@ -264,26 +267,29 @@ impl<S: Simd> Part<'_, S> {
             scratch::<[f32; LANES]>(&mut memory.floats, 2 * vectors * (most + 1)).as_mut_ptr();
         let [unrounded, twin] =
             [2, 2 + most].map(|row| (floats.wrapping_add(row * vectors).cast(), vectors * LANES));
-        let sum = sum::select::<S>(kind, dim, feature.check);
+        let rows = Rows::new(&feature.table, feature.check != Check::Off);
+        let sum = sum::select::<S>(kind, &rows, feature.check);
         let keeps_sign = matches!(lookups.division, Division::Singles)
             && format.is_float()
             && lookups.weights.is_none();
 
-        let mut first = bags.start;
+        let (mut first, mut at) = (bags.start, start);
         while first < bags.end {
             let count = most.min(bags.end - first);
-            let bounds = &mut bounds[..=count];
-            lookups.fill_bounds(first, bounds);
-            for bag in 0..count {
-                ends[bag] = origin.wrapping_add(bounds[bag + 1].clamp(start, stop) * step);
-            }
-            let (out, at) = (job.output(self.origin, first), bounds[0].clamp(start, stop));
+            // Ends beyond this task's indices are cut off, and so are those before them, which wrap.
+            let (from, shift, most_indices) =
+                (origin.wrapping_add(at * step), step.trailing_zeros(), stop - at);
+            let address =
+                |end: usize| from.wrapping_add(end.wrapping_sub(at).min(most_indices) << shift);
+            lookups.fill_ends((first, at), &mut chunk.ends[..count], address);
+            let out = job.output(self.origin, first);
             let work = Work {
-                rows: Rows::new(&feature.table, feature.check != Check::Off),
-                first: origin.wrapping_add(at * step),
+                rows,
+                first: from,
                 step,
                 limit: origin.wrapping_add(stop * step),
-                ends: &ends[..count],
+                count,
+                bags: &raw mut *chunk,
                 weights: lookups.weights.map_or(std::ptr::null(), |weights| weights[at..].as_ptr()),
                 ahead: if feature.prefetch { rows_ahead(&feature.table) * step } else { 0 },
                 zero: if keeps_sign { -0.0 } else { 0.0 },
@@ -293,7 +299,6 @@ impl<S: Simd> Part<'_, S> {
                     unrounded
                 },
                 twin,
-                ledger: ledger.as_mut_ptr(),
                 sums: floats,
             };
             // SAFETY: the work is valid. Its addresses lie among the indices from `start` to `stop`,
@@ -310,7 +315,9 @@ impl<S: Simd> Part<'_, S> {
             if let Check::Paper(bound) = feature.check {
                 for bag in 0..count {
                     // SAFETY: the paper's loop has written this field for each of these bags.
-                    if unsafe { ledger[bag].paper }.verify(sums.row(bag), bound) == Verdict::Fault {
+                    if unsafe { chunk.ledger[bag].paper }.verify(sums.row(bag), bound)
+                        == Verdict::Fault
+                    {
                         outcome.hits.push(Hit {
                             feature: self.number,
                             bag: first + bag,
@@ -319,7 +326,15 @@ impl<S: Simd> Part<'_, S> {
                     }
                 }
             }
-            if let Some(factors) = finish::factors::<S, false>(s, lookups, (first, bounds), factors)
+            let position = |address: *const u8| at + ((address.addr() - from.addr()) >> shift);
+            let ends = &chunk.ends[..count];
+            let positions = |bag: usize| {
+                position(if bag == 0 { from } else { ends[bag - 1] }).min(position(ends[bag]))
+                    ..position(ends[bag])
+            };
+            let next = position(ends[count - 1]);
+            if let Some(factors) =
+                finish::factors::<S, false>(s, lookups, (first, count), positions, factors)
             {
                 finish::scale::<S, false>(s, &mut sums, factors);
             }
@@ -332,18 +347,12 @@ impl<S: Simd> Part<'_, S> {
                 let pooled =
                     Pooled { bags: first..first + count, work: &work, origin, evidence, kind };
                 // SAFETY: these bags have just been pooled.
-                unsafe {
-                    black_box(self).judge(
-                        &pooled,
-                        (&mut own_bounds[..=count], own_factors),
-                        outcome,
-                    )
-                };
-                own_bounds[0] = own_bounds[count];
+                unsafe { black_box(self).judge(&pooled, own, outcome) };
+                own.bounds[0] = own.bounds[count];
             } else {
                 outcome.receipt = outcome.receipt.wrapping_add(job.receipt(out, count));
             }
-            (bounds[0], first) = (bounds[count], first + count);
+            (first, at) = (first + count, next);
         }
     }
 
@@ -352,26 +361,23 @@ impl<S: Simd> Part<'_, S> {
     /// # Safety
     /// The chunk must just have been pooled with [`Check::Full`] or more.
     #[inline(always)]
-    unsafe fn judge(
-        &self,
-        pooled: &Pooled<'_>,
-        (bounds, factors): (&mut [usize], &mut [[f32; LANES]; CHUNK / LANES]),
-        outcome: &mut Outcome,
-    ) {
+    unsafe fn judge(&self, pooled: &Pooled<'_>, own: &mut Own, outcome: &mut Outcome) {
         let (s, job, feature, work) =
             (self.s, self.job, &self.job.features[self.number], pooled.work);
         let (first, count, format) = (pooled.bags.start, pooled.bags.len(), feature.table.format);
-        feature.lookups.fill_bounds(first, bounds);
-        let bounds = &*bounds;
-        let factors = finish::factors::<S, true>(s, &feature.lookups, (first, bounds), factors);
+        let lookups = &feature.lookups;
+        lookups.fill_ends((first, own.bounds[0]), &mut own.bounds[1..=count], |end| end);
+        let bounds = &own.bounds[..=count];
+        let positions = |bag: usize| lookups.positions(bounds[bag], bounds[bag + 1]);
+        let factors =
+            finish::factors::<S, true>(s, lookups, (first, count), positions, &mut own.factors);
         let out = job.output(self.origin, first);
         outcome.receipt = outcome.receipt.wrapping_add(job.receipt(out, count));
         let place =
             if job.precision == Precision::F32 { (out.cast(), job.stride) } else { work.out };
         // SAFETY: the loop has written these sums and entries, and nothing else touches them.
-        let (sums, ledger) = unsafe {
-            (Matrix::new(place, count, format.dim), std::slice::from_raw_parts(work.ledger, count))
-        };
+        let (sums, ledger) =
+            unsafe { (Matrix::new(place, count, format.dim), &(*work.bags).ledger) };
 
         // The rounding is checked first, so that the sums are checked after their last use.
         let mut wrong = 0;
@@ -384,18 +390,21 @@ impl<S: Simd> Part<'_, S> {
                         << bag;
             }
         }
-        let (mut doubtful, mut undecided) =
-            (judge::doubtful(s, &sums, (ledger, format.is_float()), bounds, factors), 0_u64);
+        let (mut doubtful, mut undecided) = (
+            judge::doubtful(
+                s,
+                &sums,
+                (ledger, format.is_float()),
+                (bounds, factors),
+                &mut own.sums,
+            ),
+            0_u64,
+        );
         while doubtful != 0 {
             let bag = doubtful.trailing_zeros() as usize;
             doubtful &= doubtful - 1;
             let factor = factors.map_or(1.0, |factors| factors[bag]);
-            match exact::verify_sum(
-                s,
-                feature,
-                (bounds[bag]..bounds[bag + 1], factor),
-                sums.row(bag),
-            ) {
+            match exact::verify_sum(s, feature, (positions(bag), factor), sums.row(bag)) {
                 Verdict::Clean => {}
                 Verdict::Inconclusive => undecided |= 1 << bag,
                 _ => wrong |= 1 << bag,
@@ -405,7 +414,7 @@ impl<S: Simd> Part<'_, S> {
             // SAFETY: the work is valid, and stays so with both computations going to the twin.
             let mut twin = unsafe {
                 if feature.check != Check::Strict {
-                    sum::select::<S>(pooled.kind, format.dim, Check::Strict)(
+                    sum::select::<S>(pooled.kind, &work.rows, Check::Strict)(
                         s,
                         &Work { out: work.twin, ..*work },
                     );
@@ -416,7 +425,7 @@ impl<S: Simd> Part<'_, S> {
                 finish::scale::<S, true>(s, &mut twin, factors);
             }
             for bag in 0..count {
-                wrong |= u64::from(!finish::agree(sums.row(bag), twin.row(bag))) << bag;
+                wrong |= u64::from(!finish::agree(s, sums.row(bag), twin.row(bag))) << bag;
             }
         }
         let trail = judge::trail(s, feature, bounds, (pooled.origin, work.step));
@@ -439,7 +448,9 @@ impl<S: Simd> Part<'_, S> {
         let feature = &self.job.features[self.number];
         let stored: Vec<_> = bounds
             .windows(2)
-            .map(|bag| exact::corruption(self.s, feature, bag[0]..bag[1]))
+            .map(|bag| {
+                exact::corruption(self.s, feature, feature.lookups.positions(bag[0], bag[1]))
+            })
             .collect();
         let explained = |cause| stored.contains(&Some(cause));
         let of_all = if trail != Some(pooled.evidence.trail) && !explained(Cause::Map) {

@@ -42,6 +42,7 @@ macro_rules! narrow_methods {
         $crate::simd::intrinsic_methods! {
             fn pair(lanes: [f32; 2]) -> __m128 { _mm_setr_ps(lanes[0], lanes[1], 0.0, 0.0) }
             fn half_pair(bits: u32) -> __m128 { _mm_cvtph_ps(_mm_cvtsi32_si128(bits.cast_signed())) }
+            fn single_pair(both: f64) -> __m128 { _mm_castpd_ps(_mm_set_sd(both)) }
             fn count_pair(x: i32) -> __m128 { _mm_cvtsi32_ss(_mm_set1_ps(1.0), x) }
             fn pair_lanes(a: __m128) -> [f32; 2] {
                 [_mm_cvtss_f32(a), _mm_cvtss_f32(_mm_movehdup_ps(a))]

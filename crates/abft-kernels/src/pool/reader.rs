@@ -1,0 +1,381 @@
+//! One step of the inner loops: a few rows are added to the sums, and checked on the way.
+
+use super::address::Rows;
+use super::decode::{Decoder, read};
+use super::format::CHECK_BYTES;
+use super::word::{self, FloatSum};
+use super::work::{Entry, Evidence, Level, Work};
+use crate::simd::{LANES, Simd, opaque};
+use abft_core::paper;
+use std::hint::cold_path;
+use std::marker::PhantomData;
+use std::slice::from_raw_parts;
+
+/// A read for a check. Being volatile, it is not merged with the other load of the same bytes, so
+/// the check shares no register with the sums.
+///
+/// # Safety
+/// `at` must be readable as a `T`, which is valid for any bits.
+#[inline(always)]
+unsafe fn reread<T: Copy>(at: *const u8) -> T {
+    #[repr(C, packed)]
+    struct Unaligned<T>(T);
+    // SAFETY: the caller's contract; the wrapper needs no alignment.
+    unsafe { at.cast::<Unaligned<T>>().read_volatile().0 }
+}
+
+/// A row that is about to be added.
+#[derive(Clone, Copy)]
+pub(super) struct Row {
+    index: u32,
+    /// Its distance from row 0.
+    offset: usize,
+}
+
+/// Walks the indices of a valid [`Work`], for one kind of row and one level of checking.
+pub(super) struct Reader<S: Simd, D, L> {
+    s: S,
+    rows: Rows,
+    /// The next index, and the bytes from one to the next.
+    pub(super) at: *const u8,
+    pub(super) step: usize,
+    /// The weight of the next row to be added, or null.
+    weight: *const f32,
+    ahead: usize,
+    /// The indices below this have a row to prefetch.
+    prefetching: *const u8,
+    totals: S::Pair,
+    paper: paper::BagCheck,
+    syndrome: u64,
+    trail: u32,
+    kinds: PhantomData<(D, L)>,
+}
+
+impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
+    const PARAM_BYTES: usize = D::KIND.param_bytes();
+    pub(super) const FLOATS: bool = Self::PARAM_BYTES == 0;
+
+    /// `dim` is that of the table, and with `dense` the table [is dense](Rows::is_dense). Where they
+    /// are constants, so are the sizes and distances that follow from them.
+    #[inline(always)]
+    pub(super) fn new(s: S, work: &Work, dim: usize, dense: bool) -> Self {
+        let mut rows = Rows { dim, ..work.rows };
+        if dense {
+            let values = (dim * D::KIND.bits()).div_ceil(8);
+            let len = values + Self::PARAM_BYTES;
+            (rows.values, rows.params) = (rows.start, rows.start.wrapping_add(values));
+            (rows.stride, rows.beside) = (len + CHECK_BYTES, false);
+            (rows.checks, rows.check_stride) = (rows.start.wrapping_add(len), rows.stride);
+            rows.last = if L::READS_CHECKS { rows.stride } else { len } - 1;
+        }
+        let prefetching =
+            if work.ahead == 0 { 0 } else { work.limit.addr().saturating_sub(work.ahead) };
+        Self {
+            s,
+            rows,
+            at: work.first,
+            step: work.step,
+            weight: work.weights,
+            ahead: work.ahead,
+            prefetching: work.limit.with_addr(prefetching),
+            totals: s.pair([0.0; 2]),
+            paper: paper::BagCheck::new(dim),
+            syndrome: 0,
+            trail: 0,
+            kinds: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    fn value_bytes(&self) -> usize {
+        (self.rows.dim * D::KIND.bits()).div_ceil(8)
+    }
+
+    /// Moves past the next `R` indices and returns their rows, unless one is to be skipped. It also
+    /// requests the rows of later indices.
+    ///
+    /// # Safety
+    /// There must be `R` more indices.
+    #[inline(always)]
+    pub(super) unsafe fn take<const R: usize>(&mut self) -> Option<[Row; R]> {
+        let mut rows = [Row { index: 0, offset: 0 }; R];
+        // SAFETY: the caller's contract.
+        unsafe {
+            for r in 0..R {
+                let index = u32::from_ne_bytes(read(self.at.add(r * self.step)));
+                if index >= self.rows.count {
+                    cold_path();
+                    return None;
+                }
+                rows[r] = Row { index, offset: index as usize * self.rows.stride };
+            }
+            self.advance::<R>();
+        }
+        Some(rows)
+    }
+
+    /// Moves past an index that names no row, and past its weight.
+    ///
+    /// # Safety
+    /// There must be a next index.
+    #[inline(always)]
+    pub(super) unsafe fn skip(&mut self) {
+        // SAFETY: the caller's contract; each index has a weight if any has.
+        unsafe {
+            self.advance::<1>();
+            if !self.weight.is_null() {
+                self.pass_weight();
+            }
+        }
+    }
+
+    /// # Safety
+    /// There must be `R` more indices.
+    #[inline(always)]
+    unsafe fn advance<const R: usize>(&mut self) {
+        if self.at.wrapping_add((R - 1) * self.step) < self.prefetching {
+            for r in 0..R {
+                // SAFETY: the index `ahead` of one below `prefetching` exists.
+                let later =
+                    u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + self.ahead)) });
+                let len = self.value_bytes() + Self::PARAM_BYTES;
+                self.rows.prefetch(self.s, later, len, L::READS_CHECKS);
+            }
+        }
+        self.at = self.at.wrapping_add(R * self.step);
+    }
+
+    /// # Safety
+    /// There must be a next weight.
+    #[inline(always)]
+    unsafe fn pass_weight(&mut self) {
+        // SAFETY: the caller's contract.
+        unsafe {
+            if L::FULL {
+                self.trail = self.trail.wrapping_add(reread(self.weight.cast()));
+            }
+            self.weight = self.weight.add(1);
+        }
+    }
+
+    /// Adds `rows` in order to the sums that `get` and `put` reach: `sum = fma(w·scale, q, sum +
+    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. Their first argument says whether they
+    /// are the mirrored sums of the second computation, and the next which vector of them.
+    ///
+    /// # Safety
+    /// `rows` must just have come from [`Self::take`].
+    #[inline(always)]
+    pub(super) unsafe fn add<const R: usize>(
+        &mut self,
+        rows: [Row; R],
+        get: impl Fn(bool, usize) -> S::F,
+        put: impl Fn(bool, usize, S::F),
+    ) {
+        let (s, mut factors) = (self.s, [[self.s.fsplat(0.0); 2]; R]);
+        // SAFETY: the caller's contract.
+        unsafe {
+            if L::TWICE {
+                let (mut rows, weight) = (rows, self.weight.with_addr(opaque(self.weight.addr())));
+                for r in 0..R {
+                    rows[r].offset = opaque(rows[r].offset);
+                    factors[r] = self.params::<true>(rows[r]);
+                    if !weight.is_null() {
+                        cold_path();
+                        let weight = s.fmirror(s.fsplat(*weight.add(r)));
+                        factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
+                    }
+                }
+                self.add_values::<R, true>(rows, factors, &get, &put);
+            }
+            let mut accounts = [[s.pair([0.0; 2]); 2]; R];
+            for r in 0..R {
+                factors[r] = self.params::<false>(rows[r]);
+                if L::READS_CHECKS {
+                    accounts[r] = self.account(rows[r]);
+                }
+            }
+            let mut weights = [1.0; R];
+            if !self.weight.is_null() {
+                cold_path();
+                for r in 0..R {
+                    weights[r] = *self.weight;
+                    let weight = s.fsplat(weights[r]);
+                    factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
+                    if L::FULL {
+                        accounts[r][1] =
+                            s.pair_mul(accounts[r][1], s.pair([reread(self.weight.cast()); 2]));
+                    }
+                    self.pass_weight();
+                }
+            }
+            for r in 0..R {
+                let [params, counts] = accounts[r];
+                if L::FULL {
+                    self.totals = s.pair_mul_add(params, counts, self.totals);
+                } else if L::PAPER {
+                    let ([scale, bias], [count, _]) = (s.pair_lanes(params), s.pair_lanes(counts));
+                    self.paper.add_row(
+                        weights[r],
+                        scale,
+                        if Self::FLOATS { 0.0 } else { bias },
+                        count as i32,
+                    );
+                }
+            }
+            self.add_values::<R, false>(rows, factors, &get, &put);
+        }
+    }
+
+    /// The scale and the bias of a row, in every lane.
+    ///
+    /// # Safety
+    /// `row` must come from [`Self::take`].
+    #[inline(always)]
+    unsafe fn params<const MIRROR: bool>(&self, row: Row) -> [S::F; 2] {
+        let (s, at) = (self.s, self.rows.params.wrapping_add(row.offset));
+        // SAFETY: the table has this row.
+        let [scale, bias] = unsafe {
+            match Self::PARAM_BYTES {
+                0 => [1.0, 0.0],
+                4 if MIRROR => s.pair_lanes(s.half_pair(u32::from_le_bytes(read(at)))),
+                4 => {
+                    // Swapped, so that the checks convert each of the two in another lane.
+                    let swapped = u32::from_le_bytes(read(at)).rotate_left(16);
+                    let [bias, scale] = s.pair_lanes(s.half_pair(swapped));
+                    [scale, bias]
+                }
+                _ => [f32::from_le_bytes(read(at)), f32::from_le_bytes(read(at.add(4)))],
+            }
+        };
+        [s.fsplat(scale), s.fsplat(bias)]
+    }
+
+    /// Two pairs whose product a row adds to its bag's entry, at a weight of 1. They are read apart
+    /// from what the sums use, and the weight meets them in another order.
+    ///
+    /// # Safety
+    /// `row` must come from [`Self::take`].
+    #[inline(always)]
+    unsafe fn account(&self, row: Row) -> [S::Pair; 2] {
+        let (s, at) = (self.s, self.rows.params.wrapping_add(row.offset));
+        // SAFETY: the table has this row, and its check word.
+        unsafe {
+            let summary = u32::from_le(reread(self.rows.check(row.index)));
+            let (floats, codes) = (FloatSum(summary), s.count_pair(summary.cast_signed()));
+            match Self::PARAM_BYTES {
+                0 => [s.pair([floats.step(); 2]), s.pair([floats.count() as f32, FloatSum::STEPS])],
+                4 => [s.half_pair(u32::from_le(reread(at))), codes],
+                _ => [s.single_pair(reread(at)), codes],
+            }
+        }
+    }
+
+    /// The part of [`Self::add`] that goes along the rows. Without `MIRROR` it takes their CRCs.
+    ///
+    /// # Safety
+    /// `rows` must come from [`Self::take`].
+    #[inline(always)]
+    unsafe fn add_values<const R: usize, const MIRROR: bool>(
+        &mut self,
+        rows: [Row; R],
+        factors: [[S::F; 2]; R],
+        get: &impl Fn(bool, usize) -> S::F,
+        put: &impl Fn(bool, usize, S::F),
+    ) {
+        let (s, table, checks) = (self.s, self.rows, L::FULL && !MIRROR);
+        let (whole, len, mut crcs) = (table.dim / LANES, self.value_bytes(), [0; R]);
+        macro_rules! term {
+            ($r:expr, $values:expr, $sum:expr) => {{
+                let [scale, bias] = factors[$r];
+                s.fma(scale, $values, if Self::FLOATS { $sum } else { s.fadd($sum, bias) })
+            }};
+        }
+        for r in 0..if checks { R } else { 0 } {
+            crcs[r] = word::seed(rows[r].index).into();
+            self.trail = self.trail.wrapping_add(crcs[r] as u32);
+        }
+        // SAFETY: the table has these rows, so their values, parameters and check words can be read.
+        // The last, partial vector of a row is decoded in place only if the table goes on that far.
+        unsafe {
+            for v in 0..whole {
+                let mut sum = (*get)(MIRROR, v);
+                for r in 0..R {
+                    let at = table.values.add(rows[r].offset).add(v * D::STEP);
+                    sum = term!(r, D::values::<S, MIRROR>(s, at), sum);
+                    if checks {
+                        crcs[r] = self.hash(crcs[r], at, D::STEP);
+                    }
+                }
+                (*put)(MIRROR, v, sum);
+            }
+            if !table.dim.is_multiple_of(LANES) {
+                let mut sum = (*get)(MIRROR, whole);
+                for r in 0..R {
+                    let at = table.values.add(rows[r].offset).add(whole * D::STEP);
+                    let rest = from_raw_parts(at, len - whole * D::STEP);
+                    // What follows the values lands in lanes that are never stored.
+                    let mut spare = std::mem::MaybeUninit::<[u8; 64]>::uninit();
+                    let whole_vector = if table.end.offset_from_unsigned(at) >= D::STEP {
+                        at
+                    } else {
+                        spare.write(padded(rest)).as_ptr()
+                    };
+                    sum = term!(r, D::values::<S, MIRROR>(s, whole_vector), sum);
+                    if checks {
+                        crcs[r] = s.crc_bytes(crcs[r] as u32, rest).into();
+                    }
+                }
+                (*put)(MIRROR, whole, sum);
+            }
+            for r in 0..if checks { R } else { 0 } {
+                let crc = self.hash(crcs[r], table.params.add(rows[r].offset), Self::PARAM_BYTES);
+                let check = reread::<u64>(table.check(rows[r].index));
+                self.syndrome |= word::syndrome(s, crc, check.to_ne_bytes());
+            }
+        }
+    }
+
+    /// Advances a CRC over `len` bytes: 4, or a multiple of 8.
+    ///
+    /// # Safety
+    /// `at` must be readable for that many.
+    #[inline(always)]
+    unsafe fn hash(&self, mut crc: u64, at: *const u8, len: usize) -> u64 {
+        // SAFETY: the caller's contract.
+        unsafe {
+            if len == 4 {
+                return self.s.crc32(crc as u32, u32::from_le(reread(at))).into();
+            }
+            for word in 0..len / 8 {
+                crc = self.s.crc64(crc, u64::from_le(reread(at.add(8 * word))));
+            }
+        }
+        crc
+    }
+
+    /// Ends a bag, and starts the next.
+    #[inline(always)]
+    pub(super) fn close(&mut self, entry: &mut Entry) {
+        let (s, empty) = (self.s, paper::BagCheck::new(self.rows.dim));
+        if L::FULL {
+            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals, s.pair([0.0; 2])));
+            self.trail = self.trail.wrapping_add(self.at.addr() as u32);
+        } else if L::PAPER {
+            entry.paper = std::mem::replace(&mut self.paper, empty);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn evidence(&self) -> Evidence {
+        Evidence { syndrome: self.syndrome as u32, trail: self.trail }
+    }
+}
+
+/// The last bytes of a table, continued with zeros.
+#[cold]
+#[inline(never)]
+fn padded(rest: &[u8]) -> [u8; 64] {
+    let mut all = [0; 64];
+    all[..rest.len()].copy_from_slice(rest);
+    all
+}
