@@ -28,3 +28,8 @@ pub use matrix::Output;
 pub use options::{Check, OnFault, Options, backend};
 pub use quant::{Code, Quant};
 pub use scrub::ScrubCursor;
+
+/// The examples of the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+struct Manual;

@@ -15,7 +15,7 @@ pub fn arch(triple: &str) -> &str {
 }
 
 pub fn is_native(triple: &str) -> bool {
-    arch(triple) == std::env::consts::ARCH
+    arch(triple) == std::env::consts::ARCH && triple.contains(std::env::consts::OS)
 }
 
 fn has_standard_library(triple: &str) -> bool {
@@ -51,7 +51,7 @@ pub fn cargo_for(triple: &str, subcommand: &str) -> Result<Command> {
         }
         cargo
     };
-    if triple != THUMB && std::env::var_os(&linker).is_none() {
+    if triple.ends_with("linux-gnu") && std::env::var_os(&linker).is_none() {
         let package =
             format!("gcc-{}-linux-gnu, with its C library", arch(triple).replace('_', "-"));
         cargo.env(&linker, need(&format!("{}-linux-gnu-gcc", arch(triple)), &package)?);
