@@ -90,6 +90,13 @@ impl<'p> EmbeddingBagBuilder<'p> {
         Ok(table)
     }
 
+    /// An owned table whose `count` rows are all yet to be set. It takes memory as they are.
+    #[doc(hidden)]
+    pub fn blank(self, count: usize) -> Result<EmbeddingBag<'static>, Error> {
+        validate_size(self.format, count)?;
+        self.finish(Rows::allocate(self.format, count)?)
+    }
+
     /// The number of rows in `len` bytes, and their stride.
     fn shape(&self, len: usize) -> Result<(usize, usize), Error> {
         validate_size(self.format, 0)?;

@@ -4,6 +4,7 @@ mod bags;
 mod builder;
 mod call;
 mod features;
+mod host;
 mod maintain;
 pub(crate) mod pruning;
 mod quantize;

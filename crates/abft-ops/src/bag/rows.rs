@@ -8,8 +8,14 @@ use abft_kernels::pool::{Checks, Table};
 use abft_kernels::{Buffer, Kernels};
 use std::ops::Range;
 
+pub(crate) trait Writable: AsRef<[u8]> + AsMut<[u8]> + Send + Sync {}
+impl<T: AsRef<[u8]> + AsMut<[u8]> + Send + Sync> Writable for T {}
+
 pub(crate) enum Memory<'a> {
     Owned(Buffer),
+    /// A saved table in memory that something else allocated. It is used as an owned one is.
+    #[cfg_attr(not(feature = "storage"), expect(dead_code))]
+    Adopted(Box<dyn Writable + 'a>),
     Borrowed(Box<dyn AsRef<[u8]> + Send + Sync + 'a>),
 }
 
@@ -18,6 +24,7 @@ impl Memory<'_> {
     pub(crate) fn bytes(&self) -> &[u8] {
         match self {
             Self::Owned(buffer) => buffer,
+            Self::Adopted(owner) => (**owner).as_ref(),
             Self::Borrowed(owner) => (**owner).as_ref(),
         }
     }
@@ -97,7 +104,8 @@ impl<'a> Rows<'a> {
     }
 
     pub(super) fn owned_bytes(&self) -> usize {
-        let rows = if let Memory::Owned(buffer) = &self.memory { buffer.len() } else { 0 };
+        let rows =
+            if let Memory::Borrowed(_) = self.memory { 0 } else { self.memory.bytes().len() };
         rows + self.beside.as_ref().map_or(0, |checks| checks.len())
     }
 
@@ -137,6 +145,9 @@ impl<'a> Rows<'a> {
     pub(crate) fn bytes_mut(&mut self) -> Result<&mut [u8], Error> {
         match &mut self.memory {
             Memory::Owned(buffer) => Ok(&mut buffer[self.start..][..self.count * self.stride]),
+            Memory::Adopted(owner) => {
+                Ok(&mut (**owner).as_mut()[self.start..][..self.count * self.stride])
+            }
             Memory::Borrowed(_) => Err(invalid!(ReadOnly, "a borrowed table cannot be changed")),
         }
     }
@@ -169,7 +180,7 @@ impl<'a> Rows<'a> {
 
 impl std::fmt::Debug for Rows<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let kind = if matches!(self.memory, Memory::Owned(_)) { "owned" } else { "borrowed" };
+        let kind = if matches!(self.memory, Memory::Borrowed(_)) { "borrowed" } else { "owned" };
         write!(f, "{} {kind} rows of {:?}", self.count, self.format)
     }
 }

@@ -50,6 +50,27 @@ impl<'a> EmbeddingBag<'a> {
         Self::open(Memory::Borrowed(Box::new(bytes)), options)
     }
 
+    /// As [`EmbeddingBag::borrow_bytes`], but rows can be replaced.
+    #[doc(hidden)]
+    pub fn adopt_bytes(
+        bytes: impl AsRef<[u8]> + AsMut<[u8]> + Send + Sync + 'a,
+        options: Options,
+    ) -> Result<Self, Error> {
+        Self::open(Memory::Adopted(Box::new(bytes)), options)
+    }
+
+    /// Verifies the table, and makes adopted bytes a valid file again after rows were replaced.
+    #[doc(hidden)]
+    pub fn reseal(&mut self) -> Result<(), Error> {
+        self.verify()?;
+        if let Memory::Adopted(owner) = &mut self.rows.memory
+            && let Some((file, crc)) = (**owner).as_mut().split_last_chunk_mut()
+        {
+            *crc = (!self.kernels.crc32c(!0, file)).to_le_bytes();
+        }
+        Ok(())
+    }
+
     /// Writes the table, without its options, as a safetensors file that any backend can load. The
     /// file is replaced atomically. Symbolic links are followed. An old file passes on its
     /// permissions, and its owner and group as far as this process may set them.
