@@ -2,6 +2,8 @@
 //! fills the outputs that it is given; `python/abft` does the converting and the allocating.
 #![expect(missing_debug_implementations, reason = "only Python sees these types")]
 
+mod bags;
+mod batch;
 mod borrowed;
 mod errors;
 mod fork;
@@ -30,8 +32,8 @@ fn backends() -> Vec<&'static str> {
 mod _native {
     #[pymodule_export]
     use super::{
-        backend, backends, fork::after_fork, fork::before_fork, linear::Linear, linear::Quant,
-        openmp::use_openmp_of, options::Options, shared::Counts, shared::ScrubCursor, table::Table,
-        table::run_many,
+        backend, backends, bags::Division, batch::Batch, batch::run_many, fork::after_fork,
+        fork::before_fork, linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options,
+        shared::Counts, shared::ScrubCursor, table::Table,
     };
 }

@@ -88,7 +88,7 @@ TABLE = EmbeddingBag.quantize(VALUES)
         (lambda: abft.matmul(A, B[1:]), ValueError, "(7, 67)"),
         (lambda: abft.matmul(A[0], B), ValueError, "(67,)"),
         (lambda: abft.matmul(None, B), TypeError, "object"),
-        (lambda: Linear(np.zeros((1, 40_000), np.int8)), ValueError, "40000"),
+        (lambda: Linear(np.full((1, 70_000), 127, np.int8)), ValueError, "70000"),
         (lambda: Linear(B, scale=-1), ValueError, "-1"),
         (lambda: Linear(B, scale=[1, 2]), ValueError, "2 weight scales"),
         (lambda: Linear(B, zero_point=2**40), ValueError, str(2**40)),

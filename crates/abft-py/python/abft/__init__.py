@@ -4,7 +4,9 @@ This level takes NumPy arrays. ``import abft.torch`` protects a PyTorch model.
 """
 
 from . import inject
-from ._bag import Bags, EmbeddingBag
+from ._bag import EmbeddingBag
+from ._bags import Bags
+from ._batch import TableBatch
 from ._faults import SoftError, Stats
 from ._linear import Linear, Repair, matmul
 from ._native import Quant, ScrubCursor, backend, backends
@@ -20,6 +22,7 @@ __all__ = [
     "ScrubCursor",
     "SoftError",
     "Stats",
+    "TableBatch",
     "backend",
     "backends",
     "get_num_threads",

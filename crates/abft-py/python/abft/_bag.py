@@ -1,6 +1,7 @@
 """The checked embedding table."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,69 +9,51 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _native
 from ._arrays import CODES, integers, natural, ranked, reals, typed
+from ._bags import Bags, Dtype, output, shape_of
 from ._faults import SoftError
 from ._operator import DEFAULTS, Operator, Options, get_num_threads, log_fault, native_options
 
-Dtype = Literal["float32", "float16", "bfloat16"]
-Layout = Literal["fused", "tbe"]
+Layout = Literal["fused", "tbe", "float", "bfloat"]
 
-DTYPES = {"float32": np.float32, "float16": np.float16, "bfloat16": np.uint16}
-OFFSETS, STARTS, LENGTHS, SINGLES = range(4)
-
-
-class Bags:
-    """A batch of bags of row indices. An empty bag gives zeros.
-
-    Bag b starts at ``offsets[b]``, and the last runs to the end unless ``include_last_offset``
-    says that ``offsets`` has one more entry. Or it has the next ``lengths[b]`` indices. With
-    neither, nothing is pooled: each index gives one row.
-    """
-
-    __module__ = "abft"
-    __slots__ = ("_native", "_shape")
-
-    def __init__(
-        self,
-        indices: ArrayLike,
-        offsets: ArrayLike | None = None,
-        *,
-        include_last_offset: bool = False,
-        lengths: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        mode: Literal["sum", "mean"] = "sum",
-        padding_idx: int | None = None,
-    ) -> None:
-        if mode not in ("sum", "mean"):
-            raise ValueError(f"mode is {mode!r}, not 'sum' or 'mean'")
-        indices = integers("indices", indices)
-        if offsets is not None:
-            if lengths is not None:
-                raise ValueError("both offsets and lengths are given")
-            how = OFFSETS if include_last_offset else STARTS
-            by = ranked("offsets", integers("offsets", offsets), 1)
-        elif lengths is not None:
-            how, by = LENGTHS, ranked("lengths", integers("lengths", lengths), 1)
-        else:
-            how, by = SINGLES, indices
-        self._shape: tuple[int, ...] = indices.shape
-        if how != SINGLES:
-            ranked("indices", indices, 1)
-            self._shape = (max(len(by) - (how == OFFSETS), 0),)
-        if weights is not None:
-            weights = reals("weights", weights)
-            if weights.shape != indices.shape:
-                raise ValueError(f"weights has shape {weights.shape}, but indices {indices.shape}")
-        if padding_idx is not None:
-            padding_idx = natural("padding_idx", padding_idx, IndexError)
-        self._native = (indices, how, by, weights, mode == "mean", padding_idx)
+# The layout of an array of floats. NumPy has no bfloat16, so its bits come as uint16.
+FLOAT_ROWS: dict[np.dtype[Any], Layout] = {
+    np.dtype(np.float32): "float",
+    np.dtype(np.float16): "float",
+    np.dtype(np.uint16): "bfloat",
+}
 
 
-def _output(bags: Bags, width: int, dtype: Dtype) -> NDArray[Any]:
-    if not isinstance(bags, Bags):
-        raise TypeError(f"expected abft.Bags, not {type(bags).__name__}")
-    if dtype not in DTYPES:
-        raise ValueError(f"dtype is {dtype!r}, not one of {list(DTYPES)}")
-    return np.empty((*bags._shape, width), DTYPES[dtype])
+def watched_many(
+    call: Callable[..., SoftError | None], tables: Sequence["EmbeddingBag"], *args: object
+) -> None:
+    """Makes a native call on many tables, and names and logs each of its faults."""
+    try:
+        if recovered := call(*args):
+            _report(recovered, tables)
+    except SoftError as fault:
+        _report(fault, tables)
+        raise
+
+
+def _report(first: SoftError, tables: Sequence["EmbeddingBag"]) -> None:
+    for fault in (first, *first.others):
+        fault.module = tables[fault.table or 0].name
+        log_fault(fault, recovered=fault.persistence == "transient")
+
+
+def _whole_row(stride: int, bits: int, layout: Layout) -> int:
+    """The dimension of quantized rows of ``stride`` bytes, if they have no padding."""
+    if layout in FLOAT_ROWS.values():
+        raise ValueError(f"rows of the layout {layout!r} that are given as bytes need dim")
+    parameters = 8 if (bits, layout) == (8, "fused") else 4
+    dim = max(stride - parameters, 0) * 8 // max(bits, 1)
+    if layout == "tbe" and stride % 8 == 0:
+        warnings.warn(
+            f"rows of {stride} bytes are read as {dim} values, but FBGEMM may have padded them: "
+            "give dim",
+            stacklevel=3,
+        )
+    return dim
 
 
 def _in_a_tensor(owner: object) -> bool:
@@ -84,12 +67,15 @@ def _pruning_map(entries: ArrayLike | None) -> NDArray[Any] | None:
 
 
 class EmbeddingBag(Operator):
-    """A table of quantized rows, each under a check word.
+    """A table of quantized or float rows, each under a check word.
 
-    ``rows`` is uint8 ``[rows, bytes]``, as from PyTorch's ``embedding_bag_*_prepack``. Give ``dim``
-    if the rows are padded. ``pruning_map`` sends an index to a row, or with -1 to none. With
-    ``borrow``, the rows stay where they are, as in a ``numpy.memmap``. Their memory must then not
-    be written, resized or unmapped.
+    ``rows`` is uint8 ``[rows, bytes]``, as from PyTorch's ``embedding_bag_*_prepack``: by default
+    of 8 ``bits`` in the ``layout`` ``"fused"``. Give ``dim`` if the rows are padded. Or it is
+    ``[rows, dim]`` of float32, of float16, or with ``layout="bfloat"`` of bfloat16 bits as uint16.
+
+    ``pruning_map`` sends an index to a row, or with -1 to none. With ``borrow``, the rows stay
+    where they are, as in a ``numpy.memmap``. Their memory must then not be written, resized or
+    unmapped.
     """
 
     __module__ = "abft"
@@ -101,21 +87,26 @@ class EmbeddingBag(Operator):
         self,
         rows: ArrayLike,
         *,
-        bits: int = 8,
+        bits: int | None = None,
         dim: int | None = None,
-        layout: Layout = "fused",
+        layout: Layout | None = None,
         pruning_map: ArrayLike | None = None,
         borrow: bool = False,
         options: Options = DEFAULTS,
     ) -> None:
-        array = ranked("rows", typed("rows", rows, CODES[:1]), 2)
+        array = ranked("rows", typed("rows", rows, (CODES[0], *FLOAT_ROWS)), 2)
         if borrow and _in_a_tensor(array):
             raise TypeError("cannot borrow the rows of a torch.Tensor, whose memory can move")
-        bits, stride = natural("bits", bits, limit=9), array.shape[1]
+        if own := FLOAT_ROWS.get(array.dtype):
+            if (layout or "float") != own or bits not in (None, 8 * array.itemsize):
+                given = f"layout={layout!r} and bits={bits}"
+                raise TypeError(f"rows has dtype {array.dtype}, which does not go with {given}")
+            layout, bits, dim = own, 8 * array.itemsize, array.shape[1] if dim is None else dim
+            array = array.view(np.uint8)
+        layout, bits = layout or "fused", natural("bits", 8 if bits is None else bits, limit=33)
         if dim is None:
-            parameters = 8 if (bits, layout) == (8, "fused") else 4
-            dim = max(stride - parameters, 0) * 8 // max(bits, 1)
-        shape = (layout, bits, natural("dim", dim), stride)
+            dim = _whole_row(array.shape[1], bits, layout)
+        shape = (layout, bits, natural("dim", dim), array.shape[1])
         entries, settings = _pruning_map(pruning_map), native_options(options)
         self._adopt(_native.Table(array, shape, borrow, entries, settings), options)
 
@@ -129,9 +120,12 @@ class EmbeddingBag(Operator):
         pruning_map: ArrayLike | None = None,
         options: Options = DEFAULTS,
     ) -> "EmbeddingBag":
-        """A table from ``[rows, dim]`` floats, with the bytes of PyTorch's prepacking."""
+        """A table from ``[rows, dim]`` floats, with the bytes of PyTorch's prepacking.
+
+        The layouts ``"float"`` (32 or 16 ``bits``) and ``"bfloat"`` (16) round to nearest.
+        """
         array = ranked("values", reals("values", values), 2)
-        shape = (layout, natural("bits", bits, limit=9), array.shape[1], None)
+        shape = (layout, natural("bits", bits, limit=33), array.shape[1], None)
         entries, settings = _pruning_map(pruning_map), native_options(options)
         return cls.__new__(cls)._adopt(
             _native.Table(array, shape, False, entries, settings), options
@@ -149,12 +143,13 @@ class EmbeddingBag(Operator):
 
     @property
     def bits(self) -> int:
-        """The width of a code: 8, 4 or 2."""
+        """The width of a value: 8, 4 or 2 for codes, and 32 or 16 for floats."""
         return self._shape[2]
 
     @property
     def layout(self) -> Layout:
-        """Whether scale and bias follow the codes (``"fused"``) or lead them (``"tbe"``)."""
+        """Whether scale and bias follow the codes (``"fused"``) or lead them (``"tbe"``), or the
+        rows hold IEEE floats (``"float"``) or bfloat16 (``"bfloat"``)."""
         return self._shape[3]
 
     def run(self, bags: Bags, *, dtype: Dtype = "float32") -> NDArray[Any]:
@@ -162,7 +157,7 @@ class EmbeddingBag(Operator):
         return self._run(bags, dtype, get_num_threads())
 
     def _run(self, bags: Bags, dtype: Dtype, threads: int) -> NDArray[Any]:
-        out = _output(bags, self._shape[1], dtype)
+        out = output((*shape_of(bags), self._shape[1]), dtype)
         self._watched(self._native.run, self._counts, threads, bags._native, out)
         return out
 
@@ -175,20 +170,10 @@ class EmbeddingBag(Operator):
             raise ValueError("there are no lookups")
         if not all(isinstance(t, EmbeddingBag) and isinstance(b, Bags) for t, b in lookups):
             raise TypeError("each lookup must be an abft.EmbeddingBag and its abft.Bags")
-        out = _output(lookups[0][1], sum(table.dim for table, _ in lookups), dtype)
-        native = [(table._native, table._counts, bags._native) for table, bags in lookups]
-
-        def report(first: SoftError) -> None:
-            for fault in (first, *first.others):
-                fault.module = lookups[fault.table or 0][0].name
-                log_fault(fault, recovered=fault.persistence == "transient")
-
-        try:
-            if recovered := _native.run_many(get_num_threads(), native, out):
-                report(recovered)
-        except SoftError as fault:
-            report(fault)
-            raise
+        tables = [table for table, _ in lookups]
+        out = output((*lookups[0][1]._shape, sum(table.dim for table in tables)), dtype)
+        natives, bags = [(t._native, t._counts) for t in tables], [b._native for _, b in lookups]
+        watched_many(_native.run_many, tables, get_num_threads(), natives, bags, out)
         return out
 
     def row(self, row: int) -> NDArray[np.uint8]:
@@ -196,11 +181,11 @@ class EmbeddingBag(Operator):
         return self._watched(self._native.row, natural("row", row, IndexError))
 
     def set_row(self, row: int, data: ArrayLike) -> None:
-        """Replaces a stored row by quantized uint8 bytes, and protects it."""
+        """Replaces a stored row by its uint8 bytes, as `row` gives them, and protects it."""
         self._native.set_row(natural("row", row, IndexError), typed("data", data, CODES[:1]))
 
     def set_row_f32(self, row: int, values: ArrayLike) -> None:
-        """Quantizes ``values``, and replaces a stored row by them."""
+        """Quantizes or rounds ``values``, and replaces a stored row by them."""
         self._native.set_row(natural("row", row, IndexError), reals("values", values))
 
     def __repr__(self) -> str:
