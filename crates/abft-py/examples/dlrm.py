@@ -6,16 +6,14 @@ the tables over processes on this machine, and with --inject it corrupts a table
 
 import argparse
 import itertools
-import random
-import statistics
 import sys
-import time
 import warnings
 from collections.abc import Iterable
 from datetime import timedelta
 
 import abft
 import abft.torch
+import timing
 import torch
 import torch.distributed as dist
 import torch.multiprocessing
@@ -84,28 +82,6 @@ def requests(size: int, rows: int, bag: int) -> Batch:
     return torch.rand(size, 13), indices, torch.arange(size) * bag
 
 
-def compare(args: argparse.Namespace) -> None:
-    """Prints the median time of both models, which take turns on fresh requests."""
-    models = [quantized(args.rows)]
-    models.append(abft.torch.protect(models[0]))
-    print(f"torch {torch.__version__}, backend {abft.backend()}\n")
-    print("| Threads | Batch | PyTorch, unchecked | Protected | Speed |\n|--:|--:|--:|--:|--:|")
-    for threads, size in itertools.product(args.threads, (1, 16, 128)):
-        torch.set_num_threads(threads)
-        batch = requests(size, args.rows, args.bag)
-        if not torch.equal(models[0](*batch), models[1](*batch)):
-            sys.exit("the scores differ")
-        samples: list[list[float]] = [[], []]
-        end = time.perf_counter() + args.seconds
-        while not samples[0] or time.perf_counter() < end:
-            for which in random.sample(range(2), 2):
-                batch, start = requests(size, args.rows, args.bag), time.perf_counter()
-                models[which](*batch)
-                samples[which].append(1e6 * (time.perf_counter() - start))
-        theirs, ours = map(statistics.median, samples)
-        print(f"| {threads} | {size} | {theirs:.0f} µs | {ours:.0f} µs | {theirs / ours:.2f}× |")
-
-
 @torch.inference_mode()
 def shard(rank: int, port: int, args: argparse.Namespace) -> None:
     """One rank pools its tables and sends the result, or its fault, to all the others."""
@@ -115,7 +91,7 @@ def shard(rank: int, port: int, args: argparse.Namespace) -> None:
     torch.set_num_threads(1)
     model = abft.torch.protect(quantized(args.rows, range(rank, TABLES, args.ranks)))
     torch.manual_seed(0)
-    dense, indices, offsets = batch = requests(16, args.rows, args.bag)
+    dense, indices, offsets = batch = requests(16, args.rows, args.bag[-1])
     if rank == args.inject:
         abft.inject.flip_row(model.tables[str(rank)].op, int(indices[rank][0]))
     try:
@@ -137,26 +113,18 @@ def shard(rank: int, port: int, args: argparse.Namespace) -> None:
     print(f"{args.ranks} ranks give the scores of the whole unprotected model")
 
 
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise ValueError(text)
-    return int(text)
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=positive, default=50_000, help="in each table")
-    parser.add_argument("--bag", type=positive, default=8, help="indices in each bag")
-    parser.add_argument("--seconds", type=float, default=3, help="for each line of the table")
-    parser.add_argument("--threads", type=positive, nargs="+", default=[1, 2])
+    timing.add_arguments(parser)
     parser.add_argument("--ranks", type=int, choices=range(1, TABLES + 1), metavar="N")
     parser.add_argument("--inject", type=int, metavar="RANK")
     args = parser.parse_args()
     if args.inject not in (None, *range(args.ranks or 0)):
         parser.error(f"--inject is {args.inject}, which is not below --ranks")
     if args.ranks is None:
-        with torch.inference_mode():
-            compare(args)
+        model = quantized(args.rows)
+        models = model, abft.torch.protect(model)
+        timing.compare(models, lambda size, bag: requests(size, args.rows, bag), args)
         return 0
     store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     try:

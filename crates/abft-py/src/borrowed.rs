@@ -1,7 +1,7 @@
 //! The bytes of a NumPy array, kept for as long as a table reads them.
 
 use crate::errors::Result;
-use crate::shared::Flat;
+use crate::shared::{Flat, FlatMut};
 use pyo3::prelude::*;
 
 pub struct Borrowed {
@@ -27,3 +27,35 @@ impl AsRef<[u8]> for Borrowed {
 unsafe impl Send for Borrowed {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Borrowed {}
+
+/// The bytes of an array that belongs to one table from now on.
+pub struct Adopted {
+    _array: Py<PyAny>,
+    bytes: *mut [u8],
+}
+
+impl Adopted {
+    pub fn new(array: &mut FlatMut<'_, u8>) -> Result<Self> {
+        Ok(Self { _array: array.as_any().clone().unbind(), bytes: array.as_slice_mut()? })
+    }
+}
+
+impl AsRef<[u8]> for Adopted {
+    fn as_ref(&self) -> &[u8] {
+        // SAFETY: the array is kept alive. `abft.torch` made it, and never moves or writes it.
+        unsafe { &*self.bytes }
+    }
+}
+
+impl AsMut<[u8]> for Adopted {
+    fn as_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `as_ref`, and the array is writable. A table in shared memory must not be
+        // changed while another process calls it, which the manual says.
+        unsafe { &mut *self.bytes }
+    }
+}
+
+// SAFETY: the bytes are written only through `&mut self`, and a `Py` may be on any thread.
+unsafe impl Send for Adopted {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Adopted {}

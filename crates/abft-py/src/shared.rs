@@ -72,6 +72,11 @@ impl Counts {
         Self::default()
     }
 
+    /// Counts a fault that Python found in a call that is counted already.
+    fn add_fault(&self) {
+        self.0[1].fetch_add(1, Relaxed);
+    }
+
     fn read(&self) -> [u64; 3] {
         self.0.each_ref().map(|count| count.load(Relaxed))
     }

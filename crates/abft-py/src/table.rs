@@ -1,9 +1,10 @@
 //! `abft_ops::EmbeddingBag`.
 
 use crate::bags::{Bags, Floats, Ints, with_floats};
+use crate::borrowed::{Adopted, Borrowed};
 use crate::errors::{Result, value_error};
 use crate::options::Options;
-use crate::shared::{Counts, Flat, Recovered, Shared, methods};
+use crate::shared::{Counts, Flat, FlatMut, Recovered, Shared, methods};
 use abft_ops::inject::{self, Hook};
 use abft_ops::{EmbeddingBag, EmbeddingBagBuilder, RowFormat};
 use numpy::PyArray1;
@@ -56,7 +57,7 @@ methods!(Operator, impl Table {
         };
         let table = match &source {
             Source::Bytes(rows) if borrow => {
-                let rows = crate::borrowed::Borrowed::new(rows)?;
+                let rows = Borrowed::new(rows)?;
                 py.detach(|| builder.borrow(rows))
             }
             Source::Bytes(rows) => rows.as_slice().map(|rows| py.detach(|| builder.copy(rows)))?,
@@ -65,6 +66,19 @@ methods!(Operator, impl Table {
             }
         };
         Ok(Self::wrap(table?))
+    }
+
+    /// A table whose rows `set_rows` has yet to write.
+    #[staticmethod]
+    fn blank(count: usize, shape: Shape, options: &Options) -> Result<Self> {
+        Ok(Self::wrap(shape.builder(options)?.blank(count)?))
+    }
+
+    /// Verifies a saved table, and keeps its rows where they are.
+    #[staticmethod]
+    fn adopt(py: Python<'_>, mut file: FlatMut<'_, u8>, options: &Options) -> Result<Self> {
+        let file = Adopted::new(&mut file)?;
+        Ok(Self::wrap(py.detach(|| EmbeddingBag::adopt_bytes(file, options.0))?))
     }
 
     /// The rows, dimension, bits and layout.
@@ -99,6 +113,45 @@ methods!(Operator, impl Table {
                 values.as_slice().map(|v| self.0.write(py, |table| table.set_row_f32(row, v)))?
             }
         }
+    }
+
+    /// Replaces the rows from `first` on.
+    fn set_rows(&self, py: Python<'_>, first: usize, source: Source<'_>) -> Result<()> {
+        match &source {
+            Source::Bytes(bytes) => {
+                let bytes = bytes.as_slice()?;
+                self.0.write(py, |table| {
+                    let mut rows = bytes.chunks(table.format().row_bytes()).zip(first..);
+                    rows.try_for_each(|(bytes, row)| table.set_row(row, bytes))
+                })
+            }
+            Source::Values(values) => {
+                let values = values.as_slice()?;
+                self.0.write(py, |table| {
+                    let mut rows = values.chunks(table.format().dim).zip(first..);
+                    rows.try_for_each(|(values, row)| table.set_row_f32(row, values))
+                })
+            }
+        }
+    }
+
+    /// Takes the check words of these borrowed rows again, or with `None` of all.
+    fn accept_rows(&self, py: Python<'_>, rows: Option<Vec<u32>>) -> Result<()> {
+        self.0.write(py, |table| match rows {
+            None => table.accept_rows(0..table.rows()),
+            Some(rows) => {
+                rows.iter().try_for_each(|&row| table.accept_rows(row as usize..row as usize + 1))
+            }
+        })
+    }
+
+    fn follow_rows(&self, py: Python<'_>, rows: Flat<'_, u8>) -> Result<()> {
+        let rows = Borrowed::new(&rows)?;
+        self.0.write(py, |table| table.follow_rows(rows))
+    }
+
+    fn reseal(&self, py: Python<'_>) -> Result<()> {
+        self.0.write(py, Operator::reseal)
     }
 
     fn flip_row(&self, py: Python<'_>, row: usize, byte: usize, mask: u8) -> Result<()> {

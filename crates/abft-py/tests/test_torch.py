@@ -23,11 +23,6 @@ torch.backends.quantized.engine = "fbgemm"
 EXAMPLE = Path(__file__).parents[1] / "examples/dlrm.py"
 
 
-@pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
-
-
 def mlp():
     top = nn.Sequential(intrinsic.LinearReLU(nn.Linear(37, 70), nn.ReLU()), nn.Linear(70, 9, False))
     return nn.Sequential(OrderedDict(top=top)).eval()

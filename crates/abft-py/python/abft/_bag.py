@@ -80,6 +80,8 @@ class EmbeddingBag(Operator):
 
     __module__ = "abft"
     _KIND = _native.Table
+    _MOVABLE = False
+    """Whether its rows can move, so that `_follow` must come before each native call."""
     _native: _native.Table
     _shape: tuple[int, int, int, Layout]
 
@@ -187,6 +189,12 @@ class EmbeddingBag(Operator):
     def set_row_f32(self, row: int, values: ArrayLike) -> None:
         """Quantizes or rounds ``values``, and replaces a stored row by them."""
         self._native.set_row(natural("row", row, IndexError), reals("values", values))
+
+    def _follow(self) -> None:
+        """Finds the rows again, if they have moved."""
+
+    def _flip_row(self, row: int, byte: int, mask: int) -> None:
+        self._native.flip_row(row, byte, mask)
 
     def __repr__(self) -> str:
         shape = f"rows={self.rows}, dim={self.dim}, bits={self.bits}"

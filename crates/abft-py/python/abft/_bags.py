@@ -73,9 +73,9 @@ class Bags:
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         # Release 0.1.0 had no `pruned`.
-        indices, how, by, weights, mean, padding, pruned = (*state[1]["_native"], False)[:7]
+        indices, how, by, weights, mean, padding, *pruned = state[1]["_native"]
         division = (OFFSETS, STARTS, LENGTHS, SINGLES)[how]
-        self._native = (indices, division, by, weights, mean, padding, pruned)
+        self._native = (indices, division, by, weights, mean, padding, any(pruned))
         self._shape = state[1]["_shape"]
 
 

@@ -44,6 +44,7 @@ class TableBatch:
         if not pooled and len(set(dims)) > 1:
             raise ValueError(f"without pooling, all features need one dimension, not {dims}")
         self._width = sum(dims) if pooled else dims[0]
+        self._movable = [table for table in self._tables if table._MOVABLE]
         natives = [(table._native, table._counts) for table in self._tables]
         self._native = _native.Batch(natives, self._features, self._pooled)
 
@@ -53,6 +54,8 @@ class TableBatch:
         Row b of the result holds the F pooled rows of request b, side by side. Without pooling
         there is one row for each index. The ``table`` of a fault is the position of its feature.
         """
+        for table in self._movable:
+            table._follow()
         return self._run(bags, dtype, get_num_threads())
 
     def _run(self, bags: Bags, dtype: Dtype, threads: int) -> NDArray[Any]:

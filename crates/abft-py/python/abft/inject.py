@@ -16,7 +16,7 @@ def flip_weight(layer: Linear, output: int, input: int, mask: int = 1) -> None:
 def flip_row(table: EmbeddingBag, row: int, byte: int = 0, mask: int = 1) -> None:
     """Flips the bits of ``mask`` in one byte of a stored row."""
     place = natural("row", row, IndexError), natural("byte", byte, IndexError)
-    table._native.flip_row(*place, natural("mask", mask, limit=256))
+    table._flip_row(*place, natural("mask", mask, limit=256))
 
 
 def corrupt_next(operator: Linear | EmbeddingBag, times: int = 1) -> None:

@@ -1,7 +1,11 @@
 """Checked modules for PyTorch models. Start with `protect` or `quantize`."""
 
-from ._convert import protect, quantize, stats, unprotected
-from ._modules import DynamicLinear, Embedding, EmbeddingBag, Linear, ProtectedModule
+from ._convert import protect, quantize
+from ._lent import refresh
+from ._linear import DynamicLinear, Linear
+from ._module import ProtectedModule
+from ._report import coverage, stats, unprotected
+from ._tables import Embedding, EmbeddingBag
 
 __all__ = [
     "DynamicLinear",
@@ -9,8 +13,10 @@ __all__ = [
     "EmbeddingBag",
     "Linear",
     "ProtectedModule",
+    "coverage",
     "protect",
     "quantize",
+    "refresh",
     "stats",
     "unprotected",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import NDArray
 from torch.ao.nn import quantized
 from torch.ao.nn.intrinsic import quantized as fused
 from torch.ao.nn.intrinsic.quantized import dynamic as fused_dynamic
@@ -13,7 +13,13 @@ from torch.ao.nn.quantized import dynamic
 
 import abft
 
-from ._modules import DynamicLinear, Embedding, EmbeddingBag, Linear
+from ._linear import DynamicLinear, Linear
+from ._quantize import table_by_parts
+from ._tables import Embedding, EmbeddingBag
+from ._tensors import advise, array
+from ._weights import codes_of
+
+Tied = dict[int, abft.EmbeddingBag]
 
 
 def _layer(module: Any, relu: bool, options: abft.Options) -> abft.Linear:
@@ -26,7 +32,7 @@ def _layer(module: Any, relu: bool, options: abft.Options) -> abft.Linear:
         weight.int_repr().numpy(),
         scale=scale,
         zero_point=zero_point,
-        bias=None if bias is None else bias.detach().numpy(),
+        bias=None if bias is None else array(bias),
         relu=relu,
         options=options,
     )
@@ -35,16 +41,35 @@ def _layer(module: Any, relu: bool, options: abft.Options) -> abft.Linear:
 def _table(module: Any, options: abft.Options) -> abft.EmbeddingBag:
     weight = module.weight()
     (rows, dim), bits = weight.shape, 4 if weight.dtype == torch.quint4x2 else 8
-    scales = weight.q_per_channel_scales().float()
-    # The scale and bias of each row, as PyTorch's prepacking derives and stores them.
-    parameters = torch.stack([scales, -(weight.q_per_channel_zero_points().float() * scales)], 1)
-    stored = (parameters if bits == 8 else parameters.half()).numpy().view(np.uint8)
-    codes = weight.int_repr().numpy().reshape(rows, dim * bits // 8)
-    return abft.EmbeddingBag(np.hstack([codes, stored]), bits=bits, options=options)
+    scales, zero_points = weight.q_per_channel_scales(), weight.q_per_channel_zero_points()
+    codes = codes_of(weight, dim * bits // 8).numpy()
+
+    def part(at: slice) -> NDArray[np.uint8]:
+        # The scale and bias of each row, as PyTorch's prepacking derives and stores them.
+        scale = scales[at].float()
+        parameters = torch.stack([scale, -(zero_points[at].float() * scale)], 1)
+        stored = (parameters if bits == 8 else parameters.half()).numpy().view(np.uint8)
+        fused = np.hstack([codes[at], stored])
+        # PyTorch gives its rows only by unpacking them all. That copy shrinks as ours grows.
+        advise(codes[at], "MADV_DONTNEED")
+        return fused
+
+    return table_by_parts((rows, dim), bits, part, options)
 
 
-def replacement(name: str, module: Any, options: abft.Options) -> nn.Module | None:
+def replacement(name: str, module: Any, options: abft.Options, tied: Tied) -> Any:
     """The protected twin of a quantized module, if it has one. A subclass may compute anything."""
+    if (twin := _twin(name, module, options, tied)) is not None:
+        twin._like_ao = True
+    return twin
+
+
+def _twin(name: str, module: Any, options: abft.Options, tied: Tied) -> Any:
+    def table() -> abft.EmbeddingBag:
+        if (key := id(module._packed_params._packed_weight)) not in tied:
+            tied[key] = _table(module, options)
+        return tied[key]
+
     kind = type(module)
     if kind in (quantized.Linear, fused.LinearReLU):
         layer = _layer(module, kind is fused.LinearReLU, options)
@@ -57,13 +82,13 @@ def replacement(name: str, module: Any, options: abft.Options) -> nn.Module | No
         reduce_range = relu or (module.version or 0) >= 4
         return DynamicLinear(_layer(module, relu, options), reduce_range=reduce_range)
     if kind is quantized.Embedding:
-        return Embedding(_table(module, options))
+        return Embedding(table())
     if kind is quantized.EmbeddingBag and not module.pruned_weights:
         if module.mode != "sum":
             warnings.warn(
                 f"{name} has mode {module.mode!r}, but PyTorch's quantized EmbeddingBag always "
                 "sums, and so does its protected twin",
-                stacklevel=4,
+                stacklevel=8,
             )
-        return EmbeddingBag(_table(module, options), include_last_offset=module.include_last_offset)
+        return EmbeddingBag(table(), include_last_offset=module.include_last_offset)
     return None

@@ -1,0 +1,90 @@
+"""How checked calls appear to PyTorch's tracers and compilers.
+
+Each is an operator ``torch.ops.abft.*``, whose first argument is a handle: a tensor with a random
+number that stands for the weights. A call that nothing traces goes around the dispatcher.
+"""
+
+import secrets
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, fx, nn
+from torch._C import _get_tracing_state, _is_torch_function_mode_enabled, _len_torch_dispatch_stack
+from torch.compiler import is_dynamo_compiling
+
+_LIBRARY = torch.library.Library("abft", "DEF")
+
+
+class _Number(np.ndarray[Any, Any]):
+    """The memory of a handle. Through it, a graph that has the handle keeps the target alive."""
+
+    target: object
+
+
+_NUMBERS: weakref.WeakValueDictionary[int, _Number] = weakref.WeakValueDictionary()
+
+
+def handle_of(target: object) -> Tensor:
+    key = secrets.randbits(63)
+    _NUMBERS[key] = number = np.array([key], np.int64).view(_Number)
+    number.target = target
+    return torch.from_numpy(number)
+
+
+def _target(handle: Tensor) -> object:
+    if (number := _NUMBERS.get(int(handle))) is None:
+        raise RuntimeError(
+            "this graph calls a protected module that is not in this process: abft's weights are "
+            "no part of a saved graph, so save the protected model, and trace it after loading"
+        )
+    return number.target
+
+
+def _leaf(tracer: Any, module: nn.Module, inputs: tuple[Any, ...]) -> Any:
+    """A call of ``module`` in a symbolic trace, whose result then holds the module itself."""
+    paths = (path for path, other in tracer.root.named_modules() if other is module)
+    if not (path := next(paths, "")):
+        # It is the root, or in a plain list. The tracer keeps its constants in the same way.
+        path = f"_abft_{id(module)}"
+        vars(tracer.root)[path] = module
+    # The module's hooks have been traced already, so the graph calls `forward`.
+    owner = tracer.create_proxy("get_attr", path, (), {})
+    return tracer.create_proxy("call_method", "forward", (owner, *inputs), {})
+
+
+class Kernel:
+    """Registers ``run(target, *inputs, *settings)`` under ``name``, with ``fake`` for its shape."""
+
+    def __init__(
+        self, name: str, arguments: str, run: Callable[..., Tensor], fake: Callable[..., Tensor]
+    ) -> None:
+        _LIBRARY.define(f"{name}(Tensor handle, {arguments}) -> Tensor")
+        _LIBRARY.impl(
+            name, lambda handle, *args: run(_target(handle), *args), "CompositeExplicitAutograd"
+        )
+        torch.library.register_fake(f"abft::{name}", lambda _, *args: fake(*args), lib=_LIBRARY)
+        self.run, self.op = run, getattr(torch.ops.abft, name).default
+
+    def direct(self, module: Any, inputs: tuple[Any, ...], settings: tuple[Any, ...]) -> Tensor:
+        return self.run(module._target, *inputs, *settings)
+
+    def __call__(self, module: Any, inputs: tuple[Any, ...], *settings: object) -> Tensor:
+        """``inputs`` are the arguments of the ``forward`` of ``module``."""
+        first = inputs[0]
+        if not is_dynamo_compiling():
+            if type(first) is Tensor and not (
+                _len_torch_dispatch_stack()
+                or _is_torch_function_mode_enabled()
+                or _get_tracing_state()
+            ):
+                return self.direct(module, inputs, settings)
+            if isinstance(first, fx.Proxy):
+                return _leaf(first.tracer, module, inputs)  # type: ignore[no-any-return]
+            if not isinstance(first, Tensor):
+                raise TypeError(f"expected a tensor, not {type(first).__name__}")
+        detached = [x.detach() if isinstance(x, Tensor) and x.requires_grad else x for x in inputs]
+        output: Tensor = self.op(module._handle, *detached, *settings)
+        return output

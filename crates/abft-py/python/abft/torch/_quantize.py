@@ -1,0 +1,46 @@
+"""From float modules to quantized, checked ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+import abft
+
+from .. import _native
+from .._operator import native_options
+from ._linear import DynamicLinear
+from ._slot import skeleton
+from ._tensors import floats
+
+
+def table_by_parts(
+    shape: tuple[int, int], bits: int, part: Callable[[slice], NDArray[Any]], options: abft.Options
+) -> abft.EmbeddingBag:
+    """A fused table from the bytes or the floats of a few rows at a time, to save memory."""
+    rows, dim = shape
+    native = _native.Table.blank(rows, ("fused", bits, dim, None), native_options(options))
+    step = max((1 << 20) // dim, 1)
+    for first in range(0, rows, step):
+        native.set_rows(first, part(slice(first, first + step)))
+    return abft.EmbeddingBag.__new__(abft.EmbeddingBag)._adopt(native, options)
+
+
+def table(weight: Tensor, bits: int, options: abft.Options) -> abft.EmbeddingBag:
+    rows, dim = weight.shape
+    if weight.is_meta:
+        return skeleton(abft.EmbeddingBag, (rows, dim, bits, "fused"), options)
+    return table_by_parts((rows, dim), bits, lambda at: floats(weight[at].contiguous()), options)
+
+
+def layer(module: torch.nn.Linear, per_row: bool, options: abft.Options) -> DynamicLinear:
+    if module.weight.is_meta:
+        op = skeleton(abft.Linear, tuple(module.weight.shape), options)
+    else:
+        bias = None if module.bias is None else floats(module.bias)
+        op = abft.Linear.quantize(floats(module.weight), bias=bias, options=options)
+    twin = DynamicLinear(op, per_row=per_row)
+    twin._dtype, twin._has_bias = module.weight.dtype, module.bias is not None
+    return twin

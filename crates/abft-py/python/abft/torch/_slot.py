@@ -1,0 +1,161 @@
+"""Where a module keeps an operator that owns its weights, and how that is saved and shared."""
+
+import json
+import weakref
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+import abft
+
+from .. import _native
+from .._operator import native_options
+from ._tensors import advise, is_unread
+
+Op = TypeVar("Op", abft.Linear, abft.EmbeddingBag)
+
+_SAVED_TYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "I64": "<i8", "U64": "<u8", "F32": "<f4"}
+
+
+def saved_arrays(op: abft.Linear | abft.EmbeddingBag) -> dict[str, NDArray[Any]]:
+    """A verified copy of the tensors that the file of ``op`` has."""
+    file = op._to_array()
+    start = 8 + int(file[:8].view("<u8")[0])
+    header, data = json.loads(file[8:start].tobytes()), file[start:]
+    del header["__metadata__"]
+    return {
+        name: data[slice(*it["data_offsets"])].view(_SAVED_TYPES[it["dtype"]]).reshape(it["shape"])
+        for name, it in header.items()
+    }
+
+
+class _Absent:
+    """Stands for the native half of an operator whose weights are yet to come."""
+
+    def __init__(self, slot: "Slot[Any] | None" = None, file: Tensor | None = None) -> None:
+        self._slot, self._file = slot, file
+
+    def __getattr__(self, name: str) -> Any:
+        if self._slot is None or self._file is None:
+            raise RuntimeError("this module was converted on the meta device: load its state_dict")
+        self._slot._open(self._file)
+        return getattr(self._slot.op._native, name)
+
+
+def skeleton(kind: type[Op], shape: tuple[Any, ...], options: abft.Options) -> Op:
+    """An operator that has a shape, and no weights."""
+    op = kind.__new__(kind)
+    vars(op).update(_native=_Absent(), _shape=shape, _options=options, _counts=_native.Counts())
+    return op
+
+
+class Slot(Generic[Op]):
+    """Holds the operator of a module, or of several whose weights are tied."""
+
+    _OF: "weakref.WeakValueDictionary[int, Slot[Any]]" = weakref.WeakValueDictionary()
+
+    def __init__(self, op: Op) -> None:
+        self.op: Op = op
+        self._shared: Tensor | None = None
+        self._saved: tuple[str, weakref.ref[Tensor]] | None = None
+        self.derived: Any = None
+        """What a module has worked out from this operator."""
+        self._OF[id(op)] = self
+
+    @classmethod
+    def of(cls, op: Op) -> "Slot[Op]":
+        slot = cls._OF.get(id(op))
+        return slot if slot is not None and slot.op is op else cls(op)
+
+    @property
+    def is_empty(self) -> bool:
+        native: object = self.op._native
+        return isinstance(native, _Absent) and native._file is None
+
+    def save(self, state: dict[str, Any], key: str) -> None:
+        """Puts a copy of the weights into ``state``, unless a tied module has done so."""
+        if self._saved and (file := self._saved[1]()) is not None:
+            if state.get(self._saved[0]) is file:
+                state[key] = file
+                return
+        if self.is_empty:
+            state[key] = torch.empty(0, dtype=torch.uint8, device="meta")
+        else:
+            state[key] = torch.from_numpy(self.op._to_array())
+        self._saved = key, weakref.ref(state[key])
+
+    def load(self, file: Tensor) -> None:
+        if not isinstance(file, Tensor) or file.is_meta:
+            raise ValueError(f"it is {file!r}, expected a tensor that has values")
+        old, data = self.op, file.cpu().contiguous().numpy().data
+        op = type(old).from_bytes(data, options=old.options)
+        if op._shape != old._shape:
+            raise ValueError(f"it holds {op!r} of shape {op._shape}, expected {old._shape}")
+        op.name, was_shared = old.name, self._shared is not None
+        Slot.__init__(self, op)
+        if was_shared:
+            self.share()
+
+    def share(self) -> None:
+        """Moves a table into shared memory."""
+        if isinstance(self.op, abft.EmbeddingBag) and self._shared is None and not self.is_empty:
+            self._open(torch.from_numpy(self.op._to_array()).share_memory_())
+
+    def _open(self, file: Tensor | NDArray[np.uint8]) -> None:
+        """Gives the operator the weights in ``file``, which nothing else may use afterwards."""
+        data, options = np.require(file, requirements="W"), native_options(self.op.options)
+        if isinstance(self.op, abft.Linear):
+            self.op._native = _native.Linear.from_bytes(data, options)
+            return
+        self.op._native = _native.Table.adopt(data, options)
+        if isinstance(file, Tensor) and file.is_shared():
+            self._shared = file
+        elif data.nbytes >= 2 << 20:
+            advise(data, "MADV_HUGEPAGE")
+
+    def _state(self, file: object) -> dict[str, Any]:
+        op = self.op
+        settings = {"shape": op._shape, "options": vars(op.options), "name": op.name}
+        return {"kind": type(op), "file": file, **settings}
+
+    def _copy(self) -> NDArray[np.uint8] | None:
+        return None if self.is_empty else self.op._to_array()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The weights are a tensor, which ``torch.save`` and ``torch.load`` do not copy."""
+        if self._shared is not None and isinstance(self.op, abft.EmbeddingBag):
+            self.op._watched(self.op._native.reseal)
+            return self._state(self._shared)
+        file = self._copy()
+        return self._state(None if file is None else torch.from_numpy(file))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options, file = abft.Options(**state["options"]), state["file"]
+        Slot.__init__(self, skeleton(state["kind"], state["shape"], options))
+        self.op.name = state["name"]
+        if isinstance(file, Tensor) and is_unread(file):
+            vars(self.op)["_native"] = _Absent(self, file)
+        elif file is not None and not getattr(file, "is_meta", False):
+            self._open(file)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Slot[Op]":
+        return _restore(self._state(self._copy()))
+
+
+def _restore(state: dict[str, Any]) -> Slot[Any]:
+    slot: Slot[Any] = Slot.__new__(Slot)
+    slot.__setstate__(state)
+    return slot
+
+
+def _for_a_worker(slot: Slot[Any]) -> tuple[Any, ...]:
+    """A temporary tensor would be freed before a spawned worker has opened its memory."""
+    state = slot._state(slot._copy()) if slot._shared is None else slot.__getstate__()
+    return _restore, (state,)
+
+
+ForkingPickler.register(Slot, _for_a_worker)

@@ -1,0 +1,76 @@
+"""Between tensors and arrays."""
+
+import ctypes
+import mmap
+import multiprocessing
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+import abft
+
+from .._bags import Dtype
+
+# In a forked worker, OpenMP would wait for its parent's threads.
+if not (multiprocessing.parent_process() and multiprocessing.get_start_method(True) == "fork"):
+    abft._native.use_openmp_of(torch._C)
+
+DTYPES: dict[torch.dtype, Dtype] = {
+    torch.float32: "float32",
+    torch.float16: "float16",
+    torch.bfloat16: "bfloat16",
+}
+
+
+class _Export:
+    """A tensor for ``numpy.from_dlpack``, at a third of the cost of its own ``__dlpack__``."""
+
+    __slots__ = ("tensor",)
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    def __dlpack__(self, **_: object) -> Any:
+        return torch._C._to_dlpack(self.tensor)
+
+
+def array(tensor: Tensor) -> NDArray[Any]:
+    """A view to read during a call. ``Tensor.numpy`` would forbid resizing the tensor for good."""
+    if type(tensor) is not Tensor:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"expected a tensor, not {type(tensor).__name__}")
+        if type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__:
+            raise TypeError(f"expected a plain tensor, not {type(tensor).__name__}")
+    if not tensor.is_cpu:
+        raise TypeError(f"a tensor is on {tensor.device}, but abft runs on the CPU")
+    if tensor.dtype is torch.bfloat16 or tensor.is_neg():
+        tensor = tensor.float().resolve_neg()
+    return np.from_dlpack(_Export(tensor))
+
+
+def floats(tensor: Tensor) -> NDArray[np.float32]:
+    return array(tensor.detach().float().cpu())
+
+
+def tensor_of(out: NDArray[Any], dtype: torch.dtype) -> Tensor:
+    """The output of a table, which has bfloat16 as uint16."""
+    tensor = torch.from_numpy(out)
+    return tensor.view(dtype) if dtype is torch.bfloat16 else tensor
+
+
+def is_unread(tensor: Tensor) -> bool:
+    """Whether ``torch.load`` has yet to fill it, as it does last in a file of its old format."""
+    return bool(getattr(tensor.untyped_storage(), "_torch_load_uninitialized", False))
+
+
+def advise(memory: NDArray[Any], advice: str) -> None:
+    """On Linux, calls ``madvise`` on the whole pages in a contiguous array."""
+    start = -(-memory.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    size = (memory.ctypes.data + memory.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and size > 0:
+        madvise = ctypes.CDLL(None).madvise
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), getattr(mmap, advice))
