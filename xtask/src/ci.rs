@@ -9,7 +9,13 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Instant;
 
-const PYTHON_PACKAGES: &str = "torch numpy onnx pytest ruff mypy maturin jsonschema";
+/// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
+const PYTHON_PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 torchao==0.18.0 \
+    tensordict torchmetrics==1.0.3 tqdm pyre-extensions \
+    numpy onnx pytest ruff mypy maturin jsonschema";
+
+/// It asks for the GPU build of FBGEMM. What else it needs is listed above.
+const TORCHREC: &str = "--no-deps torchrec==1.9.2";
 
 const SHORT_FUZZ: fuzz::Args =
     fuzz::Args { seconds: NonZeroU32::new(10).unwrap(), target: Vec::new(), seed: 1 };
@@ -64,7 +70,8 @@ fn example() -> Result<()> {
 }
 
 fn python() -> Result<()> {
-    let python = python::interpreter(PYTHON_PACKAGES)?;
+    python::interpreter(PYTHON_PACKAGES)?;
+    let python = python::interpreter(TORCHREC)?;
     let module = |words: &str| command(&python, &format!("-m {words}"));
     module("ruff check .").run()?;
     module("ruff format --check .").run()?;
