@@ -116,8 +116,9 @@ def test_quantized_modules_keep_the_type_and_the_weights(dtype):
     assert twin[0].padding_idx == 0 and twin.half()(indices).dtype == torch.float16
     with pytest.raises(RuntimeError, match="cannot change"):
         twin[1].weight.data.zero_()
-    with pytest.warns(UserWarning, match="not checked"):
-        nn.functional.linear(torch.ones(8).half(), twin[1].weight)
+    for use in [nn.functional.linear, lambda x, weight: x @ weight.T]:
+        with pytest.warns(UserWarning, match="not checked"):
+            use(torch.ones(8).half(), twin[1].weight)
     abft.inject.flip_row(twin[0].op, 3)
     with pytest.raises(abft.SoftError):
         twin(indices)

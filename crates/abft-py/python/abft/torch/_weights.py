@@ -1,12 +1,12 @@
 """The ``weight`` and ``bias`` of modules that keep them packed. Each is a verified copy."""
 
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
 import abft
@@ -32,7 +32,8 @@ def _fake(name: str, shape: list[int], dtype: torch.dtype) -> Tensor:
 
 _VALUES = Kernel("values", "str name, int[] shape, ScalarType dtype", _values, _fake)
 _METADATA = {"__get__", "__len__", "size", "dim", "numel", "is_floating_point", "element_size"}
-_LAYERS = (functional.linear, functional.embedding, functional.embedding_bag, torch.matmul)
+# How a parent computes with the weight of a layer that it does not call.
+_USES = re.compile(r"linear|embedding(_bag)?|_*r?matmul_*|(add|b)?mm|einsum|t|transpose|permute")
 
 
 class Dequantized(Tensor):
@@ -58,8 +59,6 @@ class Dequantized(Tensor):
         target = args[0] if args else (kwargs or {}).get("tensor")
         if writes and isinstance(target, cls):
             raise RuntimeError(f"{name} cannot change the weights of a protected module")
-        if func in _LAYERS:
-            warnings.warn(f"{name} on a protected module's weight is not checked", stacklevel=2)
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod
@@ -68,6 +67,8 @@ class Dequantized(Tensor):
     ) -> Any:
         if func is torch.ops.aten.detach.default:
             return cls(*args[0]._source)
+        if _USES.fullmatch(name := func.__name__.partition(".")[0]):
+            warnings.warn(f"{name} on a protected module's weight is not checked", stacklevel=3)
         args, kwargs = tree_map_only(cls, lambda it: _values(*it._source), (args, kwargs or {}))
         return func(*args, **kwargs)
 
