@@ -5,6 +5,7 @@
 
 pub mod classic;
 pub mod gemm;
+pub mod interaction;
 pub mod paper;
 pub mod pool;
 pub mod row;

@@ -34,6 +34,14 @@ pub enum Site<'a> {
         /// One sum per dimension.
         values: &'a mut [f32],
     },
+    /// The outputs of one request of an interaction.
+    #[non_exhaustive]
+    Interaction {
+        /// The request.
+        request: usize,
+        /// Its outputs as they lie in memory.
+        values: &'a mut [f32],
+    },
 }
 
 /// A function that is shown every [`Site`] of a call, on the thread that computed it.
@@ -53,6 +61,7 @@ impl Hook {
         Self::new(move |mut site| {
             let (Site::Accumulators { row, .. }
             | Site::Output { row, .. }
+            | Site::Interaction { request: row, .. }
             | Site::Pooling { bag: row, .. }) = &mut site;
             *row = row.saturating_add(first);
             hook.call(site);

@@ -22,7 +22,10 @@ mod buffer;
 pub mod inject;
 mod kernels;
 
+mod dequantize;
 pub mod gemm;
+#[doc(hidden)]
+pub mod interact;
 pub mod pool;
 mod quantize;
 

@@ -3,6 +3,9 @@
 /// The lanes of a vector, on every backend. A narrower CPU uses several registers for one vector.
 pub(crate) const LANES: usize = 16;
 
+/// The quiet NaN with no sign and no payload.
+pub(crate) const PLAIN_NAN: f32 = f32::from_bits(0x7fc0_0000);
+
 /// Vectors of 16 lanes. A value of the implementing type proves that the CPU has the instructions.
 ///
 /// Methods are `#[inline(always)]`, and become single instructions only inside [`Simd::enter`].
@@ -145,6 +148,12 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// Asks for a line in the first-level cache, or with `FAR` in the second, which can wait for
     /// several times more lines at once. Any address will do: it is never dereferenced.
     fn prefetch<const FAR: bool>(self, address: *const u8);
+
+    fn fabs(self, a: Self::F) -> Self::F;
+    /// Replaces every NaN by [`PLAIN_NAN`]. CPUs differ in the sign and payload that they give one.
+    fn plain_nans(self, a: Self::F) -> Self::F;
+    /// Transposes: lane i of vector k is `rows[i][k]`.
+    fn columns(self, rows: [[f32; 4]; LANES]) -> [Self::F; 4];
 
     /// The first `N` bytes of `bytes`, continued with zeros if there are fewer. `N` is at most 64.
     #[inline(always)]

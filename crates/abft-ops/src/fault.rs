@@ -23,6 +23,12 @@ pub enum Operator {
     Linear,
     /// [`EmbeddingBag`](crate::EmbeddingBag).
     EmbeddingBag,
+    /// [`Interaction`](crate::Interaction).
+    Interaction,
+    /// [`Quant::quantize_checked`](crate::Quant::quantize_checked) or its inverse.
+    Conversion,
+    /// Data between two operators, under a [`Seal`](crate::Seal).
+    Seal,
 }
 
 /// The check that found a [`Fault`].
@@ -44,12 +50,15 @@ pub enum Cause {
     /// The outputs of a bag are further off than round-off can explain, or two computations of
     /// them differ.
     Pooling,
-    /// Two computations of the codes of float activations differ.
+    /// Two computations of the codes of float activations, or of the values of codes, differ.
     Quantization,
     /// The call's own indices, sizes, addresses or copies of its arguments went wrong.
     Bookkeeping,
     /// The caller's input changed in memory while the call ran, so no retry can be trusted.
     Arguments,
+    /// The dot products of a request are further off than round-off can explain, or two
+    /// computations of its outputs differ.
+    Interaction,
 }
 
 /// Whether a [`Fault`] went away.
@@ -117,7 +126,13 @@ macro_rules! names {
         }
     };
 }
-names!(Operator { Linear => "Linear", EmbeddingBag => "EmbeddingBag" });
+names!(Operator {
+    Linear => "Linear",
+    EmbeddingBag => "EmbeddingBag",
+    Interaction => "Interaction",
+    Conversion => "Conversion",
+    Seal => "Seal",
+});
 names!(Persistence { Unknown => "unknown", Transient => "transient", Persistent => "persistent" });
 names!(Cause {
     Parameters => "parameters",
@@ -130,6 +145,7 @@ names!(Cause {
     Quantization => "quantization",
     Bookkeeping => "bookkeeping",
     Arguments => "arguments",
+    Interaction => "interaction",
 });
 
 impl fmt::Display for Fault {
@@ -143,7 +159,7 @@ impl fmt::Display for Fault {
             write!(f, " table {table}")?;
         }
         write!(f, ": the {} check failed", self.cause)?;
-        let outputs = if self.operator == Operator::Linear { "rows" } else { "bags" };
+        let outputs = if self.operator == Operator::EmbeddingBag { "bags" } else { "rows" };
         for (what, list) in [(outputs, &self.rows), ("corrupted stored rows", &self.stored_rows)] {
             match list.len() {
                 0 => {}

@@ -115,3 +115,8 @@ pub fn hook_layer(layer: &mut Linear, hook: Option<Hook>) {
 pub fn hook_table(table: &mut EmbeddingBag<'_>, hook: Option<Hook>) {
     table.hook = hook;
 }
+
+/// Sets or removes the hook that sees an interaction's outputs.
+pub fn hook_interaction(interaction: &mut crate::Interaction, hook: Option<Hook>) {
+    interaction.hook = hook;
+}

@@ -2,25 +2,30 @@
 #![forbid(unsafe_code)]
 
 mod bag;
+mod convert;
 mod error;
 mod fault;
 #[cfg(feature = "inject")]
 pub mod inject;
+mod interaction;
 mod linear;
 mod matrix;
 mod options;
 mod quant;
 mod recovery;
 mod scrub;
+mod seal;
 #[cfg(feature = "storage")]
 mod storage;
 
+pub use abft_core::interaction::PairOrder;
 pub use abft_kernels::pool::{Bits, RowFormat, RowLayout};
 pub use abft_kernels::{Backend, single_threaded, with_threads};
 pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Features, Float, Index, quantize_rows};
 pub use error::{Error, InputError, InputErrorKind};
 pub use fault::{Cause, Fault, Operator, Persistence, Verdict};
 pub use half::{bf16, f16};
+pub use interaction::{Interaction, Vectors};
 pub use linear::{
     Dynamic, Granularity, Input, Linear, LinearBuilder, QuantizedWeights, Repair, Weights,
 };
@@ -28,6 +33,7 @@ pub use matrix::Output;
 pub use options::{Check, OnFault, Options, backend};
 pub use quant::{Code, Quant};
 pub use scrub::ScrubCursor;
+pub use seal::Seal;
 
 /// The examples of the manual.
 #[cfg(doctest)]

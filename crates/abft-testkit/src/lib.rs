@@ -2,10 +2,12 @@
 
 pub mod allocator;
 mod bag_case;
+mod interaction_case;
 mod linear_case;
 pub mod reference;
 
 pub use bag_case::BagCase;
+pub use interaction_case::InteractionCase;
 pub use linear_case::{LinearCase, Target};
 
 use rand::{Rng, RngCore, SeedableRng};

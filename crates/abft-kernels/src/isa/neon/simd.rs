@@ -1,5 +1,5 @@
 use super::Arm;
-use crate::simd::{Simd, intrinsic_methods};
+use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
 use abft_core::row::crc32c;
 use std::arch::aarch64::*;
 use std::arch::asm;
@@ -208,6 +208,23 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         fn pair_lanes(a: Pair) -> [f32; 2] { transmute::<Pair, _>(a) }
         fn pair_mul(a: Pair, b: Pair) -> Pair { vmul_f32(a, b) }
         fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { vfma_f32(c, a, b) }
+
+        fn fabs(a: F) -> F { each!(vabsq_f32(a)) }
+        fn plain_nans(a: F) -> F {
+            let (numbers, nan) = (each!(vceqq_f32(a, a)), [vdupq_n_f32(PLAIN_NAN); 4]);
+            each!(vbslq_f32(numbers, a, nan))
+        }
+        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
+            let rows = transmute::<[[f32; 4]; 16], [F; 4]>(rows);
+            let mut columns = rows;
+            for q in 0..4 {
+                let [a, b, c, d] = rows[q];
+                let [a, b, c, d] = [vzip1q_f32(a, c), vzip1q_f32(b, d), vzip2q_f32(a, c), vzip2q_f32(b, d)];
+                (columns[0][q], columns[1][q]) = (vzip1q_f32(a, b), vzip2q_f32(a, b));
+                (columns[2][q], columns[3][q]) = (vzip1q_f32(c, d), vzip2q_f32(c, d));
+            }
+            columns
+        }
     }
 
     #[inline(always)]

@@ -1,5 +1,5 @@
 use super::Scalar;
-use crate::simd::{LANES, Simd};
+use crate::simd::{LANES, PLAIN_NAN, Simd};
 use abft_core::row::crc32c;
 use half::f16;
 use std::array::from_fn;
@@ -106,6 +106,14 @@ unsafe impl Simd for Scalar {
         fn crc64(state: u64, x: u64) -> u64 { crc32c(state as u32, &x.to_le_bytes()).into() }
         fn crc32(state: u32, x: u32) -> u32 { crc32c(state, &x.to_le_bytes()) }
         fn crc8(state: u32, x: u8) -> u32 { crc32c(state, &[x]) }
+
+        fn fabs(a: F) -> F { a.map(f32::abs) }
+        fn plain_nans(a: F) -> F {
+            // On the bits, because the compiler may take any NaN for any other.
+            let plain = |x: u32| if x << 1 > 0xff00_0000 { PLAIN_NAN.to_bits() } else { x };
+            bytemuck::cast(black_box(a.map(f32::to_bits)).map(plain))
+        }
+        fn columns(rows: [[f32; 4]; LANES]) -> [F; 4] { from_fn(|k| rows.map(|row| row[k])) }
     }
 
     fn prefetch<const FAR: bool>(self, _: *const u8) {}

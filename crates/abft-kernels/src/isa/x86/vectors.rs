@@ -79,3 +79,14 @@ macro_rules! transposing_sum {
     }};
 }
 pub(super) use transposing_sum;
+
+/// Transposes the 4 × 4 matrix in each 128 bits of four registers. The two functions interleave the
+/// low and the high lanes.
+macro_rules! transpose_fours {
+    ($a:expr, $low:ident $high:ident) => {{
+        let [a, b, c, d] = $a;
+        let [a, b, c, d] = [$low(a, c), $low(b, d), $high(a, c), $high(b, d)];
+        [$low(a, b), $high(a, b), $low(c, d), $high(c, d)]
+    }};
+}
+pub(super) use transpose_fours;

@@ -1,7 +1,7 @@
 //! Vectors of two 256-bit registers: Haswell, Zen and later.
 
 use super::vectors::{X86, features, narrow_methods, transposing_sum};
-use crate::simd::{Simd, intrinsic_methods};
+use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::transmute;
@@ -247,6 +247,28 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
             let low = both!(_mm256_cvtepu16_epi32(halves));
             transmute::<I, F>(both!(_mm256_slli_epi32::<16>(low)))
+        }
+
+        fn fabs(a: F) -> F {
+            let sign = [_mm256_set1_ps(-0.0); 2];
+            both!(_mm256_andnot_ps(sign, a))
+        }
+        fn plain_nans(a: F) -> F {
+            let found = [_mm256_cmp_ps::<_CMP_UNORD_Q>(a[0], a[0]), _mm256_cmp_ps::<_CMP_UNORD_Q>(a[1], a[1])];
+            let nan = [_mm256_set1_ps(PLAIN_NAN); 2];
+            both!(_mm256_blendv_ps(a, nan, found))
+        }
+        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
+            let rows = transmute::<[[f32; 4]; 16], [[__m128; 8]; 2]>(rows);
+            let mut halves = [[_mm256_setzero_ps(); 4]; 2];
+            for (a, rows) in halves.iter_mut().zip(&rows) {
+                for i in 0..4 {
+                    a[i] = _mm256_set_m128(rows[i + 4], rows[i]);
+                }
+                *a = super::vectors::transpose_fours!(*a, _mm256_unpacklo_ps _mm256_unpackhi_ps);
+            }
+            let [low, high] = halves;
+            [[low[0], high[0]], [low[1], high[1]], [low[2], high[2]], [low[3], high[3]]]
         }
     }
 

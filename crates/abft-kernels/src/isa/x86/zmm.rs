@@ -1,7 +1,7 @@
 //! Vectors of one 512-bit register: Skylake Xeons, Zen 4 and later.
 
 use super::vectors::{X86, features, narrow_methods, transposing_sum};
-use crate::simd::{Simd, intrinsic_methods};
+use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::{transmute, transmute_copy};
@@ -177,6 +177,19 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         fn bfloat_values(bits: [u16; 16]) -> F {
             let low = _mm512_cvtepu16_epi32(transmute::<[u16; 16], __m256i>(bits));
             _mm512_castsi512_ps(_mm512_slli_epi32::<16>(low))
+        }
+
+        fn fabs(a: F) -> F { _mm512_abs_ps(a) }
+        fn plain_nans(a: F) -> F {
+            _mm512_mask_mov_ps(a, _mm512_cmp_ps_mask::<_CMP_UNORD_Q>(a, a), _mm512_set1_ps(PLAIN_NAN))
+        }
+        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
+            let (rows, mut a) = (transmute::<[[f32; 4]; 16], [__m128; 16]>(rows), [_mm512_setzero_ps(); 4]);
+            for i in 0..4 {
+                let low = _mm512_insertf32x4::<1>(_mm512_castps128_ps512(rows[i]), rows[i + 4]);
+                a[i] = _mm512_insertf32x4::<3>(_mm512_insertf32x4::<2>(low, rows[i + 8]), rows[i + 12]);
+            }
+            super::vectors::transpose_fours!(a, _mm512_unpacklo_ps _mm512_unpackhi_ps)
         }
     }
 
