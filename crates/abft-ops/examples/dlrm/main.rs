@@ -3,7 +3,9 @@
 //! With no argument it builds a seeded model, times it, and shows two faults being caught. With a
 //! file it compares every operator with the outputs recorded there.
 
+mod mlp;
 mod model;
+mod random;
 mod recorded;
 mod seeded;
 

@@ -1,21 +1,11 @@
 //! The model: an MLP on the dense features, one table for each sparse feature, the dot products of
 //! all their vectors, and an MLP on those.
+//!
+//! Every step is a checked operator. Whatever waits in memory between two of them is verified after
+//! the second has read it, so nothing between the request and the logit is left unchecked.
 
-use abft_ops::{Bags, EmbeddingBag, Error, Input, Linear, Options, Quant};
-
-pub struct Layer {
-    pub linear: Linear,
-    pub input: Quant,
-    pub output: Quant,
-}
-
-impl Layer {
-    pub fn run(&self, codes: &[u8], m: usize) -> Result<Vec<u8>, Error> {
-        let mut out = vec![0; m * self.linear.n()];
-        self.linear.run_u8(Input::new(codes, m).quant(self.input), self.output, &mut out)?;
-        Ok(out)
-    }
-}
+use super::mlp::{self, Codes, Layer, Pass};
+use abft_ops::{Bags, EmbeddingBag, Error, Interaction, Options, Seal, Vectors, Verdict};
 
 /// One sparse feature of a batch.
 pub struct Feature {
@@ -25,68 +15,96 @@ pub struct Feature {
 }
 
 impl Feature {
-    pub fn pool(&self, table: &EmbeddingBag<'_>) -> Result<Vec<f32>, Error> {
+    pub fn bags(&self) -> Bags<'_> {
         let bags = Bags::with_offsets(&self.indices, &self.offsets);
-        let mut out = vec![0.0; bags.count() * table.format().dim];
-        table.run(self.weights.as_ref().map_or(bags, |weights| bags.weights(weights)), &mut out)?;
-        Ok(out)
+        self.weights.as_ref().map_or(bags, |weights| bags.weights(weights))
     }
 }
 
-/// `m` requests.
+/// Some requests.
 pub struct Batch {
-    pub m: usize,
     pub dense: Vec<f32>,
     pub sparse: Vec<Feature>,
+}
+
+/// A table, and the bags to look up in it.
+pub type Lookup<'a> = (&'a EmbeddingBag<'a>, Bags<'a>);
+
+/// What passes between the operators. Its memory is kept from batch to batch.
+#[derive(Default)]
+pub struct Workspace {
+    bottom: Codes,
+    dense: Vec<f32>,
+    pooled: Vec<f32>,
+    /// The input of the top MLP.
+    pub features: Vec<f32>,
+    top: Codes,
 }
 
 /// The last layer of `bottom` is as wide as the rows of every table.
 pub struct Dlrm {
     pub bottom: Vec<Layer>,
     pub tables: Vec<EmbeddingBag<'static>>,
+    interaction: Interaction,
     pub top: Vec<Layer>,
 }
 
 impl Dlrm {
-    /// One logit for each request.
-    pub fn score(&self, batch: &Batch) -> Result<Vec<f32>, Error> {
-        mlp(&self.top, &self.interact(batch)?, batch.m)
-    }
-
-    /// The input of `top`.
-    pub fn interact(&self, batch: &Batch) -> Result<Vec<f32>, Error> {
-        let mut vectors = vec![mlp(&self.bottom, &batch.dense, batch.m)?];
-        for (feature, table) in batch.sparse.iter().zip(&self.tables) {
-            vectors.push(feature.pool(table)?);
-        }
-        let (dim, mut features) = (self.tables[0].format().dim, Vec::new());
-        for request in 0..batch.m {
-            let vector = |i: usize| &vectors[i][request * dim..][..dim];
-            features.extend(vector(0));
-            for i in 1..vectors.len() {
-                features.extend((0..i).map(|j| dot(vector(i), vector(j))));
-            }
-        }
-        Ok(features)
+    /// There must be at least one table.
+    pub fn new(
+        bottom: Vec<Layer>,
+        tables: Vec<EmbeddingBag<'static>>,
+        top: Vec<Layer>,
+    ) -> Result<Self, Error> {
+        let interaction =
+            Interaction::new(1 + tables.len(), tables[0].format().dim, Options::new())?;
+        Ok(Self { bottom, tables, interaction: interaction.copy_dense(true), top })
     }
 
     pub fn set_options(&mut self, options: Options) -> Result<(), Error> {
         let mut layers = self.bottom.iter_mut().chain(&mut self.top);
         layers.try_for_each(|layer| layer.linear.set_options(options))?;
-        self.tables.iter_mut().try_for_each(|table| table.set_options(options))
+        self.tables.iter_mut().try_for_each(|table| table.set_options(options))?;
+        self.interaction.set_options(options)
     }
-}
 
-fn dot(a: &[f32], b: &[f32]) -> f32 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
+    pub fn lookups<'a>(&'a self, batch: &'a Batch) -> Vec<Lookup<'a>> {
+        self.tables.iter().zip(batch.sparse.iter().map(Feature::bags)).collect()
+    }
 
-/// Quantizes `values`, runs the layers on the codes, and dequantizes the result.
-pub fn mlp(layers: &[Layer], values: &[f32], m: usize) -> Result<Vec<f32>, Error> {
-    let mut codes = vec![0; values.len()];
-    layers[0].input.quantize(values, &mut codes)?;
-    let codes = layers.iter().try_fold(codes, |codes, layer| layer.run(&codes, m))?;
-    let mut out = vec![0.0; codes.len()];
-    layers[layers.len() - 1].output.dequantize(&codes, &mut out)?;
-    Ok(out)
+    /// Writes one logit for each request.
+    pub fn score(
+        &self,
+        (dense, lookups): (&[f32], &[Lookup<'_>]),
+        work: &mut Workspace,
+        logits: &mut [f32],
+    ) -> Result<Verdict, Error> {
+        let mut pass = Pass::new(self.interaction.options(), logits.len());
+        let seal = self.interact((dense, lookups), work, &mut pass)?;
+        let encoded = mlp::run(&self.top, &work.features, &mut work.top, &mut pass);
+        // A broken seal comes first: it explains why the MLP may have refused a value as NaN.
+        seal.verify(&work.features)?;
+        pass.note(encoded?.decode(logits, pass.options))?;
+        Ok(pass.verdict)
+    }
+
+    /// Writes `work.features`, and returns their seal.
+    pub fn interact(
+        &self,
+        (inputs, lookups): (&[f32], &[Lookup<'_>]),
+        Workspace { bottom, dense, pooled, features, .. }: &mut Workspace,
+        pass: &mut Pass,
+    ) -> Result<Seal, Error> {
+        let (options, m, dim) = (pass.options, pass.m, self.tables[0].format().dim);
+        let encoded = mlp::run(&self.bottom, inputs, bottom, pass)?;
+        let dense_seal = pass.sealed((dense, m * dim), |out| encoded.decode(out, options))?;
+        let pool = |out: &mut [f32]| EmbeddingBag::run_many(lookups, out);
+        let pooled_seal = pass.sealed((pooled, m * lookups.len() * dim), pool)?;
+        let interact =
+            |out: &mut [f32]| self.interaction.run(Vectors::new(pooled, m).dense(dense), out);
+        let seal = pass.sealed((features, m * self.interaction.width()), interact)?;
+        dense_seal.verify(dense)?;
+        pooled_seal.verify(pooled)?;
+        Ok(seal)
+    }
 }

@@ -1,8 +1,9 @@
 //! A model from a file that also holds each operator's input and output. `docs/numerics.md` gives
 //! the layout.
 
-use crate::model::{Batch, Dlrm, Feature, Layer};
-use abft_ops::{Bits, EmbeddingBag, Linear, Quant, RowFormat, Weights};
+use crate::mlp::Layer;
+use crate::model::{Batch, Dlrm, Feature, Workspace};
+use abft_ops::{Bits, EmbeddingBag, Input, Linear, Quant, RowFormat, Weights};
 use anyhow::{Context, Result, anyhow, ensure};
 use safetensors::{Dtype, SafeTensors};
 use std::path::Path;
@@ -74,7 +75,8 @@ impl Recording<'_> {
         let (input, output) = (self.quant(&part("input"))?, self.quant(&part("output"))?);
         let (layer, recorded) =
             (Layer { linear, input, output }, self.shaped(&part("output"), [self.m, n])?);
-        let ours = layer.run(&self.shaped(&part("input"), [self.m, k])?, self.m)?;
+        let (codes, mut ours) = (self.shaped(&part("input"), [self.m, k])?, vec![0; self.m * n]);
+        layer.run(Input::new(&codes, self.m), &mut ours)?;
         self.tally(name, &ours, &recorded);
         Ok(layer)
     }
@@ -102,7 +104,9 @@ impl Recording<'_> {
             weights: weighted.then(|| self.shaped(&part("weights"), [len])).transpose()?,
         };
         let recorded = self.shaped(&part("output"), [self.m, dim])?;
-        self.tally(name, &feature.pool(&table)?, &recorded);
+        let mut ours = vec![0.0_f32; recorded.len()];
+        table.run(feature.bags(), &mut ours)?;
+        self.tally(name, &ours, &recorded);
         Ok((table, feature))
     }
 }
@@ -139,12 +143,14 @@ pub fn compare(path: &Path) -> Result<usize> {
         tables.push(table);
         sparse.push(feature);
     }
-    let batch = Batch { m, sparse, dense: file.shaped("dense", [m, bottom[0].linear.k()])? };
-    let model = Dlrm { bottom, tables, top: file.mlp("top")? };
+    let batch = Batch { sparse, dense: file.shaped("dense", [m, bottom[0].linear.k()])? };
+    let model = Dlrm::new(bottom, tables, file.mlp("top")?)?;
     let logits = model.top[2].linear.n();
     ensure!(logits == 1, "top.2 has {logits} outputs, expected 1");
 
-    let (ours, recorded) = (model.score(&batch).context("scoring")?, file.shaped("logit", [m])?);
+    let (mut ours, recorded) = (vec![0.0; m], file.shaped("logit", [m])?);
+    let (lookups, work) = (model.lookups(&batch), &mut Workspace::default());
+    model.score((&batch.dense, &lookups), work, &mut ours).context("scoring")?;
     let same = ours.iter().zip(&recorded).filter(|(ours, recorded)| ours == recorded).count();
     println!("end to end: {same} of {m} logits equal those recorded");
     println!("AUC: {:.4} (recorded: {:.4})", auc(&ours, &labels), auc(&recorded, &labels));
