@@ -47,7 +47,7 @@ const U: f64 = f32::EPSILON as f64 / 2.0;
 #[inline]
 #[must_use]
 pub const fn pairs(count: usize) -> usize {
-    count.saturating_mul(count.saturating_sub(1)) / 2
+    count.wrapping_mul(count.wrapping_sub(1)) / 2
 }
 
 /// The order of a request's products.

@@ -76,7 +76,8 @@ fn transpose<S: Simd, const MIRROR: bool>(
     for (step, entries) in fours.iter_mut().enumerate() {
         let mut rows = [[0.0; 4]; LANES];
         for lane in 0..LANES {
-            rows[lane] = vectors[lane].as_chunks().0[step];
+            // SAFETY: each vector is as long as the panel, which has these four entries.
+            rows[lane] = unsafe { vectors[lane].as_ptr().cast::<[f32; 4]>().add(step).read() };
         }
         let columns = s.columns(rows);
         for k in 0..4 {
