@@ -8,7 +8,7 @@ use crate::explain::Escape;
 use crate::strike::{Note, Target};
 use crate::tally::{Cell, Counts, Damage, Outcome, Row};
 use crate::trials::{Remains, Trials};
-use crate::workloads::{Call, Calls, Case, Expected, Scale, Workload};
+use crate::workloads::{Call, Calls, Case, Expected, Operator, Scale, Workload};
 use abft_ops::{Backend, Check, Options, Verdict};
 use abft_testkit::{Seeded, seeded};
 use anyhow::{Context, Result, anyhow, ensure};
@@ -36,7 +36,9 @@ fn share(args: &Args, cell: &Cell, scale: Scale) -> f64 {
     let level = if cell.check.has_goals() || is_proof && args.quick { 1.0 } else { 0.2 };
     let backend = if cell.backend == Backend::Scalar.name() { 0.15 } else { 1.0 };
     let length = if args.quick { 0.1 } else { 1.0 };
-    args.trials.map_or(base * level * backend * length, |trials| trials.get().into())
+    let is_model = cell.operator == Operator::Dlrm && !args.quick;
+    let model = if is_model { crate::whole::emphasis(cell.check) } else { 1.0 };
+    args.trials.map_or(base * level * backend * length * model, |trials| trials.get().into())
 }
 
 /// Builds a call, and makes sure that without a strike it is right and raises no alarm.

@@ -22,7 +22,7 @@ fn pairs() -> impl Iterator<Item = (Target, Level)> {
 
 /// The counts of one operator's rows.
 fn outcomes(rows: &[Row], operator: Operator) -> String {
-    let has_small = operator == Operator::EmbeddingBag;
+    let has_small = operator.has_bound();
     let line = |(target, level, response)| {
         let counts =
             Counts::of(rows, |c| (c.target, c.check, c.on_fault) == (target, level, response));
@@ -79,12 +79,13 @@ pub fn tables(rows: &[Row]) -> String {
             parts.extend(weakest(&rows));
         }
     }
-    if parts.is_empty() { "No trial found anything to strike.".into() } else { parts.join("\n") }
+    let struck = rows.iter().any(|row| row.counts.strikes() > 0);
+    if struck { parts.join("\n") } else { "No trial found anything to strike.".into() }
 }
 
-pub fn write(tables: &str, seed: u64) -> Result<()> {
+pub fn write(section: &str, tables: &str, seed: u64) -> Result<()> {
     let backends: Vec<String> = Backend::available().map(|each| format!("`{each}`")).collect();
     let (cpu, backends) = (cpu(), backends.join(", "));
     let source = format!("`cargo xtask strike --seed {seed}` on {cpu}, with backends {backends}.");
-    splice(PAGE, "strikes", &format!("{source}\n\n{tables}"))
+    splice(PAGE, section, &format!("{source}\n\n{tables}"))
 }

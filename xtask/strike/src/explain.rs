@@ -58,7 +58,7 @@ impl Escape {
         let thread = if thread == Thread::Helper { " on the second thread" } else { "" };
         let result = match (self.ending, self.damage) {
             (Ending::Refused, _) | (_, None) => "blamed on the input".into(),
-            (ending, Some(Damage { values, first, error })) => {
+            (ending, Some(Damage { values, first, error, .. })) => {
                 format!("{ending:?} with {values} wrong from [{first}], by {error:.1e}")
             }
         };
@@ -113,7 +113,8 @@ pub fn text(escapes: &[Escape]) -> String {
         escapes.len(),
         program.display()
     )];
-    for kind in Operator::ALL.into_iter().flat_map(|op| every::<Target>().map(move |t| (op, t))) {
+    let operators = Operator::ALL.into_iter().chain([Operator::Dlrm]);
+    for kind in operators.flat_map(|op| every::<Target>().map(move |t| (op, t))) {
         let mut own = escapes.to_vec();
         own.retain(|escape| (escape.cell.operator, escape.cell.target) == kind);
         if !own.is_empty() {

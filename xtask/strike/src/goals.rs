@@ -9,9 +9,9 @@ use crate::workloads::Operator;
 #[derive(Clone, Copy, Debug)]
 pub struct Rigour {
     /// A figure is tested against this multiple of its goal.
-    slack: f64,
+    pub slack: f64,
     /// The chance that a figure which is just that high fails.
-    chance: f64,
+    pub chance: f64,
 }
 
 pub const BEYOND_NOISE: Rigour = Rigour { slack: 1.0, chance: 1e-3 };
@@ -44,7 +44,7 @@ pub fn goal(target: Target, level: Level) -> Option<f64> {
 }
 
 /// The chance of at least `hits` in `trials` that each hit with chance `p`.
-fn binomial_tail(hits: u64, trials: u64, p: f64) -> f64 {
+pub fn binomial_tail(hits: u64, trials: u64, p: f64) -> f64 {
     let (mut log_term, mut tail) = (trials as f64 * (1.0 - p).ln(), 0.0);
     for count in 0..=trials {
         if count >= hits {

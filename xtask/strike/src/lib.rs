@@ -13,6 +13,7 @@ mod strike;
 mod symbols;
 mod tally;
 mod trials;
+mod whole;
 mod workloads;
 
 use anyhow::{Context, Result, ensure};
@@ -54,13 +55,16 @@ pub fn run() -> Result<()> {
         println!("{}", explain::text(&results.escapes));
     }
     let tables = docs::tables(&results.rows);
-    println!("{tables}");
+    let model = whole::summary(&results.rows).unwrap_or_default();
+    println!("{tables}\n{model}");
     if args.is_full() {
-        docs::write(&tables, args.seed)?;
+        docs::write("strikes", &tables, args.seed)?;
+        docs::write("model-strikes", &model, args.seed)?;
         println!("wrote docs/{}", docs::PAGE);
     }
     let rigour = if args.quick { goals::CLEAR_REGRESSION } else { goals::BEYOND_NOISE };
-    let failures = goals::failures(&results.rows, rigour);
+    let mut failures = goals::failures(&results.rows, rigour);
+    failures.extend(whole::failure(&results.rows, args.is_full(), rigour));
     ensure!(failures.is_empty(), "the campaign failed:\n{}", failures.join("\n"));
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::strike::Target;
 use crate::workloads::{Expected, Operator};
 use serde::Serialize;
 
-/// Below `Strict`, a pooled output is wrong if it is off by this share of the largest one.
+/// Below `Strict`, a float sum is wrong if it is off by this share of the largest one.
 const POOLING_TOLERANCE: f64 = 0.01;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,8 @@ pub struct Damage {
     pub first: usize,
     /// The largest error, as a share of the largest right value. A NaN makes it infinite.
     pub error: f64,
+    /// The largest error itself.
+    pub distance: f64,
 }
 
 impl Damage {
@@ -45,10 +47,17 @@ impl Damage {
             pairs.clone().map(|(_, right)| element.value(right).abs()).fold(0.0, f64::max);
         let wrong = pairs.enumerate().filter(|(_, (got, right))| got != right);
         let each = wrong.map(|(first, (got, right))| {
-            let error = (element.value(got) - element.value(right)).abs() / largest;
-            Self { values: 1, first, error: if error.is_nan() { f64::INFINITY } else { error } }
+            let distance = (element.value(got) - element.value(right)).abs();
+            let [error, distance] =
+                [distance / largest, distance].map(|x| if x.is_nan() { f64::INFINITY } else { x });
+            Self { values: 1, first, error, distance }
         });
-        each.reduce(|a, b| Self { values: a.values + 1, error: a.error.max(b.error), ..a })
+        each.reduce(|a, b| Self {
+            values: a.values + 1,
+            error: a.error.max(b.error),
+            distance: a.distance.max(b.distance),
+            ..a
+        })
     }
 }
 
@@ -66,12 +75,16 @@ pub struct Cell {
 impl Cell {
     /// The outcome of a call that returned.
     pub fn judge(&self, ending: Ending, damage: Option<Damage>) -> Outcome {
-        let tolerant = self.operator == Operator::EmbeddingBag && self.check != Level::Strict;
+        let tolerant = self.operator.has_bound() && self.check != Level::Strict;
+        let is_small = |damage: Damage| match self.operator {
+            Operator::Dlrm => damage.distance <= crate::whole::LOGIT_TOLERANCE,
+            _ => tolerant && damage.error <= POOLING_TOLERANCE,
+        };
         match (ending, damage) {
             (Ending::Refused, _) => Outcome::Misreported,
             (Ending::Fault, _) | (Ending::Recovered, None) => Outcome::Caught,
             (Ending::Passed, None) => Outcome::Masked,
-            (_, Some(damage)) if tolerant && damage.error <= POOLING_TOLERANCE => Outcome::Small,
+            (_, Some(damage)) if is_small(damage) => Outcome::Small,
             (_, Some(_)) => Outcome::Silent,
         }
     }
@@ -141,7 +154,7 @@ pub struct Row {
 }
 
 #[test]
-fn only_bags_below_strict_tolerate_a_small_error() {
+fn only_float_sums_below_strict_tolerate_a_small_error() {
     use Operator::{EmbeddingBag, Linear};
     let bytes = |values: [f32; 2]| values.map(f32::to_le_bytes).concat();
     let expected =
@@ -159,4 +172,6 @@ fn only_bags_below_strict_tolerate_a_small_error() {
     assert_eq!(judge(Linear, Level::Default, Ending::Recovered, 1.001), Outcome::Silent);
     assert_eq!(judge(Linear, Level::Default, Ending::Recovered, 1.0), Outcome::Caught);
     assert_eq!(judge(Linear, Level::Default, Ending::Refused, 1.0), Outcome::Misreported);
+    assert_eq!(judge(Operator::Dlrm, Level::Strict, Ending::Passed, 1.009), Outcome::Small);
+    assert_eq!(judge(Operator::Dlrm, Level::Off, Ending::Passed, 1.011), Outcome::Silent);
 }

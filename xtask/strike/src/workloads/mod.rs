@@ -1,6 +1,8 @@
-//! The calls that are struck. To add one, add a line to the table in `linear.rs` or `bag.rs`.
+//! The calls that are struck. To add one, add a line to the table in its operator's file.
 
 mod bag;
+mod dlrm;
+mod interaction;
 mod linear;
 
 use crate::strike::Target;
@@ -12,10 +14,19 @@ use abft_testkit::Seeded;
 pub enum Operator {
     Linear,
     EmbeddingBag,
+    Interaction,
+    /// The whole model, which has a figure and a goal of its own.
+    Dlrm,
 }
 
 impl Operator {
-    pub const ALL: [Self; 2] = [Self::Linear, Self::EmbeddingBag];
+    /// The single operators.
+    pub const ALL: [Self; 3] = [Self::Linear, Self::EmbeddingBag, Self::Interaction];
+
+    /// Whether it is checked against a round-off bound below `Strict`.
+    pub fn has_bound(self) -> bool {
+        matches!(self, Self::EmbeddingBag | Self::Interaction)
+    }
 }
 
 /// How large a call is, which decides how it is struck.
@@ -99,5 +110,6 @@ pub struct Workload {
 }
 
 pub fn all() -> Vec<Workload> {
-    linear::workloads().chain(bag::workloads()).collect()
+    let operators = linear::workloads().chain(bag::workloads()).chain(interaction::workloads());
+    operators.chain(dlrm::workloads()).collect()
 }
