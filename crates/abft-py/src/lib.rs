@@ -7,6 +7,7 @@ mod batch;
 mod borrowed;
 mod errors;
 mod fork;
+mod interaction;
 mod linear;
 mod openmp;
 mod options;
@@ -33,7 +34,8 @@ mod _native {
     #[pymodule_export]
     use super::{
         backend, backends, bags::Division, batch::Batch, batch::run_many, fork::after_fork,
-        fork::before_fork, linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options,
-        shared::Counts, shared::ScrubCursor, table::Table,
+        fork::before_fork, interaction::interact, interaction::verify_interaction, linear::Linear,
+        linear::Quant, openmp::use_openmp_of, options::Options, shared::Counts,
+        shared::ScrubCursor, table::Table,
     };
 }

@@ -11,7 +11,9 @@ fn every_option() -> impl Iterator<Item = Options> {
     let responses = [OnFault::Report, OnFault::Recover].repeat(2);
     let of = move |backend| {
         let each = checks.into_iter().zip(responses.clone());
-        each.map(move |(check, on_fault)| Options::new().backend(backend).check(check).on_fault(on_fault))
+        each.map(move |(check, on_fault)| {
+            Options::new().backend(backend).check(check).on_fault(on_fault)
+        })
     };
     Backend::available().flat_map(of)
 }
@@ -35,8 +37,10 @@ fn generated_cases_match_the_reference() {
 #[test]
 fn calls_that_are_split_over_threads_match_the_reference() {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
-    let formats = [RowFormat::fused(Bits::Eight, 64), RowFormat::tbe(Bits::Four, 50), RowFormat::f16(32)];
-    for (seed, shape) in [(300, 1000, 24), (4, 4100, 1000), (2000, 40, 200)].into_iter().enumerate() {
+    let formats =
+        [RowFormat::fused(Bits::Eight, 64), RowFormat::tbe(Bits::Four, 50), RowFormat::f16(32)];
+    for (seed, shape) in [(300, 1000, 24), (4, 4100, 1000), (2000, 40, 200)].into_iter().enumerate()
+    {
         let rng = &mut seeded(seed as u64);
         let bags = BagCase::with_shape(rng, formats[seed], 5000, [0, 1, 90].repeat(400));
         let linear = LinearCase::with_shape(rng, shape);

@@ -8,6 +8,7 @@ from ._bag import EmbeddingBag
 from ._bags import Bags
 from ._batch import TableBatch
 from ._faults import SoftError, Stats
+from ._interaction import interact
 from ._linear import Linear, Repair, matmul
 from ._native import Quant, ScrubCursor, backend, backends
 from ._operator import Options, get_num_threads, set_num_threads
@@ -27,6 +28,7 @@ __all__ = [
     "backends",
     "get_num_threads",
     "inject",
+    "interact",
     "matmul",
     "set_num_threads",
 ]

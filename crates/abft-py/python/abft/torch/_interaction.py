@@ -1,0 +1,116 @@
+"""The checked feature interaction, as a PyTorch operator with gradients."""
+
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch._C import (
+    _are_functorch_transforms_active,
+    _get_tracing_state,
+    _is_torch_function_mode_enabled,
+    _len_torch_dispatch_stack,
+)
+from torch.compiler import is_dynamo_compiling
+
+from .._interaction import Floats, batch_of, run
+from .._operator import DEFAULTS, Check, OnFault, Options
+
+
+def is_recorded(first: Tensor, second: Tensor) -> bool:
+    """Whether something traces or transforms this call, and so must see a registered operator."""
+    return (
+        is_dynamo_compiling()
+        or type(first) is not Tensor
+        or type(second) is not Tensor
+        or _is_torch_function_mode_enabled()
+        or _len_torch_dispatch_stack() > 0
+        or _get_tracing_state() is not None
+        or _are_functorch_transforms_active()
+    )
+
+
+def _array(name: str, tensor: Tensor) -> Floats:
+    if tensor.dtype is not torch.float32:
+        raise TypeError(f"{name} has dtype {tensor.dtype}, expected torch.float32")
+    if not tensor.is_cpu:
+        raise ValueError(f"{name} is on {tensor.device}, expected the CPU")
+    return (tensor.detach() if tensor.requires_grad else tensor).numpy()
+
+
+def _compute(vectors: Tensor, dense: Tensor | None, copy_dense: bool, options: Options) -> Tensor:
+    first = None if dense is None else _array("dense", dense)
+    batch = batch_of(_array("vectors", vectors), first, copy_dense)
+    return torch.from_numpy(run(batch, options, torch.get_num_threads()))
+
+
+@torch.library.custom_op("abft::interact", mutates_args=())
+def _operator(
+    vectors: Tensor,
+    dense: Tensor | None,
+    copy_dense: bool,
+    check: str,
+    on_fault: str,
+    backend: str,
+) -> Tensor:
+    options = Options(
+        check=cast(Check, check), on_fault=cast(OnFault, on_fault), backend=backend or None
+    )
+    return _compute(vectors, dense, copy_dense, options)
+
+
+@_operator.register_fake
+def _shape(vectors: Tensor, dense: Tensor | None, copy_dense: bool, *_: str) -> Tensor:
+    if vectors.dim() != 3:
+        raise ValueError(f"vectors has shape {tuple(vectors.shape)}, expected 3-D")
+    requests, count, dim = vectors.shape
+    count += 0 if dense is None else 1
+    return vectors.new_empty((requests, (dim if copy_dense else 0) + count * (count - 1) // 2))
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2])
+    ctx.copy_dense = inputs[2]
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    """Each vector gets its partners, weighted by the gradients of its products with them."""
+    vectors, dense = ctx.saved_tensors
+    if dense is not None:
+        vectors = torch.cat((dense.unsqueeze(1), vectors), dim=1)
+    requests, count, dim = vectors.shape
+    rows, columns = torch.tril_indices(count, count, -1)
+    weights = grad.new_zeros((requests, count, count))
+    weights[:, rows, columns] = grad[:, dim:] if ctx.copy_dense else grad
+    result = torch.bmm(weights + weights.transpose(1, 2), vectors)
+    first = result[:, 0] + grad[:, :dim] if ctx.copy_dense else result[:, 0]
+    if dense is not None:
+        return result[:, 1:], first, None, None, None, None
+    return torch.cat((first.unsqueeze(1), result[:, 1:]), dim=1), None, None, None, None, None
+
+
+_operator.register_autograd(_backward, setup_context=_save)
+
+
+def interact(
+    vectors: Tensor,
+    *,
+    dense: Tensor | None = None,
+    copy_dense: bool = False,
+    options: Options = DEFAULTS,
+) -> Tensor:
+    """`abft.interact` for float32 tensors on the CPU. It can be traced, compiled and exported.
+
+    Gradients are computed by PyTorch's own operators, and are not checked.
+    """
+    other = vectors if dense is None else dense
+    if not is_recorded(vectors, other) and not (vectors.requires_grad or other.requires_grad):
+        # The dispatcher alone takes longer than a small batch does.
+        return _compute(vectors, dense, copy_dense, options)
+    for tensor in vectors, other:
+        if not isinstance(tensor, (Tensor, torch.fx.Proxy)):
+            raise TypeError(f"expected a tensor, not {type(tensor).__name__}")
+    if not isinstance(options, Options):
+        raise TypeError(f"options is {options!r}, expected an abft.Options")
+    settings = options.check, options.on_fault, options.backend or ""
+    result: Tensor = torch.ops.abft.interact(vectors, dense, copy_dense, *settings)
+    return result
