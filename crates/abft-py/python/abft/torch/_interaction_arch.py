@@ -38,7 +38,7 @@ class Verifier:
 
     def find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
         batch = batch_of(sparse.numpy(force=True), dense.numpy(force=True), copy_dense=True)
-        outputs = np.require(result.numpy(force=True), requirements="CA")
+        outputs = np.require(result.numpy(force=True), requirements=["C", "A"])
         options = native_options(self.options)
         try:
             _native.verify_interaction(torch.get_num_threads(), batch, options, outputs)
@@ -126,18 +126,15 @@ class InteractionArch(nn.Module):
         return self.op.stats
 
     def forward(self, dense_features: Tensor, sparse_features: Tensor) -> Tensor:
-        inputs = dense_features, sparse_features
-        result: Tensor
-        if self.F > 0 and self.op.options.check in ("default", "strict"):
-            if is_recorded(dense_features, sparse_features):
-                result = self.inner(*inputs)
-                # A compiled graph has its casts built in, and runs with autocast off.
-                if not torch.is_autocast_enabled("cpu"):
-                    result = torch.ops.abft.verified_interaction(result, *inputs, self.op.key)
-                return result
-            if _is_verifiable(*inputs):
-                return self._checked(*inputs)
-        result = self.inner(*inputs)
+        dense, sparse = dense_features, sparse_features
+        checks = self.F > 0 and self.op.options.check in ("default", "strict")
+        recorded = is_recorded(dense, sparse)
+        if checks and not recorded and _is_verifiable(dense, sparse):
+            return self._checked(dense, sparse)
+        result: Tensor = self.inner(dense, sparse)
+        # A compiled graph has its casts built in, and runs with autocast off.
+        if checks and recorded and not torch.is_autocast_enabled("cpu"):
+            result = torch.ops.abft.verified_interaction(result, dense, sparse, self.op.key)
         return result
 
     def _checked(self, dense: Tensor, sparse: Tensor) -> Tensor:
