@@ -3,8 +3,8 @@
 use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, cargo_for, executables};
 use crate::shell::{Run, cargo, command, root};
-use crate::{cross, fuzz, program, python};
-use anyhow::{Context, Result};
+use crate::{api, cross, fuzz, program, python};
+use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Instant;
@@ -16,6 +16,9 @@ const PYTHON_PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 
 
 /// It asks for the GPU build of FBGEMM. What else it needs is listed above.
 const TORCHREC: &str = "--no-deps torchrec==1.9.2";
+
+const OTHER_TARGETS: [&str; 3] =
+    ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "wasm32-unknown-unknown"];
 
 const SHORT_FUZZ: fuzz::Args =
     fuzz::Args { seconds: NonZeroU32::new(10).unwrap(), target: Vec::new(), seed: 1 };
@@ -36,14 +39,24 @@ pub enum Step {
     Fuzz,
     /// A short campaign of blind faults
     Strike,
+    /// The operators as users build them: optimized, and without `inject`
+    Plain,
+    /// The public API of the crates, and the flags of the commands, against the last release
+    Api,
+    /// The libraries compile for macOS, Windows and WebAssembly
+    Targets,
 }
 
+/// What a step could not run, and why. A step that returns none has run in full.
+type Skipped = Vec<String>;
+
 /// A file of the reference data, which is no part of the repository.
-fn data(name: &str) -> Option<PathBuf> {
+fn data(name: &str, skipped: &mut Skipped) -> Option<PathBuf> {
     let folder = std::env::var_os("ABFT_DATA").map_or(root().join("../shared/data"), PathBuf::from);
     let path = std::path::absolute(folder.join(name)).ok().filter(|path| path.exists());
     if path.is_none() {
-        eprintln!("skipping the check that needs {name}: set ABFT_DATA to the folder that has it");
+        skipped
+            .push(format!("the check that needs {name}: set ABFT_DATA to the folder that has it"));
     }
     path
 }
@@ -63,13 +76,14 @@ fn lint() -> Result<()> {
     cargo("doc --workspace --lib --no-deps --all-features").env("RUSTDOCFLAGS", "-D warnings").run()
 }
 
-fn example() -> Result<()> {
+fn example(skipped: &mut Skipped) -> Result<()> {
     const EXAMPLE: &str = "run --release --example dlrm --";
     cargo(EXAMPLE).run()?;
-    data("movielens-dlrm.safetensors").map_or(Ok(()), |file| cargo(EXAMPLE).arg(file).run())
+    data("movielens-dlrm.safetensors", skipped)
+        .map_or(Ok(()), |file| cargo(EXAMPLE).arg(file).run())
 }
 
-fn python() -> Result<()> {
+fn python(skipped: &mut Skipped) -> Result<()> {
     python::interpreter(PYTHON_PACKAGES)?;
     let python = python::interpreter(TORCHREC)?;
     let module = |words: &str| command(&python, &format!("-m {words}"));
@@ -78,7 +92,7 @@ fn python() -> Result<()> {
     module("mypy").current_dir(root().join("crates/abft-py")).run()?;
     module("pip install --quiet --force-reinstall --no-deps ./crates/abft-py").run()?;
     module("pytest -q crates/abft-py/tests").run()?;
-    if let Some(schemas) = data("ocp-schema") {
+    if let Some(schemas) = data("ocp-schema", skipped) {
         let scanner = executables(&mut cargo("build --workspace --bin abft-scan"), &["abft-scan"])?;
         let mut pytest = module("pytest -q crates/abft-scan/tests");
         pytest.env("ABFT_SCAN", &scanner[0]).env("ABFT_OCP_SCHEMA", schemas).run()?;
@@ -86,31 +100,49 @@ fn python() -> Result<()> {
     Ok(())
 }
 
-fn strike() -> Result<()> {
+fn strike(skipped: &mut Skipped) -> Result<()> {
     if !cfg!(all(target_arch = "x86_64", target_os = "linux")) {
-        eprintln!("skipping the blind faults, which need x86-64 Linux");
+        skipped.push("the blind faults, which need x86-64 Linux".into());
         return Ok(());
     }
     program("abft-strike", &["--quick".into()])?.run()
 }
 
+fn plain() -> Result<()> {
+    let features = cargo("tree -p abft-testkit -e features -i abft-kernels").text()?;
+    ensure!(!features.contains("\"inject\""), "the tests of abft-testkit turn on `inject`");
+    cargo("test --release -p abft-testkit --test plain").run()
+}
+
+fn targets() -> Result<()> {
+    OTHER_TARGETS.iter().try_for_each(|triple| {
+        cargo_for(triple, "check")?.args(["-p", "abft-ops", "--all-features"]).run()
+    })
+}
+
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
     for step in if steps.is_empty() { all } else { steps } {
-        let start = Instant::now();
+        let (start, mut skipped) = (Instant::now(), Skipped::new());
         let result = match step {
             Step::Lint => lint(),
-            Step::Example => example(),
+            Step::Example => example(&mut skipped),
             Step::Package => {
                 cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops").run()
             }
-            Step::Python => python(),
+            Step::Python => python(&mut skipped),
             Step::Cross => cross::run(false),
             Step::Fuzz => fuzz::run(&SHORT_FUZZ),
-            Step::Strike => strike(),
+            Step::Strike => strike(&mut skipped),
+            Step::Plain => plain(),
+            Step::Api => api::run(),
+            Step::Targets => targets(),
         };
         result.with_context(|| format!("step {step:?}"))?;
-        println!("{step:?} passed in {} s", start.elapsed().as_secs());
+        match &skipped[..] {
+            [] => println!("{step:?} passed in {} s", start.elapsed().as_secs()),
+            parts => println!("{step:?} is incomplete. It skipped {}", parts.join("; and ")),
+        }
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! `cargo xtask`: the development tasks.
 
+mod api;
 mod ci;
 mod cross;
 mod fuzz;

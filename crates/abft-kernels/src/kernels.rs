@@ -73,7 +73,8 @@ fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
             }
             let mut state = s.crc_bytes(state, rest);
             for crc in crcs {
-                state = s.crc32(state, crc as u32);
+                // CRCs are linear, so without the product, errors in two of them could cancel.
+                state = s.crc32(state, crc as u32).wrapping_mul(0x9e37_79b1);
             }
             state
         },

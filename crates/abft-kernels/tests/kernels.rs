@@ -90,3 +90,17 @@ fn pooling_checks_rows_and_refuses_what_is_outside_the_table() {
         assert_eq!(out[..4], [0.0, 2.0, 4.0, 30.0]);
     }
 }
+
+#[test]
+fn every_flipped_bit_gives_a_digest_of_its_own() {
+    let (kernels, mut data) = (backends()[0], bytes(0, 100));
+    let mut digests = vec![kernels.digest(0, &data)];
+    for bit in 0..800 {
+        data[bit / 8] ^= 1 << (bit % 8);
+        digests.push(kernels.digest(0, &data));
+        data[bit / 8] ^= 1 << (bit % 8);
+    }
+    digests.sort_unstable();
+    digests.dedup();
+    assert_eq!(digests.len(), 801);
+}

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// The check is [`Check::Off`].
+    /// Some of the result was not checked, as with [`Check::Off`](crate::Check::Off).
     Unchecked,
     /// Every check passed.
     Clean,

@@ -1,6 +1,8 @@
 //! What a call does after a check has failed, or after its arguments were refused.
 
-use crate::{Cause, Check, Error, Fault, OnFault, Operator, Options, Persistence, Verdict};
+use crate::{
+    Cause, Check, Error, Fault, InputErrorKind, OnFault, Operator, Options, Persistence, Verdict,
+};
 use std::hint::black_box;
 use std::ops::Range;
 
@@ -108,6 +110,8 @@ pub(crate) fn with_second_opinion(
             std::hint::cold_path();
             let (cause, rows) = match intact().then(call) {
                 Some(Err(Error::Input(second))) if second == first => return Err(first.into()),
+                // Memory that was short a moment ago need not be so now.
+                Some(second) if first.kind() == InputErrorKind::Limit => return second,
                 Some(Err(Error::Input(_))) => (Cause::Bookkeeping, 0),
                 Some(_) => (Cause::Bookkeeping, count()),
                 None => (Cause::Parameters, 0),

@@ -43,7 +43,11 @@ pub fn cargo_for(triple: &str, subcommand: &str) -> Result<Command> {
             // Cargo would look for the subcommand among rustup's first.
             cargo = command(need("/usr/bin/cargo-clippy", "rust-web-clippy")?, subcommand);
         }
-        cargo.arg(if triple == THUMB { "-Zbuild-std=core" } else { "-Zbuild-std" });
+        cargo.arg(match triple {
+            THUMB => "-Zbuild-std=core",
+            _ if subcommand == "check" => "-Zbuild-std=std,panic_abort",
+            _ => "-Zbuild-std",
+        });
         cargo.envs([("CARGO", "/usr/bin/cargo"), ("RUSTC", "/usr/bin/rustc")]);
         cargo.env("RUSTC_BOOTSTRAP", "1").env_remove("LD_LIBRARY_PATH");
         if triple == THUMB {

@@ -27,12 +27,15 @@ impl Packed {
     ///
     /// # Errors
     /// If n is above [`MAX_N`], k is above [`MAX_WIDE_K`], the bytes do not fit the shape, or a
-    /// product could overflow. None can up to [`abft_core::gemm::MAX_K`].
+    /// product could overflow. The paper's column can above a k of 66,837, and nothing can up to [`abft_core::gemm::MAX_K`].
     pub fn new(kernels: Kernels, source: &Source<'_>, paper_column: bool) -> Result<Self, Error> {
         let &Source { bytes, n, k, .. } = source;
         within("n", n, 0, MAX_N)?;
         within("k", k, 0, MAX_WIDE_K)?;
         within("the number of weights", bytes.len(), n.saturating_mul(k), n.saturating_mul(k))?;
+        // The paper's column has weights of up to 126.
+        let longest = if paper_column { i32::MAX as usize / (255 * 126) } else { k };
+        within("k, for the paper's check", k, 0, longest)?;
         if let Some((column, reach)) = source.overflow(|_| 0) {
             return Err(Error::Overflow { column, reach });
         }

@@ -24,7 +24,7 @@ pub(super) unsafe fn multiply<S: Simd>(
             macro_rules! take {
                 ($rows:literal x $columns:tt) => {{
                     let columns = columns::<$columns>(job.weights);
-                    while r + $rows <= a.m {
+                    while a.m - r >= const { $rows } {
                         let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
                         for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate()
                         {

@@ -31,6 +31,8 @@ pub struct Outcome {
     /// A sum over the sizes and addresses that the checks really used. Compare it with
     /// [`Interact::receipt`] of a second description of the call.
     pub receipt: u64,
+    /// Whether [`Interact::verify`] met a request that no bound applies to.
+    pub undecided: bool,
 }
 
 impl Outcome {
@@ -43,7 +45,11 @@ impl Outcome {
 
     fn merge(self, later: Self) -> Self {
         let receipt = self.receipt.wrapping_add(later.receipt);
-        Self { faults: concat(self.faults, later.faults), receipt }
+        Self {
+            faults: concat(self.faults, later.faults),
+            receipt,
+            undecided: self.undecided || later.undecided,
+        }
     }
 }
 
@@ -77,8 +83,9 @@ impl Interact<'_> {
             let mut outcome = Outcome::default();
             for index in requests {
                 let (request, out) = (self.request(index), out.get(index, self.shape.width()));
-                let passed = self.judge(&request, out, order, lines) != Verdict::Fault;
-                outcome.add(index, request.stamp(out), passed);
+                let verdict = self.judge(&request, out, order, lines);
+                outcome.undecided |= verdict == Verdict::Inconclusive;
+                outcome.add(index, request.stamp(out), verdict != Verdict::Fault);
             }
             outcome
         }))

@@ -4,10 +4,13 @@ use super::format::CHECK_BYTES;
 use super::table::{Checks, Table};
 use crate::simd::Simd;
 
-const FAR: bool = false;
-
 /// A table up to this size is taken to be cached, and is not prefetched.
 const CACHED_BYTES: usize = 256 << 10;
+
+/// Rows longer than `NEAR_FROM` bytes are also moved to the first-level cache, `NEAR` rows ahead.
+/// Missing it line after line would hold up their CRCs.
+pub(super) const NEAR: usize = 8;
+pub(super) const NEAR_FROM: usize = 48;
 
 /// A validated [`Table`], as addresses.
 #[derive(Clone, Copy)]
@@ -70,7 +73,13 @@ impl Rows {
 
     /// Requests a row of `len` bytes, and with `checked` its check word. Any index will do.
     #[inline(always)]
-    pub(super) fn prefetch<S: Simd>(&self, s: S, index: u32, len: usize, checked: bool) {
+    pub(super) fn prefetch<S: Simd, const FAR: bool>(
+        &self,
+        s: S,
+        index: u32,
+        len: usize,
+        checked: bool,
+    ) {
         let row = self.start.wrapping_add((index as usize).wrapping_mul(self.stride));
         let (mut at, len) = (0, len + if checked { CHECK_BYTES } else { 0 });
         while at + 1 < len {
@@ -84,22 +93,15 @@ impl Rows {
     }
 }
 
-/// How many rows ahead of their use the rows of `table` are requested, or 0 if they are not.
+/// How many rows ahead of their use the rows of `table` are requested: at least [`NEAR`], or 0 if
+/// they are not. About two hundred lines on their way keep the memory system busy.
 #[inline(always)]
 pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
-    if let Some(n) = tuned() {
-        return if table.bytes.len() <= CACHED_BYTES { 0 } else { n };
-    }
     match table.stride {
         _ if table.bytes.len() <= CACHED_BYTES => 0,
-        ..=96 => 48,
-        97..=192 => 32,
-        193..=384 => 24,
-        _ => 12,
+        ..=64 => 96,
+        65..=160 => 64,
+        161..=320 => 32,
+        _ => 16,
     }
-}
-#[inline(never)]
-fn tuned() -> Option<usize> {
-    static T: std::sync::OnceLock<Option<usize>> = std::sync::OnceLock::new();
-    *T.get_or_init(|| std::env::var("AHEAD").ok()?.parse().ok())
 }

@@ -2,8 +2,8 @@
 
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
-use super::task::{self, Job, Outcome, Place};
-pub use super::task::{Arrangement, Hit};
+use super::job::{Arrangement, Hit, Job, Outcome, Place};
+use super::task;
 use crate::backend::dispatch;
 use crate::error::{Error, holds_rows, within};
 use crate::kernels::Kernels;
@@ -37,14 +37,17 @@ impl Destination<'_> {
     }
 }
 
+#[derive(Default)]
+struct Kept(Vec<Feature<'static>>);
+
 thread_local! {
-    static FEATURES: Cell<Option<Box<Vec<Feature<'static>>>>> = const { Cell::new(None) };
+    static FEATURES: Cell<Option<Box<Kept>>> = const { Cell::new(None) };
 }
 
 /// Lends out an empty list whose memory the thread keeps from call to call.
 #[inline]
 pub fn with_features<'a, R>(f: impl FnOnce(&mut Vec<Feature<'a>>) -> R) -> R {
-    with_local(&FEATURES, |kept| {
+    with_local(&FEATURES, |Kept(kept)| {
         let mut list: Vec<Feature<'a>> = std::mem::take(kept);
         let result = f(&mut list);
         list.clear();
@@ -134,18 +137,25 @@ impl Batch<'_> {
                 receipt.wrapping_add(job.receipt(job.output(origin, 0), feature.lookups.count));
             origin = origin.wrapping_add(job.extent(feature));
         }
-        Ok(if receipt == outcome.receipt { outcome.hits } else { self.all_checked_bags() })
+        Ok(if receipt == outcome.receipt {
+            outcome.hits
+        } else {
+            self.with_all_checked_bags(outcome.hits)
+        })
     }
 
-    /// Every bag of every feature that is fully checked, as having failed its bookkeeping.
+    /// `hits`, but with every bag of every feature that is fully checked as having failed its
+    /// bookkeeping.
     #[cold]
     #[must_use]
-    pub fn all_checked_bags(&self) -> Vec<Hit> {
+    pub fn with_all_checked_bags(&self, mut hits: Vec<Hit>) -> Vec<Hit> {
         let checked =
             self.features.iter().enumerate().filter(|(_, feature)| feature.check.is_full());
         let bags =
             checked.flat_map(|(feature, it)| (0..it.lookups.count).map(move |bag| (feature, bag)));
-        bags.map(|(feature, bag)| Hit { feature, bag, cause: Cause::Bookkeeping }).collect()
+        hits.retain(|hit| self.features.get(hit.feature).is_some_and(|it| !it.check.is_full()));
+        hits.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause: Cause::Bookkeeping }));
+        hits
     }
 }
 

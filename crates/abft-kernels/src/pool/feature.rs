@@ -74,6 +74,12 @@ impl<'a> Feature<'a> {
         }
     }
 
+    /// Whether the loops read a copy of the indices, in which padding and pruning are resolved.
+    #[inline(always)]
+    pub(super) fn is_staged(&self) -> bool {
+        self.map.is_some() || self.lookups.padding.is_some()
+    }
+
     /// Whether every index, offset and length is in range.
     #[inline(always)]
     pub(super) fn is_valid(&self) -> bool {

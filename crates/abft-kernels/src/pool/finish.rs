@@ -187,22 +187,28 @@ pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: P
     s.is_zero(difference)
 }
 
-/// Whether two computations agree. IEEE 754 leaves open which NaN each gives.
+/// Whether two computations of the same bags have the same bits.
 #[inline(always)]
-pub(super) fn agree<S: Simd>(s: S, first: &[f32], second: &[f32]) -> bool {
-    let ((whole, rest), (others, last)) = (first.as_chunks(), second.as_chunks());
+pub(super) fn are_equal<S: Simd>(s: S, first: &Matrix<f32>, second: &Matrix<f32>) -> bool {
     let mut difference = s.splat(0);
-    for (a, b) in whole.iter().zip(others) {
-        difference = s.or(difference, s.xor(s.bits(s.fload(a)), s.bits(s.fload(b))));
+    for bag in 0..first.count {
+        let ((whole, rest), (others, last)) =
+            (first.row(bag).as_chunks(), second.row(bag).as_chunks());
+        for (a, b) in whole.iter().zip(others) {
+            difference = s.or(difference, s.xor(s.bits(s.fload(a)), s.bits(s.fload(b))));
+        }
+        if !rest.is_empty() {
+            difference = s.or(
+                difference,
+                s.xor(s.bits(padded_floats(s, rest)), s.bits(padded_floats(s, last))),
+            );
+        }
     }
-    if !rest.is_empty() {
-        difference =
-            s.or(difference, s.xor(s.bits(padded_floats(s, rest)), s.bits(padded_floats(s, last))));
-    }
-    s.is_zero(difference) || agree_but_for_nan(first, second)
+    s.is_zero(difference)
 }
 
+/// Whether two computations of a bag agree. IEEE 754 leaves open which NaN each gives.
 #[cold]
-fn agree_but_for_nan(first: &[f32], second: &[f32]) -> bool {
+pub(super) fn agree(first: &[f32], second: &[f32]) -> bool {
     first.iter().zip(second).all(|(a, b)| a.to_bits() == b.to_bits() || a.is_nan() && b.is_nan())
 }

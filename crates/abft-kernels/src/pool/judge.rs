@@ -1,142 +1,149 @@
-//! The quick checks of a chunk of bags, against the caller's own arrays and the outputs in memory.
+//! The verdicts on a chunk of bags.
 
-use super::feature::Feature;
-use super::finish::Matrix;
-use super::lookups::{Ints, typed, wide};
-use super::pruning::{self, PRUNED};
-use super::word::seed;
-use super::work::{CHUNK, Entry};
-use crate::simd::{LANES, Simd, padded_floats};
+use super::feature::{Cause, Check};
+use super::finish::{self, Matrix, Precision};
+use super::format::RowKind;
+use super::job::{Hit, Outcome, Part};
+use super::work::{CHUNK, Evidence, Work};
+use super::{exact, quick, sum};
+use crate::simd::{LANES, Simd};
+use abft_core::Verdict;
 
-/// The longest row whose outputs are added up in f32. Round-off grows with the length.
-const LONGEST: usize = 512;
-
-/// The trail that a loop leaves if it reads the indices and weights of the bags that `bounds`
-/// delimits, from the address `origin` on at `step`. It is `None` if the pruning map is corrupted.
-#[inline(always)]
-pub(super) fn trail<S: Simd>(
-    s: S,
-    feature: &Feature<'_>,
-    bounds: &[usize],
-    (origin, step): (*const u8, usize),
-) -> Option<u32> {
-    let (lookups, count) = (&feature.lookups, bounds.len() - 1);
-    let (positions, skipped) = (lookups.positions(bounds[0], bounds[count]), lookups.skipped());
-    let mut ends = 0_usize;
-    for &end in &bounds[1..] {
-        ends = ends.wrapping_add(end);
-    }
-    let mut trail = (origin.addr() as u32)
-        .wrapping_mul(count as u32)
-        .wrapping_add(ends.wrapping_mul(step) as u32);
-    if let Some(weights) = lookups.weights {
-        for weight in &weights[positions.clone()] {
-            trail = trail.wrapping_add(weight.to_bits());
-        }
-    }
-    // What is skipped has the seed of `PRUNED`, which is 0.
-    typed!(lookups.indices, indices => match feature.map {
-        None => for &index in &indices[positions] {
-            let index = wide(index) as u32;
-            trail = trail.wrapping_add(seed(if index == skipped { PRUNED } else { index }));
-        },
-        Some(map) => for &index in &indices[positions] {
-            let index = wide(index) as u32;
-            if let (Some(&entry), true) = (map.get(index as usize), index != skipped) {
-                let row = pruning::checked_row(s, index, entry, feature.table.rows)?;
-                trail = trail.wrapping_add(seed(row));
-            }
-        },
-    });
-    Some(trail)
+/// What the checks derive for themselves, from the caller's arrays.
+#[repr(C)]
+pub(super) struct Own {
+    factors: [[f32; LANES]; CHUNK / LANES],
+    sums: [[f32; 4]; CHUNK / 4],
+    /// It puts the ends of the bags on a cache line.
+    _gap: [usize; 7],
+    /// The start of the chunk's first bag, and then the end of each.
+    pub(super) bounds: [usize; CHUNK + 1],
 }
 
-/// One bit for each bag whose outputs do not plainly add up to its entry in the ledger.
+impl Default for Own {
+    fn default() -> Self {
+        Self { factors: [[1.0; _]; _], sums: [[0.0; _]; _], _gap: [0; _], bounds: [0; _] }
+    }
+}
+
+/// A chunk of bags after it is pooled.
+pub(super) struct Pooled<'a> {
+    pub(super) first: usize,
+    pub(super) work: &'a Work,
+    /// The address that position 0 has, among the indices that the loop read.
+    pub(super) origin: *const u8,
+    /// Room for one row of sums.
+    pub(super) spare: *mut f32,
+    pub(super) evidence: Evidence,
+    pub(super) kind: RowKind,
+}
+
+/// Checks a chunk. It finds the bags, their factors and their outputs again, from the job. `own` has
+/// the start of the first bag, and is left with that of the next chunk.
 ///
-/// This is all in f32, and allows `(L + 6)·u` times a magnitude that is never too large and is right
-/// unless signs differ. That is less than round-off could explain at worst, but more than it nearly
-/// ever takes. So a bit is no verdict: it sends the bag to the exact check.
+/// # Safety
+/// The chunk must just have been pooled with [`Check::Full`] or more.
 #[inline(always)]
-pub(super) fn doubtful<S: Simd>(
+pub(super) unsafe fn chunk<S: Simd>(
     s: S,
-    outputs: &Matrix<f32>,
-    (ledger, floats): (&[Entry], bool),
-    (bounds, factors): (&[usize], Option<&[f32]>),
-    sums: &mut [[f32; 4]; CHUNK / 4],
-) -> u64 {
-    const U: f32 = f32::EPSILON / 2.0;
-    let count = outputs.count;
-    if outputs.dim > LONGEST {
-        return u64::MAX >> (CHUNK - count);
-    }
-    // How the two totals of an entry make the expected sum, and its magnitude.
-    let dim = outputs.dim as f32;
-    let (second, sizes) = if floats { (0.0, [0.0, U]) } else { (dim, [U, U * dim]) };
-    let (ledger, bounds) = (&ledger[..count], &bounds[..=count]);
-    for group in 0..count / 4 {
-        sums[group] = row_sums::<S, 4>(s, outputs, 4 * group);
-    }
-    for bag in count / 4 * 4..count {
-        sums.as_flattened_mut()[bag] = row_sums::<S, 1>(s, outputs, bag)[0];
-    }
-    let sums = &sums.as_flattened()[..count];
-    macro_rules! is_doubtful {
-        ($bag:expr, $factor:expr) => {{
-            // SAFETY: the loop has written the totals of each of these bags.
-            let ([a, b], factor): (_, f32) = (unsafe { ledger[$bag].totals }, $factor);
-            let roundings =
-                (bounds[$bag + 1].wrapping_sub(bounds[$bag]) as i32).wrapping_add(6) as f32;
-            let allowed = (a.abs() * sizes[0] + b.abs() * sizes[1]) * (roundings * factor.abs());
-            let error = (sums[$bag] - (a + b * second) * factor).abs();
-            !((error <= allowed) & (allowed <= f32::MAX))
-        }};
-    }
-    let mut any = false;
-    match factors {
-        None => {
-            for bag in 0..count {
-                any |= is_doubtful!(bag, 1.0)
-            }
-        }
-        Some(factors) => {
-            for (bag, &factor) in factors[..count].iter().enumerate() {
-                any |= is_doubtful!(bag, factor)
-            }
-        }
-    }
-    let mut bits = 0;
-    if any {
-        std::hint::cold_path();
+    part: &Part<'_>,
+    pooled: &Pooled<'_>,
+    own: &mut Own,
+    outcome: &mut Outcome,
+) {
+    let (job, feature, work) = (part.job, part.feature, pooled.work);
+    let (first, count, format, lookups) =
+        (pooled.first, work.count, feature.table.format, &feature.lookups);
+    lookups.fill_ends((first, own.bounds[0]), &mut own.bounds[1..=count], |end| end);
+    let bounds = &own.bounds[..=count];
+    let positions = |bag: usize| lookups.positions(bounds[bag], bounds[bag + 1]);
+    let factors =
+        finish::factors::<S, true>(s, lookups, (first, count), positions, &mut own.factors);
+    let out = job.output(part.origin, first);
+    outcome.receipt = outcome.receipt.wrapping_add(job.receipt(out, count));
+    let place = if job.precision == Precision::F32 { (out.cast(), job.stride) } else { work.out };
+    // SAFETY: the loop has written these sums and entries, and nothing else touches them.
+    let (sums, ledger) = unsafe { (Matrix::new(place, count, format.dim), &(*work.bags).ledger) };
+
+    // One bit for each bag. The rounding goes first, so that the sums are checked after their last use.
+    let (mut wrong, mut undecided) = (0_u64, false);
+    if job.precision != Precision::F32 {
+        // SAFETY: these outputs are this task's, and have been written.
+        let out = unsafe { Matrix::new((out.cast(), job.stride), count, format.dim) };
         for bag in 0..count {
-            bits |=
-                u64::from(is_doubtful!(bag, factors.map_or(1.0, |factors| factors[bag]))) << bag;
+            wrong |= u64::from(!finish::is_narrowed(s, sums.row(bag), out.row(bag), job.precision))
+                << bag;
         }
     }
-    bits
+    let mut doubtful =
+        quick::doubtful(s, &sums, (ledger, format.is_float()), (bounds, factors), &mut own.sums);
+    while doubtful != 0 {
+        let bag = doubtful.trailing_zeros() as usize;
+        doubtful &= doubtful - 1;
+        let factor = factors.map_or(1.0, |factors| factors[bag]);
+        let verdict = exact::verify_sum(s, feature, (positions(bag), factor), sums.row(bag));
+        undecided |= verdict == Verdict::Inconclusive;
+        wrong |= u64::from(verdict == Verdict::Fault) << bag;
+    }
+    if feature.check == Check::Strict || undecided {
+        // SAFETY: the work is valid, and stays so with every first computation going to one spare row.
+        let mut twin = unsafe {
+            if feature.check != Check::Strict {
+                let twice = sum::select::<S>(pooled.kind, &work.rows, Check::Strict);
+                twice(s, &Work { out: (pooled.spare, 0), ..*work });
+            }
+            Matrix::new(work.twin, count, format.dim)
+        };
+        if let Some(factors) = factors {
+            finish::scale::<S, true>(s, &mut twin, factors);
+        }
+        if !finish::are_equal(s, &sums, &twin) {
+            for bag in 0..count {
+                wrong |= u64::from(!finish::agree(sums.row(bag), twin.row(bag))) << bag;
+            }
+        }
+    }
+    let (len, address) =
+        (work.limit.addr().wrapping_sub(pooled.origin.addr()) / 4, pooled.origin.cast::<u32>());
+    let staged = feature.is_staged().then(|| {
+        let start = work.first.addr().wrapping_sub(pooled.origin.addr()) / 4;
+        // SAFETY: the loop has read a copy of the indices as u32, from its first up to its limit.
+        unsafe { std::slice::from_raw_parts(address.wrapping_add(start), len - start) }
+    });
+    let trail = quick::trail(s, feature, bounds, (pooled.origin, work.step), staged);
+    if wrong != 0 || pooled.evidence.syndrome != 0 || trail != Some(pooled.evidence.trail) {
+        blame(s, part, (first, pooled.evidence), bounds, (wrong, trail), &mut outcome.hits);
+    }
+    own.bounds[0] = own.bounds[count];
 }
 
-/// The sums of the outputs of `BAGS` bags from `first` on, which exist.
-#[inline(always)]
-fn row_sums<S: Simd, const BAGS: usize>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
-    debug_assert!(first + BAGS <= outputs.count);
-    let (mut sums, whole) = ([s.fsplat(0.0); 4], outputs.dim / LANES);
-    // SAFETY: `doubtful` asks only for rows that the matrix has, and each has `dim` values.
-    unsafe {
-        for i in 0..BAGS {
-            let row = outputs.address(first + i);
-            sums[i] = match outputs.dim % LANES {
-                0 => row.cast::<S::F>().add(whole - 1).read_unaligned(),
-                rest => padded_floats(s, std::slice::from_raw_parts(row.add(whole * LANES), rest)),
-            };
-        }
-        for v in 0..outputs.dim.div_ceil(LANES) - 1 {
-            for i in 0..BAGS {
-                sums[i] = s.fadd(
-                    sums[i],
-                    outputs.address(first + i).cast::<S::F>().add(v).read_unaligned(),
-                );
-            }
+/// Lists the bags of a chunk that failed. The syndrome and the trail stand for all its bags, so all
+/// are listed unless corrupted stored data explains the failure.
+#[cold]
+#[inline(never)]
+fn blame<S: Simd>(
+    s: S,
+    part: &Part<'_>,
+    (first, evidence): (usize, Evidence),
+    bounds: &[usize],
+    (wrong, trail): (u64, Option<u32>),
+    hits: &mut Vec<Hit>,
+) {
+    let corruption = |bag: &[usize]| {
+        exact::corruption(s, part.feature, part.feature.lookups.positions(bag[0], bag[1]))
+    };
+    let stored = Vec::from_iter(bounds.windows(2).map(corruption));
+    let explained = |cause| stored.contains(&Some(cause));
+    let of_all = if trail != Some(evidence.trail) && !explained(Cause::Map) {
+        Some(Cause::Bookkeeping)
+    } else if evidence.syndrome != 0 && !explained(Cause::Row) && !explained(Cause::Map) {
+        Some(Cause::Row)
+    } else {
+        None
+    };
+    for (at, own) in stored.iter().enumerate() {
+        if let Some(cause) = own.or(of_all).or((wrong >> at & 1 != 0).then_some(Cause::Sum)) {
+            hits.push(Hit { feature: part.number, bag: first + at, cause });
         }
     }
-    s.ftotals(sums)
 }

@@ -1,20 +1,24 @@
 //! Checked pooling of embedding rows.
 //!
-//! `batch` splits the bags of one table or many over threads, and `task` takes them a few dozen at
-//! a time. For those, `sum` adds up the rows and takes their CRCs on the way, `finish` turns the
-//! sums into outputs, and `judge` holds them against the caller's arguments. `exact` decides what
-//! that quick check cannot. A kind of row is a decoder in `decode`, and an entry in `format`.
+//! `batch` splits the bags of one table or many over threads, `task` walks one thread's features,
+//! and `chunk` takes their bags a few dozen at a time. For those, `sum` and `reader` add up the rows
+//! and take their CRCs on the way, `finish` turns the sums into outputs, and `judge` holds them against
+//! the caller's arguments: by the checks in `quick`, and where those cannot tell, by those in `exact`.
+//! A kind of row is a decoder in `decode`, and an entry in `format`.
 
 mod address;
 mod batch;
+mod chunk;
 mod decode;
 mod exact;
 mod feature;
 mod finish;
 mod format;
+mod job;
 mod judge;
 mod lookups;
 mod pruning;
+mod quick;
 mod reader;
 mod single;
 mod sum;
@@ -32,9 +36,10 @@ pub use table::{Checks, Table};
 /// What `abft-ops` needs beyond [`Pool`].
 #[doc(hidden)]
 pub mod plumbing {
-    pub use super::batch::{Arrangement, Batch, Hit, with_features};
+    pub use super::batch::{Batch, with_features};
     pub use super::feature::Feature;
     pub use super::format::CHECK_BYTES;
+    pub use super::job::{Arrangement, Hit};
     pub use super::lookups::{Division, Ints, Lookups, Scaling};
     pub use super::pruning::{PRUNED, map_entry, mapped_row};
 }

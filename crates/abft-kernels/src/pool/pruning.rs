@@ -2,7 +2,7 @@
 //!
 //! An entry is the row, and then the CRC-32C of that from the inverted index, both little-endian.
 
-use super::word::{seed, syndrome};
+use super::word::{self, seed};
 use crate::isa::Scalar;
 use crate::simd::Simd;
 
@@ -27,10 +27,16 @@ pub fn mapped_row(index: usize, entry: [u8; 8], rows: usize) -> Option<u32> {
     checked_row(Scalar, index as u32, entry, rows)
 }
 
+/// Zero if this is the intact entry of `index`.
+#[inline(always)]
+pub(super) fn syndrome<S: Simd>(s: S, index: u32, entry: [u8; 8]) -> u32 {
+    word::syndrome(s, seed(index).into(), entry) as u32
+}
+
 /// [`mapped_row`], on the CPU's CRC instruction.
 #[inline(always)]
 pub(super) fn checked_row<S: Simd>(s: S, index: u32, entry: [u8; 8], rows: usize) -> Option<u32> {
     let row = unchecked_row(entry);
     let exists = row == PRUNED || (row as usize) < rows;
-    (syndrome(s, seed(index).into(), entry) == 0 && exists).then_some(row)
+    (syndrome(s, index, entry) == 0 && exists).then_some(row)
 }

@@ -1,6 +1,6 @@
 //! One step of the inner loops: a few rows are added to the sums, and checked on the way.
 
-use super::address::Rows;
+use super::address::{NEAR, NEAR_FROM, Rows};
 use super::decode::{Decoder, read};
 use super::format::CHECK_BYTES;
 use super::word::{self, FloatSum};
@@ -135,11 +135,20 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
     unsafe fn advance<const R: usize>(&mut self) {
         if self.at.wrapping_add((R - 1) * self.step) < self.prefetching {
             for r in 0..R {
-                // SAFETY: the index `ahead` of one below `prefetching` exists.
-                let later =
-                    u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + self.ahead)) });
                 let len = self.value_bytes() + Self::PARAM_BYTES;
-                self.rows.prefetch(self.s, later, len, L::READS_CHECKS);
+                // SAFETY: the indices up to `ahead` of one below `prefetching` exist.
+                let later = |bytes: usize| {
+                    u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + bytes)) })
+                };
+                self.rows.prefetch::<S, true>(self.s, later(self.ahead), len, L::READS_CHECKS);
+                if len > NEAR_FROM {
+                    self.rows.prefetch::<S, false>(
+                        self.s,
+                        later(NEAR * self.step),
+                        len,
+                        L::READS_CHECKS,
+                    );
+                }
             }
         }
         self.at = self.at.wrapping_add(R * self.step);

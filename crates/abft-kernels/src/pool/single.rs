@@ -1,7 +1,8 @@
 //! A call on one table, whose indices are its rows.
 
-use super::batch::{Arrangement, Batch, Destination};
+use super::batch::{Batch, Destination};
 use super::feature::{Cause, Check, Feature};
+use super::job::Arrangement;
 use super::lookups::{Division, Ints, Lookups, Scaling};
 use super::table::Table;
 use crate::error::{Error, at_least, within};

@@ -25,7 +25,8 @@ pub(super) struct Work {
     pub(super) count: usize,
     pub(super) bags: *mut Bags,
     pub(super) weights: *const f32,
-    /// How many bytes further on the index to prefetch is, or 0.
+    /// How many bytes further on the index to prefetch is: 0 for none, or else at least
+    /// [`NEAR`](super::address::NEAR) steps.
     pub(super) ahead: usize,
     /// What the sums start at: +0, or −0 to keep the sign of a zero in a row of floats.
     pub(super) zero: f32,

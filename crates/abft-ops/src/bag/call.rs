@@ -92,7 +92,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
                     used.next().is_some_and(|it| it.is_same(&table.feature(lookups)))
                 });
                 if !same || used.next().is_some() {
-                    hits = batch.all_checked_bags();
+                    hits = batch.with_all_checked_bags(hits);
                 }
             }
             if hits.is_empty() && !(strict && before != Some(self.digest())) {

@@ -55,7 +55,9 @@ impl Interaction {
 
     /// Checks contiguous output rows that something else has computed, in f32 or wider and in any
     /// order of summation. The copy of the dense vector must be exact. The products are held to the
-    /// round-off bound, also at [`Check::Strict`], and nothing is computed again.
+    /// round-off bound, also at [`Check::Strict`], and nothing is computed again. No bound applies
+    /// to a request whose vectors are not finite or may overflow. If there is one, and no other
+    /// request fails, the verdict is [`Verdict::Unchecked`].
     ///
     /// # Errors
     /// As for [`Interaction::run`].
@@ -74,15 +76,19 @@ impl Interaction {
             if !self.options.checks_parameters() {
                 return Ok(Verdict::Unchecked);
             }
+            let mut verdict = Verdict::Clean;
             if !values.is_empty() {
                 let out = Rows { values, stride };
                 let outcome = self.describe(vectors, &rows).verify(out, order);
+                if outcome.as_ref().is_ok_and(|outcome| outcome.undecided) {
+                    verdict = Verdict::Unchecked;
+                }
                 let hits = self.hits(outcome.ok(), vectors, &rows, out);
                 if !hits.is_empty() {
                     return Err(fault(&hits));
                 }
             }
-            self.conclude(vectors, rows.end).map(|()| Verdict::Clean)
+            self.conclude(vectors, rows.end).map(|()| verdict)
         })
     }
 

@@ -87,7 +87,10 @@ fn products_summed_in_any_order_raise_no_alarm() {
         let outputs = case.outputs(&pairs, |x, y| foreign_dot(rng, flush, x, y));
         let interaction = case.build(pick(rng, &backends())).unwrap();
         let verdict = interaction.verify(case.vectors(&case.inputs()), &outputs, order);
-        assert!(matches!(verdict, Ok(Verdict::Clean)), "seed {seed}: {verdict:?}");
+        let finite = outputs.iter().all(|output| output.is_finite());
+        let accepted = matches!(verdict, Ok(Verdict::Clean))
+            || !finite && matches!(verdict, Ok(Verdict::Unchecked));
+        assert!(accepted, "seed {seed}: {verdict:?}");
 
         // The operator screens in f32 first, which spares the bound itself most of these.
         let ((requests, count, dim), width) = (case.sizes, interaction.width());
@@ -236,4 +239,11 @@ fn repeated_interactions_allocate_nothing() {
         calls();
         assert_eq!(allocations(calls), 0);
     }
+}
+
+#[test]
+fn products_that_no_bound_applies_to_are_not_called_clean() {
+    let interaction = Interaction::new(2, 1, abft_ops::Options::new()).unwrap();
+    let verdict = interaction.verify(Vectors::new(&[f32::NAN, 1.0], 1), &[123.0], PairOrder::Lower);
+    assert_eq!(verdict.unwrap(), Verdict::Unchecked);
 }

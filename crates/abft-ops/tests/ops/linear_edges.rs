@@ -217,6 +217,12 @@ fn the_widest_product_that_fits_is_exact_and_the_next_names_its_column() {
     refused(Linear::builder(Weights::nk(&b, 2, k)).build(), Limit, error);
     // The zero point makes the result small, but not the accumulator.
     refused(Linear::builder(Weights::nk(&b, 2, k)).zero_points(&[0, -128]).build(), Limit, error);
+    let paper = abft_ops::Options::new().check(abft_ops::Check::Paper);
+    refused(
+        Linear::builder(Weights::nk(&[-1_i8; 70_000], 1, 70_000)).options(paper).build(),
+        Shape,
+        "is 70000",
+    );
     b[k] = 0;
     refused(Linear::builder(Weights::nk(&b, 2, k)).zero_points(&[0, 1]).build(), Limit, "column 1");
     for options in backends() {
