@@ -26,10 +26,6 @@ pub fn before_fork() -> PyResult<()> {
     Ok(())
 }
 
-/// Has nothing to do: the gate is open again by the time that `fork` returns.
-#[pyfunction]
-pub fn after_fork() {}
-
 #[cfg(unix)]
 mod handlers {
     use super::GATE;

@@ -24,8 +24,7 @@ Result = TypeVar("Result")
 _threads = 1
 
 if hasattr(os, "register_at_fork"):
-    _reopen = _native.after_fork
-    os.register_at_fork(before=_native.before_fork, after_in_parent=_reopen, after_in_child=_reopen)
+    os.register_at_fork(before=_native.before_fork)
 
 
 def set_num_threads(threads: int) -> None:
