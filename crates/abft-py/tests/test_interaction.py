@@ -9,7 +9,7 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from abft.torch._interaction import interact  # noqa: E402
+from abft.torch import interact  # noqa: E402
 from abft.torch._interaction_arch import InteractionArch  # noqa: E402
 
 

@@ -1,6 +1,7 @@
 """Checked modules for PyTorch models. Start with `protect` or `quantize`."""
 
 from ._convert import protect, quantize
+from ._interaction import interact
 from ._lent import refresh
 from ._linear import DynamicLinear, Linear
 from ._module import ProtectedModule
@@ -14,6 +15,7 @@ __all__ = [
     "Linear",
     "ProtectedModule",
     "coverage",
+    "interact",
     "protect",
     "quantize",
     "refresh",

@@ -11,6 +11,7 @@ import abft
 
 from .._operator import Check, OnFault
 from . import _floats, _quantize, _replace, _torchao
+from ._interaction_arch import InteractionArch, wrapped
 from ._lent import LentModule, watch
 from ._report import census, kind_of
 from ._tables import Embedding, EmbeddingBag
@@ -83,7 +84,11 @@ def _warn(model: nn.Module, reasons: Reasons, advice: Callable[[nn.Module], str 
     total = found.checked + found.unchecked
     # Rounded down, so that 100% means all.
     share = f"It checks {int(found.share * 1000) / 10}% of {total:,} bytes of weights"
-    sentences = [message, share if found.checked else "Nothing is protected: it checks 0%"]
+    if not found.checked:
+        archs = (it for _, it in modules(model) if isinstance(it, InteractionArch))
+        verifies = any(it.op.options.check in ("default", "strict") for it in archs)
+        share = f"{'Only the interaction' if verifies else 'Nothing'} is protected: it checks 0%"
+    sentences = [message, share]
     tips = (advice(module) for name, module in found.left.items() if name not in reasons)
     sentences += dict.fromkeys(tip for tip in tips if tip)
     warnings.warn(". ".join(sentences) + ".", stacklevel=3)
@@ -108,7 +113,8 @@ def protect(
     """A copy of ``model`` that gives the same results, and checks its quantized layers and tables.
 
     Those of ``torch.ao``, torchao, TorchRec and FBGEMM are covered, and with ``float_tables`` also
-    float Embedding and EmbeddingBag modules. With ``inplace``, ``model`` itself is changed.
+    float Embedding and EmbeddingBag modules. The result of TorchRec's ``InteractionArch`` is
+    verified. With ``inplace``, ``model`` itself is changed.
 
     A fault raises `abft.SoftError`; with ``on_fault="recover"``, only if it outlasts three retries.
     A warning lists the layers that are left unprotected.
@@ -140,7 +146,12 @@ def protect(
         return "abft.torch.quantize covers float Linear layers" if _is_float_layer(module) else None
 
     model = _replaced(model, [it for it in found if it[0] not in reasons], twin, reasons, inplace)
-    if lent := _each(modules(model), lend, reasons):
+    found = modules(model)
+    inside = wrapped(found)
+    for path, module in found:
+        if InteractionArch.accepts(module) and id(module) not in inside:
+            InteractionArch.convert(module, path or type(module).__name__, options)
+    if lent := _each(found, lend, reasons):
         watch(model, [module for _, module in lent])
     _warn(model, reasons, advice)
     return model

@@ -43,7 +43,7 @@ def _target(handle: Tensor) -> object:
     return number.target
 
 
-def _leaf(tracer: Any, module: nn.Module, inputs: tuple[Any, ...]) -> Any:
+def leaf(tracer: Any, module: nn.Module, inputs: tuple[Any, ...]) -> Any:
     """A call of ``module`` in a symbolic trace, whose result then holds the module itself."""
     paths = (path for path, other in tracer.root.named_modules() if other is module)
     if not (path := next(paths, "")):
@@ -82,7 +82,7 @@ class Kernel:
             ):
                 return self.direct(module, inputs, settings)
             if isinstance(first, fx.Proxy):
-                return _leaf(first.tracer, module, inputs)  # type: ignore[no-any-return]
+                return leaf(first.tracer, module, inputs)  # type: ignore[no-any-return]
             if not isinstance(first, Tensor):
                 raise TypeError(f"expected a tensor, not {type(first).__name__}")
         detached = [x.detach() if isinstance(x, Tensor) and x.requires_grad else x for x in inputs]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import abft
 
+from ._interaction_arch import InteractionArch, wrapped
 from ._lent import LentModule
 from ._module import ProtectedModule
 from ._walk import holdings, modules, plain_tensors
@@ -91,7 +92,9 @@ def _memory(module: ProtectedModule[Any]) -> tuple[object, int]:
 
 
 def census(model: nn.Module) -> Census:
-    found = dict(modules(model))
+    every = modules(model)
+    inside = wrapped(every)
+    found = {path: module for path, module in every if id(module) not in inside}
     checked: dict[object, int] = {}
     unchecked: dict[object, int] = {}
     # TorchRec's modules hold views of these only to save and to load them.
@@ -140,4 +143,5 @@ def coverage(model: nn.Module) -> float:
 
 def stats(model: nn.Module) -> dict[str, abft.Stats]:
     """The counts of checks, faults and recoveries of each protected module, by name."""
-    return {name: m.stats for name, m in modules(model) if isinstance(m, ProtectedModule)}
+    kinds = ProtectedModule, InteractionArch
+    return {name: m.stats for name, m in modules(model) if isinstance(m, kinds)}
