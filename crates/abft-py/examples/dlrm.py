@@ -5,6 +5,7 @@ the tables over processes on this machine, and with --inject it corrupts a table
 """
 
 import argparse
+import copy
 import itertools
 import sys
 import warnings
@@ -49,15 +50,20 @@ class Dlrm(nn.Module):
             values = torch.rand(rows, DIM) * 0.2 - 0.1
             self.tables[str(table)] = nn.EmbeddingBag.from_pretrained(values, mode="sum")
         self.pairs = torch.tril_indices(TABLES + 1, TABLES + 1, -1)
+        self.checks_interaction = False
 
     def pool(self, indices: list[Tensor], offsets: Tensor) -> dict[int, Tensor]:
         return {int(t): table(indices[int(t)], offsets) for t, table in self.tables.items()}
 
-    def score(self, dense: Tensor, pooled: dict[int, Tensor]) -> Tensor:
-        x = self.bottom(dense)
-        vectors = torch.stack([x, *(pooled[table] for table in range(TABLES))], 1)
+    def interact(self, x: Tensor, pooled: list[Tensor]) -> Tensor:
+        if self.checks_interaction:
+            return abft.torch.interact(torch.stack(pooled, 1), dense=x, copy_dense=True)
+        vectors = torch.stack([x, *pooled], 1)
         dots = torch.bmm(vectors, vectors.mT)[:, self.pairs[0], self.pairs[1]]
-        return self.top(torch.cat([x, dots], 1))
+        return torch.cat([x, dots], 1)
+
+    def score(self, dense: Tensor, pooled: dict[int, Tensor]) -> Tensor:
+        return self.top(self.interact(self.bottom(dense), [pooled[t] for t in range(TABLES)]))
 
     def forward(self, dense: Tensor, indices: list[Tensor], offsets: Tensor) -> Tensor:
         return self.score(dense, self.pool(indices, offsets))
@@ -77,6 +83,19 @@ def quantized(rows: int, tables: Iterable[int] = range(TABLES)) -> Dlrm:
         return quantization.convert(model, inplace=True)
 
 
+def with_checked_interaction(model: Dlrm) -> Dlrm:
+    """The same layers and tables around `abft.torch.interact`.
+
+    That adds in another order than `torch.bmm`, so the two agree only up to round-off. Protected
+    scores are therefore compared, bit for bit, with those of this model.
+    """
+    twin = copy.copy(model)
+    twin.checks_interaction = True
+    x, *pooled = torch.rand(TABLES + 1, 4, DIM)
+    torch.testing.assert_close(twin.interact(x, pooled), model.interact(x, pooled))
+    return twin
+
+
 def requests(size: int, rows: int, bag: int) -> Batch:
     indices = [torch.randint(rows, (size * bag,)) for _ in range(TABLES)]
     return torch.rand(size, 13), indices, torch.arange(size) * bag
@@ -89,7 +108,8 @@ def shard(rank: int, port: int, args: argparse.Namespace) -> None:
     store = dist.TCPStore("127.0.0.1", port, timeout=timeout)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=args.ranks, timeout=timeout)
     torch.set_num_threads(1)
-    model = abft.torch.protect(quantized(args.rows, range(rank, TABLES, args.ranks)))
+    part = quantized(args.rows, range(rank, TABLES, args.ranks))
+    model = abft.torch.protect(with_checked_interaction(part))
     torch.manual_seed(0)
     dense, indices, offsets = batch = requests(16, args.rows, args.bag[-1])
     if rank == args.inject:
@@ -108,9 +128,9 @@ def shard(rank: int, port: int, args: argparse.Namespace) -> None:
         print(*faults, sep="\n")
         sys.exit(1)
     scores = model.score(dense, {table: rows for part in results for table, rows in part.items()})
-    if not torch.equal(scores, quantized(args.rows)(*batch)):
+    if not torch.equal(scores, with_checked_interaction(quantized(args.rows))(*batch)):
         sys.exit("the scores differ")
-    print(f"{args.ranks} ranks give the scores of the whole unprotected model")
+    print(f"{args.ranks} ranks give the scores of the unprotected model with abft's interaction")
 
 
 def main() -> int:
@@ -123,8 +143,9 @@ def main() -> int:
         parser.error(f"--inject is {args.inject}, which is not below --ranks")
     if args.ranks is None:
         model = quantized(args.rows)
-        models = model, abft.torch.protect(model)
-        timing.compare(models, lambda size, bag: requests(size, args.rows, bag), args)
+        reference = with_checked_interaction(model)
+        models = model, abft.torch.protect(reference)
+        timing.compare(models, lambda size, bag: requests(size, args.rows, bag), args, reference)
         return 0
     store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
     try:

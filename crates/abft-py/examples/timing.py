@@ -32,15 +32,20 @@ def compare(
     models: tuple[nn.Module, nn.Module],
     requests: Callable[[int, int], tuple[Any, ...]],
     args: argparse.Namespace,
+    reference: nn.Module | None = None,
 ) -> None:
-    """Prints the median time of both models, which take turns on ``requests(batch, bag)``."""
+    """Prints the median time of both models, which take turns on ``requests(batch, bag)``.
+
+    The second must give the very scores of ``reference``, which by default is the first.
+    """
+    reference = models[0] if reference is None else reference
     print(f"torch {torch.__version__}, backend {abft.backend()}\n")
     print("| Indices a bag | Threads | Batch | Unchecked | Protected | Speed |")
     print("|--:|--:|--:|--:|--:|--:|")
     for bag, threads, size in itertools.product(args.bag, args.threads, (1, 16, 128)):
         torch.set_num_threads(threads)
         batch = requests(size, bag)
-        if not torch.equal(models[0](*batch), models[1](*batch)):
+        if not torch.equal(reference(*batch), models[1](*batch)):
             sys.exit("the scores differ")
         samples: list[list[float]] = [[], []]
         end = time.perf_counter() + args.seconds
