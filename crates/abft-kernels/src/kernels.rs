@@ -62,6 +62,8 @@ impl Kernels {
 
 /// Four CRCs take turns on the words, and a fifth one joins them.
 fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
+    /// CRCs are linear, so without a product between them, errors in two of them could cancel.
+    const MIX: u32 = 0x9e37_79b1;
     s.enter(
         #[inline(always)]
         || {
@@ -71,10 +73,9 @@ fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
                     *crc = s.crc64(*crc, u64::from_le_bytes(word));
                 }
             }
-            let mut state = s.crc_bytes(state, rest);
+            let mut state = s.crc_bytes(state, rest).wrapping_mul(MIX);
             for crc in crcs {
-                // CRCs are linear, so without the product, errors in two of them could cancel.
-                state = s.crc32(state, crc as u32).wrapping_mul(0x9e37_79b1);
+                state = s.crc32(state, crc as u32).wrapping_mul(MIX);
             }
             state
         },

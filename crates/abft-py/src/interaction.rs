@@ -44,16 +44,16 @@ pub fn interact<'py>(
     recovered(py, batch.call((threads, options), |it, vectors| it.run(vectors, out))?)
 }
 
-/// Checks outputs that are in TorchRec's order.
+/// Checks outputs that are in TorchRec's order, and returns whether a bound applied to them all.
 #[pyfunction]
 pub fn verify_interaction(
     threads: usize,
     batch: Batch<'_>,
     options: &Options,
     outputs: Flat<'_, f32>,
-) -> Result<()> {
+) -> Result<bool> {
     let outputs = outputs.as_slice()?;
-    batch
+    let verdict = batch
         .call((threads, options), |it, vectors| it.verify(vectors, outputs, PairOrder::Upper))??;
-    Ok(())
+    Ok(verdict == abft_ops::Verdict::Clean)
 }

@@ -4,8 +4,11 @@ use super::format::CHECK_BYTES;
 use super::table::{Checks, Table};
 use crate::simd::Simd;
 
-/// A table up to this size is taken to be cached, and is not prefetched.
-const CACHED_BYTES: usize = 256 << 10;
+/// The tables of a call are taken to be cached up to this size together.
+pub(super) const CACHED_BYTES: usize = 256 << 10;
+
+/// A table up to this size is fetched by its first few lookups, and is never prefetched.
+const TINY_BYTES: usize = 2 << 10;
 
 /// Rows longer than `NEAR_FROM` bytes are also moved to the first-level cache, `NEAR` rows ahead.
 /// Missing it line after line would hold up their CRCs.
@@ -98,7 +101,7 @@ impl Rows {
 #[inline(always)]
 pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
     match table.stride {
-        _ if table.bytes.len() <= CACHED_BYTES => 0,
+        _ if table.bytes.len() <= TINY_BYTES => 0,
         ..=64 => 96,
         65..=160 => 64,
         161..=320 => 32,

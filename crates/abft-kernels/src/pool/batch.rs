@@ -1,5 +1,6 @@
 //! A call on many features: validation, the split over threads, and dispatch.
 
+use super::address::CACHED_BYTES;
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
 use super::job::{Arrangement, Hit, Job, Outcome, Place};
@@ -88,7 +89,9 @@ impl Batch<'_> {
     ) -> Result<Vec<Hit>, Error> {
         let (out, len, precision) = destination.parts();
         let (mut shape, mut cost, mut indices) = ((0_usize, 0_usize), 0_usize, 0_usize);
+        let mut stored = 0_usize;
         for feature in self.features {
+            stored = stored.saturating_add(feature.table.bytes.len());
             feature.table.validate()?;
             within(
                 "the number of arrays of the wrong length",
@@ -106,7 +109,8 @@ impl Batch<'_> {
         }
         holds_rows("the number of outputs", len, shape, stride)?;
         let Self { features, arrangement } = *self;
-        let job = Job { features, arrangement, out: Shared(out), stride, precision };
+        let fetches_rows = stored > CACHED_BYTES;
+        let job = Job { features, arrangement, out: Shared(out), stride, precision, fetches_rows };
 
         let threads = worth(cost);
         // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
@@ -130,7 +134,7 @@ impl Batch<'_> {
         // The arguments are read again, so that the job's copies of them are checked too.
         let (Self { features, arrangement }, (out, _, precision)) =
             (*black_box(self), black_box(&mut destination).parts());
-        let job = Job { features, arrangement, out: Shared(out), stride, precision };
+        let job = Job { features, arrangement, out: Shared(out), stride, precision, ..job };
         let (mut receipt, mut origin) = (0_usize, 0_usize);
         for feature in features {
             receipt =

@@ -1,6 +1,6 @@
 //! The bags of one feature, a chunk at a time: pooled, finished, and handed to the judge.
 
-use super::address::{Rows, rows_ahead};
+use super::address::Rows;
 use super::feature::{Cause, Check, Feature};
 use super::finish::{self, Matrix, Precision};
 use super::job::{Hit, Outcome, Part};
@@ -83,6 +83,16 @@ fn stage<S: Simd>(
     true
 }
 
+/// Whether each bag ends one index after the last, where an index has `1 << shift` bytes.
+#[inline(always)]
+fn are_singles(ends: &[*const u8], first: *const u8, shift: u32) -> bool {
+    let mut difference = 0;
+    for (bag, end) in ends.iter().enumerate() {
+        difference |= end.addr() ^ first.addr().wrapping_add((bag + 1) << shift);
+    }
+    difference == 0
+}
+
 /// Pools and judges `bags` of a feature.
 ///
 /// # Safety
@@ -126,13 +136,14 @@ pub(super) unsafe fn run<S: Simd>(
         count: 0,
         bags: &raw mut memory.bags,
         weights: std::ptr::null(),
-        ahead: if feature.prefetch { rows_ahead(&feature.table) << shift } else { 0 },
+        ahead: job.rows_ahead(feature) << shift,
         zero: if keeps_sign { -0.0 } else { 0.0 },
         out: float_rows(3),
         twin: float_rows(3 + most),
         sums: floats,
     };
-    let sum = sum::select::<S>(kind, &work.rows, feature.check);
+    let any_bags = sum::select::<S>(kind, &work.rows, feature.check);
+    let singles = sum::for_singles::<S>(kind, &work.rows, feature.check);
 
     let (mut first, mut at) = (bags.start, start);
     while first < bags.end {
@@ -141,6 +152,9 @@ pub(super) unsafe fn run<S: Simd>(
         let (from, left) = (origin.wrapping_add(at << shift), stop - at);
         let address = |end: usize| from.wrapping_add(end.wrapping_sub(at).min(left) << shift);
         lookups.fill_ends((first, at), &mut memory.bags.ends[..count], address);
+        let sum = singles
+            .filter(|_| are_singles(&memory.bags.ends[..count], from, shift))
+            .unwrap_or(any_bags);
         (work.first, work.count, work.bags) = (from, count, &raw mut memory.bags);
         if let Some(weights) = lookups.weights {
             work.weights = weights[at..].as_ptr();

@@ -1,5 +1,6 @@
 //! A validated batch, and what its tasks find.
 
+use super::address::rows_ahead;
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
 use crate::threads::{Shared, concat};
@@ -32,9 +33,17 @@ pub(super) struct Job<'a> {
     pub(super) out: Shared<u8>,
     pub(super) stride: usize,
     pub(super) precision: Precision,
+    /// Whether the tables together are too large to be taken as cached.
+    pub(super) fetches_rows: bool,
 }
 
 impl Job<'_> {
+    /// How many rows ahead of their use the rows of `feature` are requested, or 0 if they are not.
+    #[inline(always)]
+    pub(super) fn rows_ahead(&self, feature: &Feature<'_>) -> usize {
+        if self.fetches_rows && feature.prefetch { rows_ahead(&feature.table) } else { 0 }
+    }
+
     /// How many values lie between the first output of `feature` and that of the next.
     #[inline(always)]
     pub(super) fn extent(&self, feature: &Feature<'_>) -> usize {

@@ -24,6 +24,19 @@ unsafe fn reread<T: Copy>(at: *const u8) -> T {
     unsafe { at.cast::<Unaligned<T>>().read_volatile().0 }
 }
 
+/// The most rows that are added at a time. That gives the CRC unit independent chains.
+pub(super) const GROUP: usize = 4;
+
+/// Which vector of which sums.
+#[derive(Clone, Copy)]
+pub(super) struct Slot {
+    /// Whether they are the mirrored sums of the second computation.
+    pub(super) twin: bool,
+    /// Where each row is a bag of its own, which of them.
+    pub(super) row: usize,
+    pub(super) v: usize,
+}
+
 /// A row that is about to be added.
 #[derive(Clone, Copy)]
 pub(super) struct Row {
@@ -32,8 +45,9 @@ pub(super) struct Row {
     offset: usize,
 }
 
-/// Walks the indices of a valid [`Work`], for one kind of row and one level of checking.
-pub(super) struct Reader<S: Simd, D, L> {
+/// Walks the indices of a valid [`Work`], for one kind of row and one level of checking. The rows
+/// are `VECTORS` whole vectors, or any length if that is 0.
+pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
     s: S,
     rows: Rows,
     /// The next index, and the bytes from one to the next.
@@ -44,21 +58,22 @@ pub(super) struct Reader<S: Simd, D, L> {
     ahead: usize,
     /// The indices below this have a row to prefetch.
     prefetching: *const u8,
-    totals: S::Pair,
+    /// The entry of the bag so far, or with `APART` of each of the rows that were added last.
+    totals: [S::Pair; GROUP],
     paper: paper::BagCheck,
     syndrome: u64,
     trail: u32,
     kinds: PhantomData<(D, L)>,
 }
 
-impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
+impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTORS> {
     const PARAM_BYTES: usize = D::KIND.param_bytes();
-    pub(super) const FLOATS: bool = Self::PARAM_BYTES == 0;
+    const FLOATS: bool = Self::PARAM_BYTES == 0;
 
-    /// `dim` is that of the table, and with `dense` the table [is dense](Rows::is_dense). Where they
-    /// are constants, so are the sizes and distances that follow from them.
+    /// With `dense`, the table [is dense](Rows::is_dense), and its distances become constants.
     #[inline(always)]
-    pub(super) fn new(s: S, work: &Work, dim: usize, dense: bool) -> Self {
+    pub(super) fn new(s: S, work: &Work, dense: bool) -> Self {
+        let dim = if VECTORS == 0 { work.rows.dim } else { VECTORS * LANES };
         let mut rows = Rows { dim, ..work.rows };
         if dense {
             let values = (dim * D::KIND.bits()).div_ceil(8);
@@ -78,7 +93,7 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
             weight: work.weights,
             ahead: work.ahead,
             prefetching: work.limit.with_addr(prefetching),
-            totals: s.pair([0.0; 2]),
+            totals: [s.pair([0.0; 2]); GROUP],
             paper: paper::BagCheck::new(dim),
             syndrome: 0,
             trail: 0,
@@ -168,17 +183,16 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
     }
 
     /// Adds `rows` in order to the sums that `get` and `put` reach: `sum = fma(w·scale, q, sum +
-    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. Their first argument says whether they
-    /// are the mirrored sums of the second computation, and the next which vector of them.
+    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. With `APART`, each row is a bag of its own.
     ///
     /// # Safety
     /// `rows` must just have come from [`Self::take`].
     #[inline(always)]
-    pub(super) unsafe fn add<const R: usize>(
+    pub(super) unsafe fn add<const R: usize, const APART: bool>(
         &mut self,
         rows: [Row; R],
-        get: impl Fn(bool, usize) -> S::F,
-        put: impl Fn(bool, usize, S::F),
+        get: impl Fn(Slot) -> S::F,
+        put: impl Fn(Slot, S::F),
     ) {
         let (s, mut factors) = (self.s, [[self.s.fsplat(0.0); 2]; R]);
         // SAFETY: the caller's contract.
@@ -194,7 +208,7 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
                         factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
                     }
                 }
-                self.add_values::<R, true>(rows, factors, &get, &put);
+                self.add_values::<R, APART, true>(rows, factors, &get, &put);
             }
             let mut accounts = [[s.pair([0.0; 2]); 2]; R];
             for r in 0..R {
@@ -220,7 +234,11 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
             for r in 0..R {
                 let [params, counts] = accounts[r];
                 if L::FULL {
-                    self.totals = s.pair_mul_add(params, counts, self.totals);
+                    self.totals[if APART { r } else { 0 }] = if APART {
+                        s.pair_mul(params, counts)
+                    } else {
+                        s.pair_mul_add(params, counts, self.totals[0])
+                    };
                 } else if L::PAPER {
                     let ([scale, bias], [count, _]) = (s.pair_lanes(params), s.pair_lanes(counts));
                     self.paper.add_row(
@@ -231,7 +249,7 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
                     );
                 }
             }
-            self.add_values::<R, false>(rows, factors, &get, &put);
+            self.add_values::<R, APART, false>(rows, factors, &get, &put);
         }
     }
 
@@ -284,20 +302,49 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
     /// # Safety
     /// `rows` must come from [`Self::take`].
     #[inline(always)]
-    unsafe fn add_values<const R: usize, const MIRROR: bool>(
+    unsafe fn add_values<const R: usize, const APART: bool, const MIRROR: bool>(
         &mut self,
         rows: [Row; R],
         factors: [[S::F; 2]; R],
-        get: &impl Fn(bool, usize) -> S::F,
-        put: &impl Fn(bool, usize, S::F),
+        get: &impl Fn(Slot) -> S::F,
+        put: &impl Fn(Slot, S::F),
     ) {
         let (s, table, checks) = (self.s, self.rows, L::FULL && !MIRROR);
         let (whole, len, mut crcs) = (table.dim / LANES, self.value_bytes(), [0; R]);
-        macro_rules! term {
-            ($r:expr, $values:expr, $sum:expr) => {{
-                let [scale, bias] = factors[$r];
-                s.fma(scale, $values, if Self::FLOATS { $sum } else { s.fadd($sum, bias) })
+        /// Adds vector `$v` of each row, whose values `$values` gives from their address.
+        macro_rules! vector {
+            ($v:expr, |$r:ident, $at:ident| $values:expr) => {{
+                let slot = |row| Slot { twin: MIRROR, row, v: $v };
+                let mut sum = (*get)(slot(0));
+                for $r in 0..R {
+                    let ($at, [scale, bias]) =
+                        (table.values.add(rows[$r].offset).add($v * D::STEP), factors[$r]);
+                    let total =
+                        s.fma(scale, $values, if Self::FLOATS { sum } else { s.fadd(sum, bias) });
+                    if APART || $r == R - 1 {
+                        (*put)(slot($r), total);
+                    }
+                    if !APART {
+                        sum = total;
+                    }
+                }
             }};
+        }
+        macro_rules! whole_vector {
+            ($v:expr) => {
+                vector!($v, |r, at| {
+                    if checks {
+                        crcs[r] = self.hash(crcs[r], at, D::STEP);
+                    }
+                    D::values::<S, MIRROR>(s, at)
+                })
+            };
+            // The compiler would not unroll the longest loops, and would then keep the sums in memory.
+            (each of $($v:literal)*) => {$(
+                if const { $v < VECTORS } {
+                    whole_vector!($v);
+                }
+            )*};
         }
         for r in 0..if checks { R } else { 0 } {
             crcs[r] = word::seed(rows[r].index).into();
@@ -306,36 +353,27 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
         // SAFETY: the table has these rows, so their values, parameters and check words can be read.
         // The last, partial vector of a row is decoded in place only if the table goes on that far.
         unsafe {
-            for v in 0..whole {
-                let mut sum = (*get)(MIRROR, v);
-                for r in 0..R {
-                    let at = table.values.add(rows[r].offset).add(v * D::STEP);
-                    sum = term!(r, D::values::<S, MIRROR>(s, at), sum);
-                    if checks {
-                        crcs[r] = self.hash(crcs[r], at, D::STEP);
-                    }
+            if const { VECTORS == 0 } {
+                for v in 0..whole {
+                    whole_vector!(v);
                 }
-                (*put)(MIRROR, v, sum);
-            }
-            if !table.dim.is_multiple_of(LANES) {
-                let mut sum = (*get)(MIRROR, whole);
-                for r in 0..R {
-                    let at = table.values.add(rows[r].offset).add(whole * D::STEP);
-                    let rest = from_raw_parts(at, len - whole * D::STEP);
-                    // What follows the values lands in lanes that are never stored.
+                if !table.dim.is_multiple_of(LANES) {
                     let mut spare = std::mem::MaybeUninit::<[u8; 64]>::uninit();
-                    let whole_vector = if table.end.offset_from_unsigned(at) >= D::STEP {
-                        at
-                    } else {
-                        spare.write(padded(rest)).as_ptr()
-                    };
-                    sum = term!(r, D::values::<S, MIRROR>(s, whole_vector), sum);
-                    if checks {
-                        crcs[r] = s.crc_bytes(crcs[r] as u32, rest).into();
-                    }
+                    vector!(whole, |r, at| {
+                        let rest = from_raw_parts(at, len - whole * D::STEP);
+                        if checks {
+                            crcs[r] = s.crc_bytes(crcs[r] as u32, rest).into();
+                        }
+                        // What follows the values lands in lanes that are never stored.
+                        let fits = table.end.offset_from_unsigned(at) >= D::STEP;
+                        D::values::<S, MIRROR>(
+                            s,
+                            if fits { at } else { spare.write(padded(rest)).as_ptr() },
+                        )
+                    });
                 }
-                (*put)(MIRROR, whole, sum);
             }
+            whole_vector!(each of 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
             for r in 0..if checks { R } else { 0 } {
                 let crc = self.hash(crcs[r], table.params.add(rows[r].offset), Self::PARAM_BYTES);
                 let check = reread::<u64>(table.check(rows[r].index));
@@ -367,10 +405,20 @@ impl<S: Simd, D: Decoder, L: Level> Reader<S, D, L> {
     pub(super) fn close(&mut self, entry: &mut Entry) {
         let (s, empty) = (self.s, paper::BagCheck::new(self.rows.dim));
         if L::FULL {
-            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals, s.pair([0.0; 2])));
+            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals[0], s.pair([0.0; 2])));
             self.trail = self.trail.wrapping_add(self.at.addr() as u32);
         } else if L::PAPER {
             entry.paper = std::mem::replace(&mut self.paper, empty);
+        }
+    }
+
+    /// Ends the bags of the `R` rows that were last added apart.
+    #[inline(always)]
+    pub(super) fn close_each<const R: usize>(&mut self, entries: &mut [Entry; R]) {
+        for r in 0..if L::FULL { R } else { 0 } {
+            entries[r].totals =
+                self.s.pair_lanes(std::mem::replace(&mut self.totals[r], self.s.pair([0.0; 2])));
+            self.trail = self.trail.wrapping_add(self.at.addr().wrapping_sub(r * self.step) as u32);
         }
     }
 

@@ -1,20 +1,24 @@
 //! The inner loops over the bags of a chunk, and the choice among them.
 //!
 //! Where a row is a few whole vectors, the sums stay in registers. Otherwise they are in memory, and
-//! are loaded and stored once for four rows. Taking several rows at a time also gives the CRC unit
-//! independent chains.
+//! are loaded and stored once for four rows. Where each bag has one long row, there is nothing to keep,
+//! and four bags are taken at a time.
 
 use super::address::Rows;
 use super::decode::{Decoder, with_decoder};
 use super::feature::Check;
 use super::format::RowKind;
-use super::reader::Reader;
+use super::reader::{GROUP, Reader, Slot};
 use super::work::{Evidence, Full, Level, Off, Paper, Strict, Work};
 use crate::simd::{LANES, Simd};
 use std::slice::from_raw_parts_mut;
 
+/// The bytes of values from which the CRC of one row is too long a chain to run alone.
+const LONG: usize = 64;
+
 /// # Safety
-/// The function must come from [`select`] for the rows of the [`Work`], which must be valid.
+/// The function must come from [`select`] or [`for_singles`] for the rows of the [`Work`], which must
+/// be valid.
 pub(super) type Sum<S> = unsafe fn(S, &Work) -> Evidence;
 
 /// The loop that suits these rows.
@@ -28,15 +32,28 @@ pub(super) fn select<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S
     })
 }
 
+/// A better loop for work in which each bag has exactly one index, if there is one.
+#[inline(always)]
+pub(super) fn for_singles<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Option<Sum<S>> {
+    if const { S::RESIDENT == 0 } || rows.dim * kind.bits() <= 8 * LONG {
+        return None;
+    }
+    with_decoder!(kind, D => match check {
+        Check::Full => Some(singles::<S, D, Full>),
+        Check::Off => Some(singles::<S, D, Off>),
+        Check::Paper(_) | Check::Strict => None,
+    })
+}
+
 /// Each loop takes time to compile, so only the common tables have many. Those are the dense ones of
-/// 8 and 4 bits. The others wait for memory more, and have loops for the most common widths.
+/// 8 and 4 bits. The others wait for memory more, and have loops for short rows alone.
 #[inline(always)]
 fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
     let (vectors, dense) =
         (if rows.dim.is_multiple_of(LANES) { rows.dim / LANES } else { 0 }, rows.is_dense());
     macro_rules! offer {
         ($($count:literal)*, $dense:literal, $wanted:expr) => {$(
-            if const { $wanted && $count * (1 + L::TWICE as usize) <= S::RESIDENT }
+            if const { $wanted && $count * (1 + L::TWICE as usize) <= S::RESIDENT && ($dense || $count * D::STEP <= LONG) }
                 && vectors == $count
                 && (dense || !$dense)
             {
@@ -62,39 +79,42 @@ unsafe fn in_registers<S: Simd, D: Decoder, L: Level, const VECTORS: usize, cons
         // SAFETY: the caller's contract. Rows are taken only from below the end of their bag.
         move || unsafe {
             let (mut reader, bags) =
-                (Reader::<S, D, L>::new(s, work, VECTORS * LANES, DENSE), &mut *work.bags);
+                (Reader::<S, D, L, VECTORS>::new(s, work, DENSE), &mut *work.bags);
             let (floats, Work { mut out, mut twin, count, .. }) =
-                (Reader::<S, D, L>::FLOATS, *work);
+                (D::KIND.param_bytes() == 0, *work);
             let zero = if floats { work.zero } else { 0.0 };
             for (&end, entry) in bags.ends.get_unchecked(..count).iter().zip(&mut bags.ledger) {
                 let mut sums = [[s.fsplat(zero); VECTORS]; 2];
                 let all = sums.as_mut_ptr();
                 let (get, put) = (
                     #[inline(always)]
-                    |twin: bool, v: usize| (*all.add(twin.into()))[v],
+                    |slot: Slot| (*all.add(slot.twin.into()))[slot.v],
                     #[inline(always)]
-                    |twin: bool, v: usize, sum: S::F| (*all.add(twin.into()))[v] = sum,
+                    |slot: Slot, sum: S::F| (*all.add(slot.twin.into()))[slot.v] = sum,
                 );
                 while reader.at < end {
-                    if const { L::FULL && !L::TWICE && DENSE && VECTORS * D::STEP >= 64 }
-                        && reader.at.wrapping_add(3 * reader.step) < end
-                        && let Some(rows) = reader.take::<4>()
+                    if const { L::FULL && !L::TWICE && DENSE && VECTORS * D::STEP >= LONG }
+                        && reader.at.wrapping_add((GROUP - 1) * reader.step) < end
+                        && let Some(rows) = reader.take::<GROUP>()
                     {
-                        reader.add(rows, get, put);
+                        reader.add::<GROUP, false>(rows, get, put);
                     } else if let Some(row) = reader.take::<1>() {
-                        reader.add(row, get, put);
+                        reader.add::<1, false>(row, get, put);
                     } else {
                         reader.skip();
                         for v in 0..if floats { VECTORS } else { 0 } {
                             // A pruned lookup gives +0.
-                            put(false, v, s.fadd(get(false, v), s.fsplat(-zero)));
+                            let slot = Slot { twin: false, row: 0, v };
+                            put(slot, s.fadd(get(slot), s.fsplat(-zero)));
                         }
                     }
                 }
                 for v in 0..VECTORS {
-                    store::<S, D>(s, (out.0, VECTORS * LANES), v, get(false, v), false);
+                    let slot = Slot { twin: false, row: 0, v };
+                    store::<S, D>(s, (out.0, VECTORS * LANES), slot, get(slot));
                     if L::TWICE {
-                        store::<S, D>(s, (twin.0, VECTORS * LANES), v, get(true, v), true);
+                        let slot = Slot { twin: true, ..slot };
+                        store::<S, D>(s, (twin.0, VECTORS * LANES), slot, get(slot));
                     }
                 }
                 (out.0, twin.0) = (out.0.wrapping_add(out.1), twin.0.wrapping_add(twin.1));
@@ -116,7 +136,7 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
         move || unsafe {
             let (dim, zero, bags) = (work.rows.dim, [work.zero; LANES], &mut *work.bags);
             let (mut reader, vectors) =
-                (Reader::<S, D, L>::new(s, work, dim, false), dim.div_ceil(LANES));
+                (Reader::<S, D, L, 0>::new(s, work, false), dim.div_ceil(LANES));
             let sums = [work.sums, work.sums.add(vectors)];
             for (bag, (&end, entry)) in
                 bags.ends[..work.count].iter().zip(&mut bags.ledger).enumerate()
@@ -129,29 +149,29 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
                     let left = end.addr() - reader.at.addr();
                     let (get, keep, finish) = (
                         #[inline(always)]
-                        move |twin: bool, v: usize| {
-                            s.fload(&*from[usize::from(twin)].add(v & mask))
+                        move |slot: Slot| {
+                            s.fload(&*from[usize::from(slot.twin)].add(slot.v & mask))
                         },
                         #[inline(always)]
-                        |twin: bool, v: usize, sum: S::F| {
-                            sums[usize::from(twin)].add(v).write(s.flanes(sum))
+                        |slot: Slot, sum: S::F| {
+                            sums[usize::from(slot.twin)].add(slot.v).write(s.flanes(sum))
                         },
                         #[inline(always)]
-                        |twin: bool, v: usize, sum: S::F| {
-                            store::<S, D>(s, (outs[usize::from(twin)], dim), v, sum, twin)
+                        |slot: Slot, sum: S::F| {
+                            store::<S, D>(s, (outs[usize::from(slot.twin)], dim), slot, sum)
                         },
                     );
                     if const { S::RESIDENT > 0 }
-                        && left > 4 * reader.step
-                        && let Some(rows) = reader.take::<4>()
+                        && left > GROUP * reader.step
+                        && let Some(rows) = reader.take::<GROUP>()
                     {
-                        reader.add(rows, get, keep);
+                        reader.add::<GROUP, false>(rows, get, keep);
                     } else if let Some(row) = reader.take::<1>() {
                         stored = const { S::RESIDENT > 0 && !L::PAPER } && left == reader.step;
                         if stored {
-                            reader.add(row, get, finish)
+                            reader.add::<1, false>(row, get, finish)
                         } else {
-                            reader.add(row, get, keep)
+                            reader.add::<1, false>(row, get, keep)
                         }
                     } else {
                         reader.skip();
@@ -163,7 +183,12 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
                     for v in 0..vectors {
                         let sum =
                             if mask == 0 { s.fsplat(0.0) } else { s.fload(&*from[copy].add(v)) };
-                        store::<S, D>(s, (outs[copy], dim), v, sum, copy == 1);
+                        store::<S, D>(
+                            s,
+                            (outs[copy], dim),
+                            Slot { twin: copy == 1, row: 0, v },
+                            sum,
+                        );
                     }
                 }
                 reader.close(entry);
@@ -173,7 +198,52 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
     )
 }
 
-/// Stores vector `v` of the sums in a row of `dim` outputs.
+/// A [`Sum`] for bags of one row each, at [`Off`] or [`Full`].
+///
+/// # Safety
+/// As for [`Sum`]. The work must have one index for each bag.
+unsafe fn singles<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidence {
+    s.enter(
+        #[inline(always)]
+        // SAFETY: the caller's contract. One index is taken for each entry and each row of outputs.
+        move || unsafe {
+            let (dim, zero, (mut out, stride)) = (work.rows.dim, s.fsplat(work.zero), work.out);
+            let mut reader = Reader::<S, D, L, 0>::new(s, work, false);
+            let mut entries = &mut (&mut (*work.bags).ledger)[..work.count];
+            while !entries.is_empty() {
+                let (get, put) = (
+                    #[inline(always)]
+                    |_| zero,
+                    #[inline(always)]
+                    move |slot: Slot, sum: S::F| {
+                        store::<S, D>(s, (out.add(slot.row * stride), dim), slot, sum)
+                    },
+                );
+                let taken = if let Some(group) = entries.first_chunk_mut()
+                    && let Some(rows) = reader.take::<GROUP>()
+                {
+                    reader.add::<GROUP, true>(rows, get, put);
+                    reader.close_each::<GROUP>(group);
+                    GROUP
+                } else {
+                    if let Some(row) = reader.take::<1>() {
+                        reader.add::<1, true>(row, get, put);
+                    } else {
+                        reader.skip();
+                        from_raw_parts_mut(out, dim).fill(0.0);
+                    }
+                    reader.close(&mut entries[0]);
+                    1
+                };
+                (entries, out) =
+                    (&mut entries[taken..], out.wrapping_add(taken.wrapping_mul(stride)));
+            }
+            reader.evidence()
+        },
+    )
+}
+
+/// Stores a vector of the sums in a row of `dim` outputs.
 ///
 /// # Safety
 /// `out` must be writable for `dim` values, which reach into that vector.
@@ -181,11 +251,10 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
 unsafe fn store<S: Simd, D: Decoder>(
     s: S,
     (out, dim): (*mut f32, usize),
-    v: usize,
+    Slot { twin, v, .. }: Slot,
     sum: S::F,
-    mirrored: bool,
 ) {
-    let sum = D::order(s, if mirrored { s.fmirror(sum) } else { sum });
+    let sum = D::order(s, if twin { s.fmirror(sum) } else { sum });
     // SAFETY: the caller's contract.
     unsafe {
         let at = out.add(v * LANES);

@@ -1,6 +1,6 @@
 //! One thread's share of a batch: its features one after the other, with the next ones prefetched.
 
-use super::address::{Rows, rows_ahead};
+use super::address::Rows;
 use super::chunk::{self, Scratch};
 use super::feature::{Check, Feature};
 use super::job::{Job, Outcome, Part, Place};
@@ -36,12 +36,11 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, from: Place, to: Place) -
                     let end = if number == to.0 { to.1 } else { feature.lookups.count };
                     while requested < features.len() && (requested <= number + 1 || lead < LEAD) {
                         let bag = if requested == from.0 { from.1 } else { 0 };
-                        lead += request_first_rows(s, &features[requested], bag);
+                        lead += request_first_rows(s, job, &features[requested], bag);
                         requested += 1;
                     }
-                    lead = lead.saturating_sub(
-                        feature.lookups.indices.len().min(rows_ahead(&feature.table)),
-                    );
+                    lead = lead
+                        .saturating_sub(feature.lookups.indices.len().min(job.rows_ahead(feature)));
                     let part = Part { job, feature, number, origin };
                     // SAFETY: the caller's contract; these are some of its bags.
                     unsafe {
@@ -63,8 +62,8 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, from: Place, to: Place) -
 
 /// Prefetches the rows from `bag` on that the loop itself will not, and returns how many they are.
 #[inline(always)]
-fn request_first_rows<S: Simd>(s: S, feature: &Feature<'_>, bag: usize) -> usize {
-    let ahead = if feature.prefetch { rows_ahead(&feature.table) } else { 0 };
+fn request_first_rows<S: Simd>(s: S, job: &Job<'_>, feature: &Feature<'_>, bag: usize) -> usize {
+    let ahead = job.rows_ahead(feature);
     if ahead == 0 {
         return 0;
     }

@@ -173,7 +173,7 @@ fn a_nan_hides_no_other_product() {
             let verify = |last| {
                 interaction.verify(Vectors::new(&values, 1), &[f32::NAN, f32::NAN, last], order)
             };
-            assert_eq!(verify(23.0).unwrap(), Verdict::Clean);
+            assert_eq!(verify(23.0).unwrap(), Verdict::Unchecked);
             assert_eq!(fault(verify(23.01)).rows, [0]);
             assert_eq!(fault(verify(f32::INFINITY)).rows, [0]);
         }

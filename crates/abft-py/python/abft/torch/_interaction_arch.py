@@ -63,12 +63,16 @@ class Verifier:
         warnings.warn(f"abft left {name} unchecked: {reason}", stacklevel=2)
 
     def find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
+        """The fault in ``result``, if any. It warns about requests that no bound applies to."""
         vectors = _array(sparse)
         batch = vectors, vectors.shape, _array(dense), True
+        threads = torch.get_num_threads()
         try:
-            _native.verify_interaction(torch.get_num_threads(), batch, self._native, _array(result))
+            judged = _native.verify_interaction(threads, batch, self._native, _array(result))
         except SoftError as fault:
             return fault
+        if not judged:
+            self.skip("the vectors of some requests are not finite, or their products overflow")
         return None
 
     def conclude(self, fault: SoftError | None, recovered: bool = False) -> None:
