@@ -151,8 +151,9 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
         if self.at.wrapping_add((R - 1) * self.step) < self.prefetching {
             for r in 0..R {
                 let len = self.value_bytes() + Self::PARAM_BYTES;
-                // SAFETY: the indices up to `ahead` of one below `prefetching` exist.
                 let later = |bytes: usize| {
+                    // SAFETY: the indices up to `ahead` of one below `prefetching` exist, and
+                    // `ahead` is at least `NEAR` indices.
                     u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + bytes)) })
                 };
                 self.rows.prefetch::<S, true>(self.s, later(self.ahead), len, L::READS_CHECKS);
