@@ -156,6 +156,7 @@ unsafe fn multiply<S: Isa>(
             depth: weights.depth(),
             c,
             c_stride,
+            ahead: (std::ptr::null(), 0),
         };
         // SAFETY: the staged rows cover the block, the weights have these panels, and `c` has room.
         unsafe { tile::cover(s, &corner, staged, (rows.len(), panels)) };

@@ -22,9 +22,19 @@ pub(crate) struct Tile {
     pub(crate) depth: usize,
     pub(crate) c: *mut i32,
     pub(crate) c_stride: usize,
+    /// Weights that a later tile will read, and how many bytes of them to prefetch for each 64
+    /// that this one reads. The address may be anything.
+    pub(crate) ahead: (*const u8, usize),
 }
 
 impl Tile {
+    /// Prefetches in proportion to having read `lines` times 64 bytes of weights.
+    #[inline(always)]
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub(crate) fn fetch_ahead<S: Simd>(&self, s: S, lines: usize) {
+        s.prefetch::<true>(self.ahead.0.wrapping_add(lines * self.ahead.1));
+    }
+
     #[inline(always)]
     pub(crate) fn row(&self, r: usize) -> *const u8 {
         self.a.wrapping_add(r * self.a_stride)
@@ -45,6 +55,9 @@ impl Tile {
 pub(crate) trait Isa: Simd {
     /// How its tiles want the weights packed.
     const LAYOUT: Layout;
+
+    /// The most panels that a tile of several rows has.
+    const WIDEST: usize = 1;
 
     /// Makes a block of activations readable by the tiles, in place if it can. They are going to
     /// be multiplied by this many `panels`.
@@ -137,15 +150,22 @@ pub(crate) unsafe fn cover<S: Isa>(
     staged: &Staged<'_>,
     (height, panels): (usize, usize),
 ) {
-    let mut r = 0;
+    // The tiles share the prefetching of the next `panels`. If each panel has only one tile, that
+    // fetches for the next tile instead.
+    let (lead, pace) = match height.div_ceil(staged.tile_rows) {
+        ..=1 => (S::WIDEST, 64),
+        passes => (panels, 64_usize.div_ceil(passes)),
+    };
+    let (mut r, mut ahead) = (0, corner.panel(lead));
     while r < height {
         let rows = S::tile_rows(height - r, staged.tile_rows);
         let mut v = 0;
         while v < panels {
-            let tile =
-                Tile { a: corner.row(r), b: corner.panel(v), c: corner.output(r, v), ..*corner };
+            let (a, b, c) = (corner.row(r), corner.panel(v), corner.output(r, v));
+            let tile = Tile { a, b, c, ahead: (ahead, pace), ..*corner };
             // SAFETY: this is the part of `corner` from row `r` and panel `v` on.
-            v += unsafe { s.tile(&tile, rows, panels - v) };
+            let done = unsafe { s.tile(&tile, rows, panels - v) };
+            (v, ahead) = (v + done, ahead.wrapping_add(done * pace * corner.depth / 4));
         }
         r += rows;
     }

@@ -106,6 +106,9 @@ impl<S: Simd, Q: Sequence<S>> Microkernel<S> for Bytes<Q> {
                     for v in 0..PANELS {
                         b[v] = [weights(s, tile, v, $first), weights(s, tile, v, last)];
                     }
+                    for line in 0..if ROWS > 1 { $count * PANELS } else { 0 } {
+                        tile.fetch_ahead(s, $first * PANELS + line);
+                    }
                     for r in 0..ROWS {
                         let a = [quad(s, tile, r, $first), quad(s, tile, r, last)];
                         for v in 0..PANELS {
@@ -185,9 +188,8 @@ impl Words {
         sums: &mut [[[S::I; 2]; PANELS]; ROWS],
     ) {
         for step in 0..tile.depth / 4 {
-            // The second pass over a panel finds it cached, and fetches the next one meanwhile.
-            if HALVES == 0b10 {
-                s.prefetch::<false>(tile.panel(PANELS).wrapping_add(64 * step));
+            for v in 0..if ROWS > 1 && HALVES & 0b10 != 0 { PANELS } else { 0 } {
+                tile.fetch_ahead(s, step * PANELS + v);
             }
             // SAFETY: for every step, each panel has 64 bytes, and each row has four words.
             unsafe {
@@ -321,6 +323,7 @@ impl Isa for Ymm<false> {
 
 impl Isa for Zmm<false> {
     const LAYOUT: Layout = Layout::QUADS;
+    const WIDEST: usize = 2;
 
     #[inline(always)]
     fn stage<'a>(self, a: &Activations<'a>, panels: usize, scratch: &'a mut Staging) -> Staged<'a> {
@@ -374,6 +377,7 @@ impl Isa for Ymm<true> {
 
 impl Isa for Zmm<true> {
     const LAYOUT: Layout = Layout::QUADS;
+    const WIDEST: usize = 4;
 
     #[inline(always)]
     fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
