@@ -159,7 +159,9 @@ unsafe fn multiply<S: Isa>(
             ahead: (std::ptr::null(), 0),
         };
         // SAFETY: the staged rows cover the block, the weights have these panels, and `c` has room.
-        unsafe { tile::cover(s, &corner, staged, (rows.len(), panels)) };
+        unsafe {
+            tile::cover(s, &corner, staged, (rows.len(), panels), weights.bytes.as_ptr_range().end)
+        };
     }
     if panels < STRIP_PANELS && weights.thin > 0 {
         // SAFETY: the strip has room for another panel, and so for the thin columns.

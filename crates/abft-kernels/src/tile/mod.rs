@@ -139,7 +139,7 @@ macro_rules! run_shape {
 }
 pub(crate) use run_shape;
 
-/// Covers `height` × `panels` with tiles.
+/// Covers `height` × `panels` with tiles, which prefetch later weights up to `end`.
 ///
 /// # Safety
 /// `corner` must be valid for that shape, with all of `staged` as its activations.
@@ -149,6 +149,7 @@ pub(crate) unsafe fn cover<S: Isa>(
     corner: &Tile,
     staged: &Staged<'_>,
     (height, panels): (usize, usize),
+    end: *const u8,
 ) {
     // The tiles share the prefetching of the next `panels`. If each panel has only one tile, that
     // fetches for the next tile instead.
@@ -162,7 +163,13 @@ pub(crate) unsafe fn cover<S: Isa>(
         let mut v = 0;
         while v < panels {
             let (a, b, c) = (corner.row(r), corner.panel(v), corner.output(r, v));
-            let tile = Tile { a, b, c, ahead: (ahead, pace), ..*corner };
+            let tile = Tile {
+                a,
+                b,
+                c,
+                ahead: if ahead < end { (ahead, pace) } else { (b, 0) },
+                ..*corner
+            };
             // SAFETY: this is the part of `corner` from row `r` and panel `v` on.
             let done = unsafe { s.tile(&tile, rows, panels - v) };
             (v, ahead) = (v + done, ahead.wrapping_add(done * pace * corner.depth / 4));
