@@ -61,7 +61,34 @@ pub(super) unsafe fn show(span: &Span<'_>) {
 /// The keyed sums and the tallies of a block's rows.
 type Checks<'a> = (&'a mut [Line], &'a mut [Tally]);
 
-/// Picks the loop for the output type, and for whether the rare terms are needed.
+/// Which terms of the formula a loop has.
+#[derive(Clone, Copy, PartialEq)]
+enum Terms {
+    /// No float bias, and one multiplier that is too small to take any sum out of the range of i32.
+    Fewest,
+    Usual,
+    /// Also the weights' zero points, and a bias that could overflow the sum.
+    All,
+}
+
+impl Terms {
+    #[inline(always)]
+    fn of(q: &Requantize<'_>) -> Self {
+        match (q.bias, q.input, q.scales) {
+            _ if q.needs_row_sums() => Self::All,
+            (Bias::LargeI32(_), ..) => Self::All,
+            (Bias::F32(_), ..) => Self::Usual,
+            (_, RowQuant::Same(sa, _), PerColumn::Same(sb))
+                if 2.0 * (sa * sb).abs() < q.output.0 =>
+            {
+                Self::Fewest
+            }
+            _ => Self::Usual,
+        }
+    }
+}
+
+/// Picks the loop for the output type and the terms.
 ///
 /// # Safety
 /// As for [`write()`].
@@ -73,36 +100,36 @@ unsafe fn pass<S: Simd, const CONFIRM: bool>(
     checks: Checks<'_>,
 ) {
     let q = span.job.requantize;
-    let rare = q.needs_row_sums() || matches!(q.bias, Bias::LargeI32(_));
     macro_rules! run {
-        ($kind:expr, $rare:literal) => {
+        ($kind:expr, $terms:expr) => {
             s.enter(
                 #[inline(always)]
                 // SAFETY: the caller's contract, with the job's own kind.
                 move || unsafe {
-                    Pass::<S, CONFIRM> { s, span, q: *q, row_sums, kind: $kind, rare: $rare }
+                    Pass::<S, CONFIRM> { s, span, q: *q, row_sums, kind: $kind, terms: $terms }
                         .run(checks)
                 },
             )
         };
     }
-    match (span.job.kind, rare) {
-        (Kind::U8, false) => run!(Kind::U8, false),
-        (Kind::U8, true) => run!(Kind::U8, true),
-        (Kind::F32, false) => run!(Kind::F32, false),
-        (Kind::F32, true) => run!(Kind::F32, true),
-        (Kind::I32, _) => run!(Kind::I32, true),
+    match (span.job.kind, Terms::of(q)) {
+        (Kind::U8, Terms::Fewest) => run!(Kind::U8, Terms::Fewest),
+        (Kind::U8, Terms::Usual) => run!(Kind::U8, Terms::Usual),
+        (Kind::U8, Terms::All) => run!(Kind::U8, Terms::All),
+        (Kind::F32, Terms::Fewest | Terms::Usual) => run!(Kind::F32, Terms::Usual),
+        (Kind::F32, Terms::All) => run!(Kind::F32, Terms::All),
+        (Kind::I32, _) => run!(Kind::I32, Terms::All),
     }
 }
 
-/// One pass over a span. Once inlined, `kind` and `rare` are constants.
+/// One pass over a span. Once inlined, `kind` and `terms` are constants.
 struct Pass<'a, S, const CONFIRM: bool> {
     s: S,
     span: &'a Span<'a>,
     q: Requantize<'a>,
     row_sums: &'a [i32],
     kind: Kind,
-    rare: bool,
+    terms: Terms,
 }
 
 /// What follows from the scale and the zero point of some rows, for all columns.
@@ -176,6 +203,7 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                 let reciprocal = if float_bias { s.fdiv(s.fsplat(1.0), scale) } else { scale };
                 Some([s.fdiv(scale, s.fsplat(self.q.output.0)), reciprocal])
             }
+            _ if self.terms == Terms::Fewest => unreachable!("these terms have one scale"),
             _ => None,
         };
         Shared { zero_point, input_scale, per_tensor }
@@ -207,6 +235,12 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
             each!(bias, |it, bias| it.offset = s.add(it.offset, self.own(s.load(bias))));
         }
         if self.kind == Kind::I32 {
+            return all;
+        }
+        if let (Terms::Fewest, Some([multiplier, _])) = (self.terms, shared.per_tensor) {
+            for it in &mut all {
+                it.multiplier = multiplier;
+            }
             return all;
         }
         if let Bias::F32(bias) = q.bias {
@@ -274,12 +308,12 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                     sum = s.wide_dot_mirrored(sum, [stored, own], keys[v]);
                 }
                 let mut raw = s.add(own, offset);
-                if self.rare && q.needs_row_sums() {
+                if self.terms == Terms::All && q.needs_row_sums() {
                     let zb = self.own(s.load(&q.zero_points.panel(panel + v)));
                     raw = s.sub(raw, s.mul(zb, s.splat(self.row_sums[r])));
                 }
                 let real = match q.bias {
-                    Bias::LargeI32(bias) if self.rare => {
+                    Bias::LargeI32(bias) if self.terms == Terms::All => {
                         add_wide(s, raw, self.own(s.load(&bias[panel + v])))
                     }
                     _ => s.to_f32(raw),
@@ -287,6 +321,7 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                 results[v] = match self.kind {
                     Kind::I32 => raw,
                     Kind::F32 => s.bits(s.fmax(s.fma(real, multiplier, addend), floor)),
+                    Kind::U8 if self.terms == Terms::Fewest => s.round(s.fmul(real, multiplier)),
                     // A value too large for an i32 would round to the wrong end.
                     Kind::U8 => s.round(s.fmin(s.fmul(s.fadd(real, addend), multiplier), ceiling)),
                 };
