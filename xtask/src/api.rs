@@ -1,9 +1,10 @@
 //! `cargo xtask ci api`: what programs and scripts could use in the last release is still there.
 //! The Python package has a test of its own for this.
 
+use crate::cross::toolchain::executables;
 use crate::shell::{Run, cache, cargo, command, find};
 use anyhow::{Result, ensure};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// The commit of the last release.
 const RELEASE: &str = "cd54fd6";
@@ -23,26 +24,34 @@ const COMMANDS: [(&str, &str, &str); 7] = [
 ];
 
 /// The one on the search path, or else one that is built into the cache.
-fn semver_checks() -> Result<PathBuf> {
+pub fn semver_checks() -> Result<PathBuf> {
     if let Some(installed) = find("cargo-semver-checks") {
         return Ok(installed);
     }
     let tools = cache()?.join("tools");
     // It runs for seconds, so an optimized build would not pay for itself.
-    cargo("install --quiet --locked --debug --root").arg(&tools).arg(SEMVER_CHECKS).run()?;
+    let mut install = cargo("install --quiet --locked --debug --root");
+    install.arg(&tools).arg(SEMVER_CHECKS);
+    install.envs([("CARGO_PROFILE_DEV_DEBUG", "false"), ("CARGO_INCREMENTAL", "0")]).run()?;
     Ok(tools.join("bin/cargo-semver-checks"))
 }
 
-pub fn run() -> Result<()> {
+/// `tool` is what [`semver_checks`] gave.
+pub fn run(tool: &Path) -> Result<()> {
     let crates = "-p abft-core -p abft-kernels -p abft-ops";
     let words = format!(
         "semver-checks {crates} --all-features --release-type minor --baseline-rev {RELEASE}"
     );
-    command(semver_checks()?, &words).run()?;
+    command(tool, &words).run()?;
     for (program, task, words) in COMMANDS {
-        let help =
-            cargo(&format!("run --quiet --package {program} --bin {program} -- {task} --help"))
-                .text()?;
+        let path = if program == "xtask" {
+            std::env::current_exe()?
+        } else {
+            // With `--workspace`, all programs share one build of the kernels.
+            executables(&mut cargo(&format!("build --workspace --bin {program}")), &[program])?
+                .remove(0)
+        };
+        let help = command(path, &format!("{task} --help")).text()?;
         let found: Vec<&str> = help.split(|c: char| !c.is_alphanumeric() && c != '-').collect();
         for word in words.split(' ') {
             ensure!(found.contains(&word), "`{program} {task}` no longer has {word}");

@@ -6,7 +6,9 @@ use crate::shell::{Run, cargo, command, root};
 use crate::{api, cross, fuzz, program, python};
 use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
+use std::thread;
 use std::time::Instant;
 
 /// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
@@ -23,7 +25,7 @@ const OTHER_TARGETS: [&str; 3] =
 const SHORT_FUZZ: fuzz::Args =
     fuzz::Args { seconds: NonZeroU32::new(10).unwrap(), target: Vec::new(), seed: 1 };
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Step {
     /// rustfmt, clippy on every architecture, and rustdoc
     Lint,
@@ -122,7 +124,10 @@ fn targets() -> Result<()> {
 
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
-    for step in if steps.is_empty() { all } else { steps } {
+    let steps = if steps.is_empty() { all } else { steps };
+    // Building this tool takes minutes, and the steps before it often leave a core idle.
+    let mut tool = steps.contains(&Step::Api).then(|| thread::spawn(api::semver_checks));
+    for step in steps {
         let (start, mut skipped) = (Instant::now(), Skipped::new());
         let result = match step {
             Step::Lint => lint(),
@@ -135,7 +140,11 @@ pub fn run(steps: &[Step]) -> Result<()> {
             Step::Fuzz => fuzz::run(&SHORT_FUZZ),
             Step::Strike => strike(&mut skipped),
             Step::Plain => plain(),
-            Step::Api => api::run(),
+            Step::Api => match tool.take() {
+                Some(build) => build.join().unwrap_or_else(|panic| resume_unwind(panic)),
+                None => api::semver_checks(),
+            }
+            .and_then(|tool| api::run(&tool)),
             Step::Targets => targets(),
         };
         result.with_context(|| format!("step {step:?}"))?;
