@@ -223,7 +223,7 @@ impl<S: X86> Microkernel<S> for Words {
         let mut partial = [[[s.splat(0); 2]; PANELS]; ROWS];
         // SAFETY: the caller's contract.
         unsafe {
-            if const { 4 * ROWS * PANELS <= 3 * S::RESIDENT } || S::RESIDENT > 4 {
+            if const { 2 * ROWS * PANELS <= S::RESIDENT } || S::RESIDENT > 4 {
                 Self::add::<S, ROWS, PANELS, 0b11>(s, tile, &mut partial);
             } else {
                 Self::add::<S, ROWS, PANELS, 0b01>(s, tile, &mut partial);
