@@ -112,13 +112,19 @@ unsafe fn pass<S: Simd, const CONFIRM: bool>(
             )
         };
     }
-    match (span.job.kind, Terms::of(q)) {
-        (Kind::U8, Terms::Fewest) => run!(Kind::U8, Terms::Fewest),
-        (Kind::U8, Terms::Usual) => run!(Kind::U8, Terms::Usual),
-        (Kind::U8, Terms::All) => run!(Kind::U8, Terms::All),
-        (Kind::F32, Terms::Fewest | Terms::Usual) => run!(Kind::F32, Terms::Usual),
-        (Kind::F32, Terms::All) => run!(Kind::F32, Terms::All),
-        (Kind::I32, _) => run!(Kind::I32, Terms::All),
+    // Without vectors, fewer terms gain too little to be worth compiling.
+    if const { S::RESIDENT > 0 } {
+        match (span.job.kind, Terms::of(q)) {
+            (Kind::U8, Terms::Fewest) => return run!(Kind::U8, Terms::Fewest),
+            (Kind::U8, Terms::Usual) => return run!(Kind::U8, Terms::Usual),
+            (Kind::F32, Terms::Fewest | Terms::Usual) => return run!(Kind::F32, Terms::Usual),
+            (Kind::I32, _) | (_, Terms::All) => {}
+        }
+    }
+    match span.job.kind {
+        Kind::U8 => run!(Kind::U8, Terms::All),
+        Kind::F32 => run!(Kind::F32, Terms::All),
+        Kind::I32 => run!(Kind::I32, Terms::All),
     }
 }
 

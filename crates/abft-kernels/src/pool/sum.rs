@@ -35,18 +35,37 @@ pub(super) fn select<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S
 /// A better loop for work in which each bag has exactly one index, if there is one.
 #[inline(always)]
 pub(super) fn for_singles<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Option<Sum<S>> {
-    if const { S::RESIDENT == 0 } || rows.dim * kind.bits() <= 8 * LONG {
+    if rows.dim * kind.bits() <= 8 * LONG {
         return None;
     }
-    with_decoder!(kind, D => match check {
-        Check::Full => Some(singles::<S, D, Full>),
-        Check::Off => Some(singles::<S, D, Off>),
-        Check::Paper(_) | Check::Strict => None,
+    with_decoder!(kind, D => if const { is_tuned::<S, D>() } {
+        match check {
+            Check::Full => Some(singles::<S, D, Full>),
+            Check::Off => Some(singles::<S, D, Off>),
+            Check::Paper(_) | Check::Strict => None,
+        }
+    } else {
+        None
     })
 }
 
-/// Each loop takes time to compile, so only the common tables have many. Those are the dense ones of
-/// 8 and 4 bits. The others wait for memory more, and have loops for short rows alone.
+/// Whether it is one of the two kinds of row that most tables have.
+const fn is_common<D: Decoder>() -> bool {
+    matches!(D::KIND, RowKind::BytesWithSingles | RowKind::Nibbles)
+}
+
+/// Whether these rows get any loop but the plainest. Those of 2 bits are too rare for that.
+const fn is_tuned<S: Simd, D: Decoder>() -> bool {
+    S::RESIDENT > 0 && !matches!(D::KIND, RowKind::Crumbs)
+}
+
+/// Whether it is one of the two levels that most calls have.
+const fn is_usual<L: Level>() -> bool {
+    !L::TWICE && !L::PAPER
+}
+
+/// Each loop takes time to compile, so only dense tables of the common kinds have many. The others
+/// wait for memory more, and have loops for short rows alone.
 #[inline(always)]
 fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
     let (vectors, dense) =
@@ -61,8 +80,9 @@ fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
             }
         )*};
     }
-    offer!(1 2 3 4 6 8 10 16, true, matches!(D::KIND, RowKind::BytesWithSingles | RowKind::Nibbles));
-    offer!(1 2 4 8, false, !L::TWICE && !L::PAPER);
+    offer!(1 2 4 8 16, true, is_common::<D>());
+    offer!(3 6 10, true, is_common::<D>() && is_usual::<L>());
+    offer!(1 2 4 8, false, is_tuned::<S, D>() && is_usual::<L>());
     in_memory::<S, D, L>
 }
 
@@ -161,14 +181,14 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
                             store::<S, D>(s, (outs[usize::from(slot.twin)], dim), slot, sum)
                         },
                     );
-                    if const { S::RESIDENT > 0 }
+                    if const { is_tuned::<S, D>() && (is_common::<D>() || is_usual::<L>()) }
                         && left > GROUP * reader.step
                         && let Some(rows) = reader.take::<GROUP>()
                     {
                         reader.add::<GROUP, false>(rows, get, keep);
                     } else if let Some(row) = reader.take::<1>() {
-                        stored = const { S::RESIDENT > 0 && !L::PAPER } && left == reader.step;
-                        if stored {
+                        if const { is_tuned::<S, D>() && is_usual::<L>() } && left == reader.step {
+                            stored = true;
                             reader.add::<1, false>(row, get, finish)
                         } else {
                             reader.add::<1, false>(row, get, keep)
