@@ -114,7 +114,12 @@ impl Batch<'_> {
 
         let threads = worth(cost);
         // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
-        let tasks = if threads == 1 { 1 } else { (indices / 512).clamp(threads, 8 * threads) };
+        let mut wanted = indices / 512;
+        if arrangement == Arrangement::SideBySide && features.len() > 1 {
+            // Neighbouring tasks share a cache line in each row of the output, so each gets many.
+            wanted = wanted.min(shape.1 / (1024 / precision.size()));
+        }
+        let tasks = if threads == 1 { 1 } else { wanted.clamp(threads, 8 * threads) };
         let border = |task: usize| match task {
             0 => (0, 0),
             _ if task == tasks => (features.len(), 0),
