@@ -144,3 +144,11 @@ def test_other_pairs_are_left_with_a_warning() -> None:
     arch.triu_indices = torch.tril_indices(3, 3, -1)
     with pytest.warns(UserWarning, match="triu_indices"):
         assert stats(protect(nn.Sequential(arch))) == {}
+
+
+@pytest.mark.parametrize("check", ["default", "strict"])
+def test_inputs_and_results_can_be_resized_afterwards(check: Any) -> None:
+    dense, sparse = vectors()
+    result = protect(InteractionArch(3), check=check)(dense, sparse)
+    abft.torch.interact(sparse, dense=dense)
+    assert [len(tensor.resize_(900)) for tensor in (dense, sparse, result)] == [900] * 3

@@ -14,6 +14,7 @@ from torch.compiler import is_dynamo_compiling
 
 from .._interaction import Floats, batch_of, run
 from .._operator import DEFAULTS, Check, OnFault, Options
+from ._tensors import array
 
 
 def is_recorded(first: Tensor, second: Tensor) -> bool:
@@ -34,7 +35,7 @@ def _array(name: str, tensor: Tensor) -> Floats:
         raise TypeError(f"{name} has dtype {tensor.dtype}, expected torch.float32")
     if not tensor.is_cpu:
         raise ValueError(f"{name} is on {tensor.device}, expected the CPU")
-    return (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    return array(tensor)
 
 
 def _compute(vectors: Tensor, dense: Tensor | None, copy_dense: bool, options: Options) -> Tensor:

@@ -18,6 +18,7 @@ from .._interaction import MAX_VECTORS, Floats
 from .._operator import DEFAULTS, Options, log_fault, native_options
 from ._graph import leaf
 from ._interaction import is_recorded
+from ._tensors import array
 
 RETRIES = 3
 MAX_DIM = 1 << 16
@@ -28,8 +29,9 @@ _COUNTING = threading.Lock()
 
 
 def _array(tensor: Tensor) -> Floats:
-    array: Floats = tensor.numpy(force=True)
-    return array if array.flags.carray else np.require(array, requirements=["C", "A"])
+    view = array(tensor)
+    flags = view.flags
+    return view if flags.c_contiguous and flags.aligned else np.require(view, None, ["C", "A"])
 
 
 class Verifier:
@@ -116,7 +118,7 @@ def _bad_call(result: Tensor, dense: Tensor, sparse: Tensor) -> str:
 
 
 def _digest(*tensors: Tensor) -> list[int]:
-    return [zlib.crc32(np.ravel(tensor.numpy(force=True)).data) for tensor in tensors]
+    return [zlib.crc32(np.ravel(array(tensor)).data) for tensor in tensors]
 
 
 def _changed_input(requests: int) -> SoftError:
