@@ -63,7 +63,7 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
             (label, body) = (name, Vec::new());
         } else if label.starts_with(".LBB") && line.ends_with(label) {
             found.push(std::mem::take(&mut body));
-        } else if line.starts_with(|first: char| first.is_ascii_lowercase()) {
+        } else if line.starts_with(|first: char| first.is_ascii_lowercase() || first == '{') {
             body.push(line);
         }
     }

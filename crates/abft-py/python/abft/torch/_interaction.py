@@ -2,6 +2,7 @@
 
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._C import (
@@ -12,9 +13,9 @@ from torch._C import (
 )
 from torch.compiler import is_dynamo_compiling
 
-from .._interaction import Floats, batch_of, run
+from .._interaction import Batch, Floats, batch_of, run
 from .._operator import DEFAULTS, Check, OnFault, Options
-from ._tensors import array
+from ._tensors import Export
 
 
 def is_recorded(first: Tensor, second: Tensor) -> bool:
@@ -35,12 +36,17 @@ def _array(name: str, tensor: Tensor) -> Floats:
         raise TypeError(f"{name} has dtype {tensor.dtype}, expected torch.float32")
     if not tensor.is_cpu:
         raise ValueError(f"{name} is on {tensor.device}, expected the CPU")
-    return array(tensor)
+    # As `_tensors.array` does, which would repeat these tests. A small batch cannot afford that.
+    return np.from_dlpack(Export(tensor.resolve_neg() if tensor.is_neg() else tensor))
 
 
 def _compute(vectors: Tensor, dense: Tensor | None, copy_dense: bool, options: Options) -> Tensor:
     first = None if dense is None else _array("dense", dense)
-    batch = batch_of(_array("vectors", vectors), first, copy_dense)
+    rows = _array("vectors", vectors)
+    if first is None and rows.ndim == 3 and (flags := rows.flags).c_contiguous and flags.aligned:
+        batch: Batch = rows, rows.shape, None, bool(copy_dense)
+    else:
+        batch = batch_of(rows, first, copy_dense)
     return torch.from_numpy(run(batch, options, torch.get_num_threads()))
 
 

@@ -26,7 +26,7 @@ DTYPES: dict[torch.dtype, Dtype] = {
 }
 
 
-class _Export:
+class Export:
     """A tensor for ``numpy.from_dlpack``, at a third of the cost of its own ``__dlpack__``."""
 
     __slots__ = ("tensor",)
@@ -49,7 +49,7 @@ def array(tensor: Tensor) -> NDArray[Any]:
         raise TypeError(f"a tensor is on {tensor.device}, but abft runs on the CPU")
     if tensor.dtype is torch.bfloat16 or tensor.is_neg():
         tensor = tensor.float().resolve_neg()
-    return np.from_dlpack(_Export(tensor))
+    return np.from_dlpack(Export(tensor))
 
 
 def floats(tensor: Tensor) -> NDArray[np.float32]:
