@@ -37,7 +37,8 @@ def _array(name: str, tensor: Tensor) -> Floats:
     if not tensor.is_cpu:
         raise ValueError(f"{name} is on {tensor.device}, expected the CPU")
     # As `_tensors.array` does, which would repeat these tests. A small batch cannot afford that.
-    return np.from_dlpack(Export(tensor.resolve_neg() if tensor.is_neg() else tensor))
+    view: Any = np.from_dlpack(Export(tensor.resolve_neg() if tensor.is_neg() else tensor))
+    return view  # type: ignore[no-any-return]
 
 
 def _compute(vectors: Tensor, dense: Tensor | None, copy_dense: bool, options: Options) -> Tensor:
