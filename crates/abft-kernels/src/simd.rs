@@ -62,6 +62,16 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
 
     /// Zero-extends.
     fn widen(self, bytes: [u8; 16]) -> Self::I;
+    /// What [`Simd::widen_mirrored`] needs, if anything, hidden from the compiler.
+    #[inline(always)]
+    fn byte_pattern(self) -> Self::I {
+        self.splat(0)
+    }
+    /// Zero-extends and [mirrors](Simd::mirror).
+    #[inline(always)]
+    fn widen_mirrored(self, bytes: [u8; 16], _pattern: Self::I) -> Self::I {
+        self.mirror(self.widen(bytes))
+    }
     /// The 64 lanes plus `offset` as 64 × u8, clamped to 0..=255. `offset` is within ±2^14.
     fn to_bytes(self, a: [Self::I; 4], offset: i16) -> Self::I;
     /// The greater of each two of 64 × u8.
@@ -107,6 +117,21 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// Puts lanes that came from [`Simd::nibbles`] into the order of the codes, low bits first.
     #[inline(always)]
     fn order_nibbles(self, a: Self::F) -> Self::F {
+        a
+    }
+    /// What [`Simd::twin_nibbles`] needs, if anything, hidden from the compiler.
+    #[inline(always)]
+    fn nibble_pattern(self) -> Self::I {
+        self.splat(0)
+    }
+    /// As [`Simd::nibbles`], with each code in another lane.
+    #[inline(always)]
+    fn twin_nibbles(self, codes: u64, _pattern: Self::I) -> Self::I {
+        self.mirror(self.nibbles(codes))
+    }
+    /// Puts lanes that came from [`Simd::twin_nibbles`] into the mirrored order of the codes.
+    #[inline(always)]
+    fn order_twin_nibbles(self, a: Self::F) -> Self::F {
         a
     }
     /// Sixteen 2-bit codes, low bits first, each in the low bits of a lane, with anything above.

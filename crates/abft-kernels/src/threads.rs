@@ -82,11 +82,13 @@ pub(crate) fn worth(nanoseconds: usize) -> usize {
 
 /// Runs `task` once for each number in `tasks`, which must not be empty, and merges the results in
 /// order. A team cannot be split, so it is left to nested calls if there are fewer than `threads`.
+///
+/// The functions are `dyn`, so that rayon's machinery is not compiled again for each backend.
 pub(crate) fn map_reduce<T: Send>(
     threads: usize,
     tasks: Range<usize>,
-    task: &(impl Fn(usize) -> T + Sync),
-    merge: &(impl Fn(T, T) -> T + Sync),
+    task: &(dyn Fn(usize) -> T + Sync),
+    merge: &(dyn Fn(T, T) -> T + Sync),
 ) -> T {
     if tasks.len() <= 1 {
         return task(tasks.start);
@@ -114,7 +116,7 @@ pub(crate) fn map_reduce<T: Send>(
 /// The results of `tasks`, in order. Each member of the team takes the next one that is left.
 fn on_team<T: Send>(
     tasks: Range<usize>,
-    task: &(impl Fn(usize) -> T + Sync),
+    task: &(dyn Fn(usize) -> T + Sync),
     broadcast: impl FnOnce(&(dyn Fn() + Sync)),
 ) -> Vec<T> {
     let (next, done) = (AtomicUsize::new(tasks.start), Mutex::new(Vec::with_capacity(tasks.len())));

@@ -59,9 +59,18 @@ impl BagCase {
             pick(choices, &[RowFormat::f32(dim), RowFormat::f16(dim), RowFormat::bf16(dim)]);
         let format =
             pick(choices, &[RowFormat::fused(bits, dim), RowFormat::tbe(bits, dim), floats]);
-        let (most, longest) = pick(choices, &[(8, 1), (8, 5), (8, 13), (8, 70), (150, 2)]);
+        let sizes = [
+            (8, 0..=1),
+            (8, 0..=5),
+            (8, 0..=13),
+            (8, 0..=70),
+            (150, 0..=2),
+            (8, 1..=1),
+            (150, 1..=1),
+        ];
+        let (most, lengths) = sizes[choices.random_range(0..sizes.len())].clone();
         let (rows, bags) = (choices.random_range(1..40), choices.random_range(0..most));
-        let lengths = (0..bags).map(|_| choices.random_range(0..=longest)).collect();
+        let lengths = (0..bags).map(|_| choices.random_range(lengths.clone())).collect();
         Self::with_shape(choices, format, rows, lengths)
     }
 

@@ -171,7 +171,7 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
             let shared = self.shared(input);
             // SAFETY: the caller's contract. These panels and lanes make up the span's width.
             unsafe {
-                if width >= STRIP {
+                if const { S::RESIDENT > 0 } && width >= STRIP {
                     for strip in span.strips.clone() {
                         let place = (strip * STRIP_PANELS, LANES);
                         self.rows::<STRIP_PANELS>(rows.clone(), &shared, place, (keyed, tallies));

@@ -1,8 +1,8 @@
 //! Where the rows of a table are, and fetching them ahead of their use.
 
-use super::format::CHECK_BYTES;
+use super::format::{CHECK_BYTES, RowKind};
 use super::table::{Checks, Table};
-use crate::simd::Simd;
+use crate::simd::{Simd, opaque};
 
 /// The tables of a call are taken to be cached up to this size together.
 pub(super) const CACHED_BYTES: usize = 256 << 10;
@@ -14,6 +14,11 @@ const TINY_BYTES: usize = 2 << 10;
 /// Missing it line after line would hold up their CRCs.
 pub(super) const NEAR: usize = 8;
 pub(super) const NEAR_FROM: usize = 48;
+
+/// A prefetch holds up the CPU until its page is found, and only those that follow each other closely
+/// search for theirs at the same time. Rows longer than this take too many instructions each for that,
+/// so their first lines are requested in bursts.
+pub(super) const BURST_FROM: usize = 64;
 
 /// A validated [`Table`], as addresses.
 #[derive(Clone, Copy)]
@@ -37,16 +42,18 @@ pub(super) struct Rows {
 
 impl Rows {
     #[inline(always)]
-    pub(super) fn new(table: &Table<'_>, checked: bool) -> Self {
+    pub(super) fn new(table: &Table<'_>, kind: RowKind, checked: bool) -> Self {
         let (range, format) = (table.bytes.as_ptr_range(), table.format);
+        let (codes, params) = format.places(kind);
+        let row_bytes = format.len_as(kind);
         let (checks, check_stride, beside) = match table.checks {
-            Checks::Inline => (range.start.wrapping_add(format.row_bytes()), table.stride, false),
+            Checks::Inline => (range.start.wrapping_add(row_bytes), table.stride, false),
             Checks::Beside(checks) => (checks.as_ptr().cast(), CHECK_BYTES, true),
         };
         Self {
             start: range.start,
-            values: range.start.wrapping_add(format.codes().start),
-            params: range.start.wrapping_add(format.params().start),
+            values: range.start.wrapping_add(codes.start),
+            params: range.start.wrapping_add(params.start),
             stride: table.stride,
             count: table.rows as u32,
             checks,
@@ -54,7 +61,7 @@ impl Rows {
             beside,
             end: range.end,
             dim: format.dim,
-            last: format.row_bytes() + if checked && !beside { CHECK_BYTES } else { 0 } - 1,
+            last: row_bytes + if checked && !beside { CHECK_BYTES } else { 0 } - 1,
         }
     }
 
@@ -74,24 +81,37 @@ impl Rows {
         self.checks.wrapping_add(index as usize * self.check_stride)
     }
 
-    /// Requests a row of `len` bytes, and with `checked` its check word. Any index will do.
+    /// Requests the first line of a row, and with `checked` a check word that lies elsewhere.
     #[inline(always)]
-    pub(super) fn prefetch<S: Simd, const FAR: bool>(
+    pub(super) fn find_page<S: Simd>(&self, s: S, index: u32, checked: bool) {
+        s.prefetch::<true>(self.start.wrapping_add((index as usize).wrapping_mul(self.stride)));
+        if checked && self.beside {
+            s.prefetch::<true>(
+                self.checks.wrapping_add((index as usize).wrapping_mul(CHECK_BYTES)),
+            );
+        }
+    }
+
+    /// Calls `each` with an address in every line of a row of `len` bytes, and with `checked` of its
+    /// check word. Any index will do. `len` is a constant unless `VECTORS` is 0.
+    #[inline(always)]
+    pub(super) fn lines<const VECTORS: usize>(
         &self,
-        s: S,
         index: u32,
         len: usize,
         checked: bool,
+        mut each: impl FnMut(*const u8),
     ) {
         let row = self.start.wrapping_add((index as usize).wrapping_mul(self.stride));
         let (mut at, len) = (0, len + if checked { CHECK_BYTES } else { 0 });
         while at + 1 < len {
-            s.prefetch::<FAR>(row.wrapping_add(at));
-            at += 64;
+            each(row.wrapping_add(at));
+            // Rows have few lines, so unrolling this for any number of them would be a loss.
+            at = if VECTORS == 0 { opaque(at + 64) } else { at + 64 };
         }
-        s.prefetch::<FAR>(row.wrapping_add(self.last));
+        each(row.wrapping_add(self.last));
         if checked && self.beside {
-            s.prefetch::<FAR>(self.checks.wrapping_add((index as usize).wrapping_mul(CHECK_BYTES)));
+            each(self.checks.wrapping_add((index as usize).wrapping_mul(CHECK_BYTES)));
         }
     }
 }

@@ -4,7 +4,7 @@ use super::address::CACHED_BYTES;
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
 use super::job::{Arrangement, Hit, Job, Outcome, Place};
-use super::task;
+use super::task::{self, Share};
 use crate::backend::dispatch;
 use crate::error::{Error, holds_rows, within};
 use crate::kernels::Kernels;
@@ -14,6 +14,9 @@ use crate::threads::{Shared, map_reduce, worth};
 use half::{bf16, f16};
 use std::cell::Cell;
 use std::hint::black_box;
+
+/// The fewest rows of the output that are worth a task of their own, over all features.
+const TASK_ROWS: usize = 32;
 
 /// Where the result goes, and as what. Sums are made in f32, and rounded once at the end.
 #[derive(Debug)]
@@ -114,24 +117,33 @@ impl Batch<'_> {
 
         let threads = worth(cost);
         // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
-        let mut wanted = indices / 512;
-        if arrangement == Arrangement::SideBySide && features.len() > 1 {
-            // Neighbouring tasks share a cache line in each row of the output, so each gets many.
-            wanted = wanted.min(shape.1 / (1024 / precision.size()));
+        let mut tasks = if threads == 1 { 1 } else { (indices / 512).clamp(threads, 8 * threads) };
+        // Tasks that share rows of the output take its cache lines from each other.
+        let by_rows =
+            tasks > 1 && arrangement == Arrangement::SideBySide && shape.0 >= TASK_ROWS * threads;
+        if by_rows {
+            tasks = (shape.0 / (4 * TASK_ROWS)).clamp(threads, tasks);
         }
-        let tasks = if threads == 1 { 1 } else { wanted.clamp(threads, 8 * threads) };
         let border = |task: usize| match task {
             0 => (0, 0),
             _ if task == tasks => (features.len(), 0),
             _ => place_at(features, cost / tasks * task),
         };
+        let row = |task: usize| (shape.0 as u128 * task as u128 / tasks as u128) as usize;
         let task = |task: usize| {
-            let (from, to) = (border(task), border(task + 1));
-            // SAFETY: all that `Job` requires was checked above. Borders never go backwards, so no
-            // other task has these bags.
-            dispatch!(kernels, isa => unsafe { task::run(isa.base(), &job, from, to) })
+            let share = if by_rows {
+                Share { from: border(0), to: border(tasks), rows: row(task)..row(task + 1) }
+            } else {
+                Share { from: border(task), to: border(task + 1), rows: 0..usize::MAX }
+            };
+            // SAFETY: all that `Job` requires was checked above. Neither borders nor rows ever go
+            // backwards, so no other task has these bags.
+            dispatch!(kernels, isa => unsafe { task::run(isa.base(), &job, &share) })
         };
-        let outcome = map_reduce(threads, 0..tasks, &task, &Outcome::merge);
+        let mut outcome = map_reduce(threads, 0..tasks, &task, &Outcome::merge);
+        if by_rows {
+            outcome.hits.sort_unstable_by_key(|hit| (hit.feature, hit.bag));
+        }
         if let Some(bytes) = outcome.lacking {
             return Err(Error::Memory(bytes));
         }
@@ -182,11 +194,12 @@ fn all_valid<S: Simd>(s: S, features: &[Feature<'_>]) -> bool {
 }
 
 /// About how long a feature takes on one thread. A cached row takes 2 ns and 1 ns more for every 24
-/// values, and so does each bag. A row of a large table takes about twice that.
+/// values, and a row of a large table or a bag about twice that.
 #[inline]
 fn nanoseconds(feature: &Feature<'_>) -> usize {
-    let rows = feature.lookups.indices.len() << usize::from(feature.table.bytes.len() > 4 << 20);
-    rows.saturating_add(feature.lookups.count).saturating_mul(2 + feature.table.format.dim / 24)
+    let rows = feature.lookups.indices.len() << usize::from(feature.table.bytes.len() > 1 << 20);
+    rows.saturating_add(feature.lookups.count.saturating_mul(2))
+        .saturating_mul(2 + feature.table.format.dim / 24)
 }
 
 /// The bag that one thread would reach after `time`. It never goes backwards as `time` grows.

@@ -10,17 +10,29 @@ pub(super) trait Decoder {
     /// The bytes of 16 values.
     const STEP: usize = Self::KIND.bits() * LANES / 8;
 
-    /// The 16 codes or floats at `at`. With `MIRROR` they are [mirrored](Simd::mirror), as early as
-    /// that can be done.
+    /// The 16 codes or floats at `at`. With `MIRROR` each is in another lane, as early as that can be
+    /// done, and `pattern` is that of [`Decoder::pattern`].
     ///
     /// # Safety
     /// `at` must be readable for `STEP` bytes.
-    unsafe fn values<S: Simd, const MIRROR: bool>(s: S, at: *const u8) -> S::F;
+    unsafe fn decode<S: Simd, const MIRROR: bool>(s: S, at: *const u8, pattern: S::I) -> S::F;
 
-    /// Puts lanes that came from [`Decoder::values`] into the order of the row.
+    /// A constant for the second computation. The compiler would not move it out of a loop.
     #[inline(always)]
-    fn order<S: Simd>(_: S, values: S::F) -> S::F {
-        values
+    fn pattern<S: Simd>(s: S) -> S::I {
+        if Self::KIND == RowKind::Nibbles { s.nibble_pattern() } else { s.byte_pattern() }
+    }
+
+    /// Puts lanes that came from [`Decoder::decode`] into the order of the row.
+    #[inline(always)]
+    fn order<S: Simd>(s: S, values: S::F) -> S::F {
+        if Self::KIND == RowKind::Nibbles { s.order_nibbles(values) } else { values }
+    }
+
+    /// Puts lanes that came with `MIRROR` into the [mirrored](Simd::mirror) order of the row.
+    #[inline(always)]
+    fn twin_order<S: Simd>(s: S, values: S::F) -> S::F {
+        if Self::KIND == RowKind::Nibbles { s.order_twin_nibbles(values) } else { values }
     }
 }
 
@@ -32,54 +44,50 @@ pub(super) unsafe fn read<const N: usize>(at: *const u8) -> [u8; N] {
     unsafe { at.cast::<[u8; N]>().read() }
 }
 
-/// Defines a decoder from its values, and the same values mirrored.
+/// Defines a decoder from its values, and the same values in other lanes.
 macro_rules! decoder {
-    ($name:ident, |$s:ident, $bytes:ident| $values:expr, $mirrored:expr $(, $order:ident)?) => {
+    ($name:ident, |$s:ident, $bytes:ident, $pattern:tt| $values:expr, $mirrored:expr) => {
         pub(super) struct $name;
 
         impl Decoder for $name {
             const KIND: RowKind = RowKind::$name;
 
             #[inline(always)]
-            unsafe fn values<S: Simd, const MIRROR: bool>($s: S, at: *const u8) -> S::F {
+            unsafe fn decode<S: Simd, const MIRROR: bool>(
+                $s: S,
+                at: *const u8,
+                $pattern: S::I,
+            ) -> S::F {
                 // SAFETY: the caller's contract.
                 let $bytes = unsafe { read::<{ Self::STEP }>(at) };
                 if MIRROR { $mirrored } else { $values }
             }
-
-            $(
-                #[inline(always)]
-                fn order<S: Simd>(s: S, values: S::F) -> S::F {
-                    s.$order(values)
-                }
-            )?
         }
     };
 }
 
-decoder! { BytesWithSingles, |s, bytes| s.to_f32(s.widen(bytes)), s.to_f32(s.mirror(s.widen(bytes))) }
-decoder! { Bytes, |s, bytes| s.to_f32(s.widen(bytes)), s.to_f32(s.mirror(s.widen(bytes))) }
-decoder! { Nibbles, |s, bytes|
+decoder! { BytesWithSingles, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
+decoder! { Bytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
+decoder! { Nibbles, |s, bytes, pattern|
     s.nibble_values(s.nibbles(u64::from_le_bytes(bytes))),
-    mirrored_fields(s, s.nibbles(u64::from_le_bytes(bytes)), 15),
-    order_nibbles
+    converted(s, s.twin_nibbles(u64::from_le_bytes(bytes), pattern), 15)
 }
-decoder! { Crumbs, |s, bytes|
+decoder! { Crumbs, |s, bytes, _|
     s.crumb_values(s.crumbs(u32::from_le_bytes(bytes))),
-    mirrored_fields(s, s.crumbs(u32::from_le_bytes(bytes)), 3)
+    converted(s, s.mirror(s.crumbs(u32::from_le_bytes(bytes))), 3)
 }
-decoder! { Singles, |s, bytes|
+decoder! { Singles, |s, bytes, _|
     s.floats(s.load_bytes(&native::<4, _>(bytes))),
     s.floats(s.mirror(s.load_bytes(&native::<4, _>(bytes))))
 }
-decoder! { Halves, |s, bytes| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
-decoder! { Bfloats, |s, bytes| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
+decoder! { Halves, |s, bytes, _| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
+decoder! { Bfloats, |s, bytes, _| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
 
-/// The bits of `mask` in each lane, mirrored. A backend may look the first computation's values up
-/// in a register, so these are converted instead.
+/// The bits of `mask` in each lane, as floats. A backend may look the first computation's values up
+/// in a register, so the second converts them instead.
 #[inline(always)]
-fn mirrored_fields<S: Simd>(s: S, fields: S::I, mask: i32) -> S::F {
-    s.to_f32(s.and(s.mirror(fields), s.splat(mask)))
+fn converted<S: Simd>(s: S, fields: S::I, mask: i32) -> S::F {
+    s.to_f32(s.and(fields, s.splat(mask)))
 }
 
 #[inline(always)]

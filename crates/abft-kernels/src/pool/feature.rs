@@ -1,6 +1,6 @@
 //! A *feature*: some bags, the table that they read, and how they are checked.
 
-use super::lookups::Lookups;
+use super::lookups::{Division, Lookups};
 use super::table::Table;
 
 /// The check of each bag.
@@ -78,6 +78,14 @@ impl<'a> Feature<'a> {
     #[inline(always)]
     pub(super) fn is_staged(&self) -> bool {
         self.map.is_some() || self.lookups.padding.is_some()
+    }
+
+    /// What its sums start at: +0, or −0 where rows of floats are copied, to keep the sign of a zero.
+    #[inline(always)]
+    pub(super) fn zero(&self) -> f32 {
+        let copies =
+            matches!(self.lookups.division, Division::Singles) && self.lookups.weights.is_none();
+        if copies && self.table.format.is_float() { -0.0 } else { 0.0 }
     }
 
     /// Whether every index, offset and length is in range.

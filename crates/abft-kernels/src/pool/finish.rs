@@ -19,6 +19,16 @@ impl Precision {
     pub(super) fn size(self) -> usize {
         if self == Self::F32 { 4 } else { 2 }
     }
+
+    /// Whether one of these outputs is NaN.
+    pub(super) fn has_nan(self, outputs: &[u8]) -> bool {
+        let mut shorts = outputs.as_chunks().0.iter();
+        match self {
+            Self::F32 => outputs.as_chunks().0.iter().any(|&x| f32::from_ne_bytes(x).is_nan()),
+            Self::F16 => shorts.any(|&x| half::f16::from_ne_bytes(x).is_nan()),
+            Self::Bf16 => shorts.any(|&x| half::bf16::from_ne_bytes(x).is_nan()),
+        }
+    }
 }
 
 /// `count` rows of `dim` values, `stride` apart. Whoever makes one vouches that they are
@@ -77,13 +87,7 @@ pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
     }
     let slots = &mut spare.as_flattened_mut()[..count];
     if let Some(padding) = lookups.padding {
-        typed!(lookups.indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
-            let mut length = 0_i64;
-            for &index in &all[positions(bag)] {
-                length += i64::from(wide(index) != padding as i64);
-            }
-            *slot = length.max(1) as f32;
-        });
+        count_unpadded(s, (lookups.indices, padding), &positions, slots);
     } else {
         for (bag, slot) in slots.iter_mut().enumerate() {
             *slot = positions(bag).len().max(1) as i64 as f32;
@@ -95,6 +99,27 @@ pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
         *lengths = s.flanes(if MIRROR { s.fmirror(factors) } else { factors });
     }
     Some(&spare.as_flattened()[..count])
+}
+
+/// Gives each of `slots` the number of indices of its bag that are not `padding`, and at least 1.
+fn count_unpadded<S: Simd>(
+    s: S,
+    (indices, padding): (Ints<'_>, usize),
+    positions: &dyn Fn(usize) -> Range<usize>,
+    slots: &mut [f32],
+) {
+    s.enter(
+        #[inline(always)]
+        move || {
+            typed!(indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
+                let mut length = 0_i64;
+                for &index in &all[positions(bag)] {
+                    length += i64::from(wide(index) != padding as i64);
+                }
+                *slot = length.max(1) as f32;
+            });
+        },
+    );
 }
 
 /// Multiplies each row by its factor; with `MIRROR`, in other lanes.
@@ -142,6 +167,75 @@ fn leading<S: Simd>(s: S, values: [u16; LANES]) -> S::I {
     s.load_bytes(&bytemuck::cast([values; 2]))
 }
 
+/// Fills `out` from the start of `values`, which with `NARROW` are rounded to 16 bits.
+#[inline(always)]
+pub(super) fn store<S: Simd, const NARROW: bool>(
+    s: S,
+    values: S::F,
+    out: &mut [u8],
+    precision: Precision,
+) {
+    if NARROW {
+        let short = rounded(s, values, precision);
+        match out.first_chunk_mut::<32>() {
+            Some(whole) => *whole = bytemuck::cast(short),
+            None => s.store_prefix(out, leading(s, short)),
+        }
+    } else {
+        match out.first_chunk_mut() {
+            Some(whole) => *whole = s.bytes(s.bits(values)),
+            None => s.store_prefix(out, s.bits(values)),
+        }
+    }
+}
+
+/// Zero if `out` is what [`store`] makes of some values, which are given `mirrored`.
+#[inline(always)]
+pub(super) fn differences<S: Simd, const NARROW: bool>(
+    s: S,
+    mirrored: S::F,
+    out: &[u8],
+    precision: Precision,
+) -> S::I {
+    // Reading any 16 bits as a bf16 spreads them over the lanes, where they can be mirrored.
+    let (again, size) =
+        if NARROW { (s.bfloat_values(rounded(s, mirrored, precision)), 2) } else { (mirrored, 4) };
+    let stored = match (NARROW, out.first_chunk::<32>(), out.first_chunk::<64>()) {
+        (true, Some(&whole), _) => s.bits(s.bfloat_values(bytemuck::cast(whole))),
+        (true, None, _) => s.bits(s.bfloat_values(bytemuck::cast(s.padded::<32>(out)))),
+        (false, _, Some(whole)) => s.load_bytes(whole),
+        (false, _, None) => s.load_bytes(&s.padded(out)),
+    };
+    let bits = s.xor(s.bits(again), s.mirror(stored));
+    if out.len() < size * LANES {
+        s.and(bits, s.mirror(first_lanes(s, out.len() / size)))
+    } else {
+        bits
+    }
+}
+
+/// All bits set in the first `count` lanes, which are fewer than 16.
+#[inline(always)]
+fn first_lanes<S: Simd>(s: S, count: usize) -> S::I {
+    static WINDOW: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
+    s.load(&WINDOW.as_flattened()[LANES - count % LANES..].as_chunks().0[0])
+}
+
+/// Whether all `bytes` are zero.
+pub(super) fn is_zero<S: Simd>(s: S, bytes: &[u8]) -> bool {
+    s.enter(
+        #[inline(always)]
+        || {
+            let (whole, rest) = bytes.as_chunks();
+            let mut bits = s.load_bytes(&s.padded(rest));
+            for line in whole {
+                bits = s.or(bits, s.load_bytes(line));
+            }
+            s.is_zero(bits)
+        },
+    )
+}
+
 /// Writes `sums` to `out`, rounded to 16 bits.
 #[inline(always)]
 pub(super) fn narrow<S: Simd>(
@@ -151,14 +245,13 @@ pub(super) fn narrow<S: Simd>(
     precision: Precision,
 ) {
     for bag in 0..sums.count {
-        let ((whole, rest), (to, last)) =
-            (sums.row(bag).as_chunks(), out.row_mut(bag).as_chunks_mut());
+        let (whole, rest) = sums.row(bag).as_chunks();
+        let (to, last) = bytemuck::cast_slice_mut(out.row_mut(bag)).as_chunks_mut::<32>();
         for (x, to) in whole.iter().zip(to) {
-            *to = rounded(s, s.fload(x), precision);
+            store::<S, true>(s, s.fload(x), to, precision);
         }
         if !rest.is_empty() {
-            let values = rounded(s, padded_floats(s, rest), precision);
-            s.store_prefix(bytemuck::cast_slice_mut(last), leading(s, values));
+            store::<S, true>(s, padded_floats(s, rest), last, precision);
         }
     }
 }
@@ -166,22 +259,17 @@ pub(super) fn narrow<S: Simd>(
 /// Whether `out` holds `sums` rounded to 16 bits, by a second rounding in other lanes.
 #[inline(always)]
 pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: Precision) -> bool {
-    let ((whole, rest), (stored, last)) = (sums.as_chunks(), out.as_chunks());
+    let ((whole, rest), (stored, last)) =
+        (sums.as_chunks(), bytemuck::cast_slice(out).as_chunks::<32>());
     let mut difference = s.splat(0);
-    macro_rules! compare {
-        ($x:expr, $stored:expr) => {
-            // Reading any 16 bits as a bf16 spreads them over the lanes, where they can be mirrored.
-            let again = s.fmirror(s.bfloat_values(rounded(s, s.fmirror($x), precision)));
-            difference = s.or(difference, s.xor(s.bits(again), s.bits(s.bfloat_values($stored))));
-        };
-    }
-    for (x, &stored) in whole.iter().zip(stored) {
-        compare!(s.fload(x), stored);
+    for (x, stored) in whole.iter().zip(stored) {
+        difference =
+            s.or(difference, differences::<S, true>(s, s.fmirror(s.fload(x)), stored, precision));
     }
     if !rest.is_empty() {
-        compare!(
-            padded_floats(s, rest),
-            bytemuck::cast(s.padded::<32>(bytemuck::cast_slice(last)))
+        difference = s.or(
+            difference,
+            differences::<S, true>(s, s.fmirror(padded_floats(s, rest)), last, precision),
         );
     }
     s.is_zero(difference)

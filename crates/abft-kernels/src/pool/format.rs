@@ -193,6 +193,24 @@ impl RowFormat {
         }
     }
 
+    /// [`Self::row_bytes`] of a valid format, which is of this `kind`.
+    #[inline(always)]
+    pub(super) const fn len_as(self, kind: RowKind) -> usize {
+        (self.dim * self.bits as usize).div_ceil(8) + kind.param_bytes()
+    }
+
+    /// [`Self::codes`] and [`Self::params`] of a valid format, which is of this `kind`.
+    #[inline(always)]
+    pub(super) const fn places(self, kind: RowKind) -> (Range<usize>, Range<usize>) {
+        let (codes, params) = (self.len_as(kind) - kind.param_bytes(), kind.param_bytes());
+        match self.layout {
+            RowLayout::Tbe => (params..params + codes, 0..params),
+            RowLayout::Fused | RowLayout::Float | RowLayout::Bfloat => {
+                (0..codes, codes..codes + params)
+            }
+        }
+    }
+
     #[inline]
     pub(super) const fn code_bytes(self) -> usize {
         self.dim.saturating_mul(self.bits as usize).div_ceil(8)
@@ -218,7 +236,7 @@ impl RowFormat {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn validate(self) -> Result<RowKind, Error> {
         within("the embedding dimension", self.dim, 1, MAX_DIM)?;
         self.kind().ok_or(Error::RowFormat { layout: self.layout.name(), bits: self.bits.get() })

@@ -89,7 +89,7 @@ pub(super) unsafe fn chunk<S: Simd>(
         // SAFETY: the work is valid, and stays so with every first computation going to one spare row.
         let mut twin = unsafe {
             if feature.check != Check::Strict {
-                let twice = sum::select::<S>(pooled.kind, &work.rows, Check::Strict);
+                let twice = sum::select::<S>(pooled.kind, &work.walk.rows, Check::Strict);
                 twice(s, &Work { out: (pooled.spare, 0), ..*work });
             }
             Matrix::new(work.twin, count, format.dim)
@@ -103,14 +103,16 @@ pub(super) unsafe fn chunk<S: Simd>(
             }
         }
     }
-    let (len, address) =
-        (work.limit.addr().wrapping_sub(pooled.origin.addr()) / 4, pooled.origin.cast::<u32>());
+    let (len, address) = (
+        work.walk.limit.addr().wrapping_sub(pooled.origin.addr()) / 4,
+        pooled.origin.cast::<u32>(),
+    );
     let staged = feature.is_staged().then(|| {
-        let start = work.first.addr().wrapping_sub(pooled.origin.addr()) / 4;
+        let start = work.walk.first.addr().wrapping_sub(pooled.origin.addr()) / 4;
         // SAFETY: the loop has read a copy of the indices as u32, from its first up to its limit.
         unsafe { std::slice::from_raw_parts(address.wrapping_add(start), len - start) }
     });
-    let trail = quick::trail(s, feature, bounds, (pooled.origin, work.step), staged);
+    let trail = quick::trail(s, feature, bounds, (pooled.origin, work.walk.step), staged);
     if wrong != 0 || pooled.evidence.syndrome != 0 || trail != Some(pooled.evidence.trail) {
         blame(s, part, (first, pooled.evidence), bounds, (wrong, trail), &mut outcome.hits);
     }

@@ -3,6 +3,7 @@
 //! Nothing here trusts them: a value that is out of range gives wrong bags, but no panic and no
 //! position outside the indices.
 
+use crate::simd::Simd;
 use std::ops::Range;
 
 /// Indices, offsets or lengths.
@@ -230,6 +231,35 @@ impl Lookups<'_> {
         }
     }
 
+    /// Whether each of `bags` has one index. There must be as many indices as bags, and as many
+    /// before these bags as there are bags before them.
+    #[inline(always)]
+    pub(super) fn are_singles<S: Simd>(&self, s: S, bags: &Range<usize>) -> bool {
+        self.count == 1 || self.have_length_one(s, bags)
+    }
+
+    fn have_length_one<S: Simd>(&self, s: S, bags: &Range<usize>) -> bool {
+        s.enter(#[inline(always)] || {
+        let mut difference = 0;
+        match self.division {
+            Division::Singles => {}
+            Division::Ends { ends, base } => {
+                let first = bags.start.saturating_sub(1);
+                let (own, base) =
+                    (ends.split_at(bags.end).0.split_at(first).1, base.wrapping_add(first + 1));
+                typed!(own, ends => for (at, &end) in ends.iter().enumerate() {
+                    difference |= wide(end) as usize ^ base.wrapping_add(at);
+                });
+            }
+            Division::Lengths(lengths) => {
+                typed!(lengths.split_at(bags.end).0.split_at(bags.start).1, lengths => for &length in lengths {
+                    difference |= wide(length) as usize ^ 1;
+                });
+            }
+        }
+        difference == 0 })
+    }
+
     /// The positions of the bag from `start` to `end`, cut to those that exist.
     #[inline(always)]
     pub(super) fn positions(&self, start: usize, end: usize) -> Range<usize> {
@@ -284,7 +314,7 @@ impl Lookups<'_> {
     }
 
     /// Whether both have the same scalars, and point at the same arrays.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_same(&self, other: &Self) -> bool {
         let division = match (self.division, other.division) {
             (Division::Ends { ends: a, base: b }, Division::Ends { ends: c, base: d }) => {

@@ -4,7 +4,7 @@
 //! and `chunk` takes their bags a few dozen at a time. For those, `sum` and `reader` add up the rows
 //! and take their CRCs on the way, `finish` turns the sums into outputs, and `judge` holds them against
 //! the caller's arguments: by the checks in `quick`, and where those cannot tell, by those in `exact`.
-//! A kind of row is a decoder in `decode`, and an entry in `format`.
+//! Bags of one row each take a shorter way, through `gather`. A kind of row is a decoder in `decode`, and an entry in `format`.
 
 mod address;
 mod batch;
@@ -14,6 +14,7 @@ mod exact;
 mod feature;
 mod finish;
 mod format;
+mod gather;
 mod job;
 mod judge;
 mod lookups;
@@ -21,6 +22,7 @@ mod pruning;
 mod quick;
 mod reader;
 mod single;
+mod staging;
 mod sum;
 mod table;
 mod task;

@@ -7,6 +7,7 @@ use super::pruning::{self, PRUNED};
 use super::word::seed;
 use super::work::{CHUNK, Entry};
 use crate::simd::{LANES, Simd, padded_floats};
+use std::ops::Range;
 
 /// The longest row whose outputs are added up in f32. Round-off grows with the length.
 const LONGEST: usize = 512;
@@ -23,7 +24,7 @@ pub(super) fn trail<S: Simd>(
     staged: Option<&[u32]>,
 ) -> Option<u32> {
     let (lookups, count) = (&feature.lookups, bounds.len() - 1);
-    let (positions, skipped) = (lookups.positions(bounds[0], bounds[count]), lookups.skipped());
+    let positions = lookups.positions(bounds[0], bounds[count]);
     let mut ends = 0_usize;
     for &end in &bounds[1..] {
         ends = ends.wrapping_add(end);
@@ -43,7 +44,19 @@ pub(super) fn trail<S: Simd>(
         });
         return Some(trail);
     };
-    let (staged, mut difference) = (staged.get(..positions.len())?, 0);
+    Some(trail.wrapping_add(trail_of_copy(s, feature, positions, staged)?))
+}
+
+/// What the indices at `positions` add to the [`trail`], if `staged` starts with a true copy of them.
+pub(super) fn trail_of_copy<S: Simd>(
+    s: S,
+    feature: &Feature<'_>,
+    positions: Range<usize>,
+    staged: &[u32],
+) -> Option<u32> {
+    let (lookups, skipped) = (&feature.lookups, feature.lookups.skipped());
+    let (staged, mut trail, mut difference) = (staged.get(..positions.len())?, 0_u32, 0);
+    s.enter(#[inline(always)] move || {
     typed!(lookups.indices, indices => match feature.map {
         None => for (&index, &copy) in indices[positions].iter().zip(staged) {
             let row = if wide(index) as u32 == skipped { PRUNED } else { wide(index) as u32 };
@@ -62,6 +75,7 @@ pub(super) fn trail<S: Simd>(
         },
     });
     (difference == 0).then_some(trail)
+})
 }
 
 /// One bit for each bag whose outputs do not plainly add up to its entry in the ledger.

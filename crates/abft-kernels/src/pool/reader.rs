@@ -1,10 +1,10 @@
 //! One step of the inner loops: a few rows are added to the sums, and checked on the way.
 
-use super::address::{NEAR, NEAR_FROM, Rows};
+use super::address::{BURST_FROM, NEAR, NEAR_FROM, Rows};
 use super::decode::{Decoder, read};
 use super::format::CHECK_BYTES;
 use super::word::{self, FloatSum};
-use super::work::{Entry, Evidence, Level, Work};
+use super::work::{Entry, Evidence, Level, Walk};
 use crate::simd::{LANES, Simd, opaque};
 use abft_core::paper;
 use std::hint::cold_path;
@@ -45,7 +45,7 @@ pub(super) struct Row {
     offset: usize,
 }
 
-/// Walks the indices of a valid [`Work`], for one kind of row and one level of checking. The rows
+/// Walks the indices of a valid [`Walk`], for one kind of row and one level of checking. The rows
 /// are `VECTORS` whole vectors, or any length if that is 0.
 pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
     s: S,
@@ -56,11 +56,15 @@ pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
     /// The weight of the next row to be added, or null.
     weight: *const f32,
     ahead: usize,
+    /// The index at which the pages of further rows are looked for.
+    burst: *const u8,
     /// The indices below this have a row to prefetch.
     prefetching: *const u8,
-    /// The entry of the bag so far, or with `APART` of each of the rows that were added last.
-    totals: [S::Pair; GROUP],
+    /// The entry of the bag so far.
+    totals: S::Pair,
     paper: paper::BagCheck,
+    /// See [`Decoder::pattern`].
+    pattern: S::I,
     syndrome: u64,
     trail: u32,
     kinds: PhantomData<(D, L)>,
@@ -72,9 +76,9 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
 
     /// With `dense`, the table [is dense](Rows::is_dense), and its distances become constants.
     #[inline(always)]
-    pub(super) fn new(s: S, work: &Work, dense: bool) -> Self {
-        let dim = if VECTORS == 0 { work.rows.dim } else { VECTORS * LANES };
-        let mut rows = Rows { dim, ..work.rows };
+    pub(super) fn new(s: S, walk: &Walk, dense: bool) -> Self {
+        let dim = if VECTORS == 0 { walk.rows.dim } else { VECTORS * LANES };
+        let mut rows = Rows { dim, ..walk.rows };
         if dense {
             let values = (dim * D::KIND.bits()).div_ceil(8);
             let len = values + Self::PARAM_BYTES;
@@ -84,17 +88,19 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
             rows.last = if L::READS_CHECKS { rows.stride } else { len } - 1;
         }
         let prefetching =
-            if work.ahead == 0 { 0 } else { work.limit.addr().saturating_sub(work.ahead) };
+            if walk.ahead == 0 { 0 } else { walk.limit.addr().saturating_sub(walk.ahead) };
         Self {
             s,
             rows,
-            at: work.first,
-            step: work.step,
-            weight: work.weights,
-            ahead: work.ahead,
-            prefetching: work.limit.with_addr(prefetching),
-            totals: [s.pair([0.0; 2]); GROUP],
+            at: walk.first,
+            step: walk.step,
+            weight: walk.weights,
+            ahead: walk.ahead,
+            burst: walk.first,
+            prefetching: walk.limit.with_addr(prefetching),
+            totals: s.pair([0.0; 2]),
             paper: paper::BagCheck::new(dim),
+            pattern: D::pattern(s),
             syndrome: 0,
             trail: 0,
             kinds: PhantomData,
@@ -148,21 +154,41 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
     /// There must be `R` more indices.
     #[inline(always)]
     unsafe fn advance<const R: usize>(&mut self) {
+        let (s, len, checked) = (self.s, self.value_bytes() + Self::PARAM_BYTES, L::READS_CHECKS);
+        if len > BURST_FROM && self.at >= self.burst {
+            cold_path();
+            let end = self.burst.wrapping_add(self.ahead / 2).min(self.prefetching);
+            while self.burst < end {
+                // SAFETY: the index `ahead` of one below `prefetching` exists.
+                let index = u32::from_ne_bytes(unsafe { read(self.burst.add(self.ahead)) });
+                self.rows.find_page(s, index, checked);
+                self.burst = self.burst.with_addr(opaque(self.burst.addr() + self.step));
+            }
+            if end == self.prefetching {
+                self.burst = end.with_addr(usize::MAX);
+            }
+        }
         if self.at.wrapping_add((R - 1) * self.step) < self.prefetching {
             for r in 0..R {
-                let len = self.value_bytes() + Self::PARAM_BYTES;
                 let later = |bytes: usize| {
                     // SAFETY: the indices up to `ahead` of one below `prefetching` exist, and
                     // `ahead` is at least `NEAR` indices.
                     u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + bytes)) })
                 };
-                self.rows.prefetch::<S, true>(self.s, later(self.ahead), len, L::READS_CHECKS);
-                if len > NEAR_FROM {
-                    self.rows.prefetch::<S, false>(
-                        self.s,
+                self.rows.lines::<VECTORS>(
+                    later(self.ahead),
+                    len,
+                    checked,
+                    #[inline(always)]
+                    |line| s.prefetch::<true>(line),
+                );
+                if len > NEAR_FROM && !L::SECOND {
+                    self.rows.lines::<VECTORS>(
                         later(NEAR * self.step),
                         len,
-                        L::READS_CHECKS,
+                        checked,
+                        #[inline(always)]
+                        |line| s.prefetch::<false>(line),
                     );
                 }
             }
@@ -184,7 +210,8 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
     }
 
     /// Adds `rows` in order to the sums that `get` and `put` reach: `sum = fma(w·scale, q, sum +
-    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. With `APART`, each row is a bag of its own.
+    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. With `APART`, each row is a bag of its own,
+    /// with no weight.
     ///
     /// # Safety
     /// `rows` must just have come from [`Self::take`].
@@ -198,18 +225,23 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
         let (s, mut factors) = (self.s, [[self.s.fsplat(0.0); 2]; R]);
         // SAFETY: the caller's contract.
         unsafe {
-            if L::TWICE {
+            if L::TWICE || L::SECOND {
                 let (mut rows, weight) = (rows, self.weight.with_addr(opaque(self.weight.addr())));
                 for r in 0..R {
-                    rows[r].offset = opaque(rows[r].offset);
+                    if L::TWICE {
+                        rows[r].offset = opaque(rows[r].offset);
+                    }
                     factors[r] = self.params::<true>(rows[r]);
-                    if !weight.is_null() {
+                    if !APART && !weight.is_null() {
                         cold_path();
                         let weight = s.fmirror(s.fsplat(*weight.add(r)));
                         factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
                     }
                 }
                 self.add_values::<R, APART, true>(rows, factors, &get, &put);
+                if L::SECOND {
+                    return;
+                }
             }
             let mut accounts = [[s.pair([0.0; 2]); 2]; R];
             for r in 0..R {
@@ -219,7 +251,7 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
                 }
             }
             let mut weights = [1.0; R];
-            if !self.weight.is_null() {
+            if !APART && !self.weight.is_null() {
                 cold_path();
                 for r in 0..R {
                     weights[r] = *self.weight;
@@ -235,11 +267,7 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
             for r in 0..R {
                 let [params, counts] = accounts[r];
                 if L::FULL {
-                    self.totals[if APART { r } else { 0 }] = if APART {
-                        s.pair_mul(params, counts)
-                    } else {
-                        s.pair_mul_add(params, counts, self.totals[0])
-                    };
+                    self.totals = s.pair_mul_add(params, counts, self.totals);
                 } else if L::PAPER {
                     let ([scale, bias], [count, _]) = (s.pair_lanes(params), s.pair_lanes(counts));
                     self.paper.add_row(
@@ -298,7 +326,7 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
         }
     }
 
-    /// The part of [`Self::add`] that goes along the rows. Without `MIRROR` it takes their CRCs.
+    /// The part of [`Self::add`] that goes along the rows. It takes their CRCs once.
     ///
     /// # Safety
     /// `rows` must come from [`Self::take`].
@@ -310,8 +338,9 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
         get: &impl Fn(Slot) -> S::F,
         put: &impl Fn(Slot, S::F),
     ) {
-        let (s, table, checks) = (self.s, self.rows, L::FULL && !MIRROR);
+        let (s, table, checks) = (self.s, self.rows, L::FULL && MIRROR == L::SECOND);
         let (whole, len, mut crcs) = (table.dim / LANES, self.value_bytes(), [0; R]);
+        let pattern = self.pattern;
         /// Adds vector `$v` of each row, whose values `$values` gives from their address.
         macro_rules! vector {
             ($v:expr, |$r:ident, $at:ident| $values:expr) => {{
@@ -337,7 +366,7 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
                     if checks {
                         crcs[r] = self.hash(crcs[r], at, D::STEP);
                     }
-                    D::values::<S, MIRROR>(s, at)
+                    D::decode::<S, MIRROR>(s, at, pattern)
                 })
             };
             // The compiler would not unroll the longest loops, and would then keep the sums in memory.
@@ -367,9 +396,10 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
                         }
                         // What follows the values lands in lanes that are never stored.
                         let fits = table.end.offset_from_unsigned(at) >= D::STEP;
-                        D::values::<S, MIRROR>(
+                        D::decode::<S, MIRROR>(
                             s,
                             if fits { at } else { spare.write(padded(rest)).as_ptr() },
+                            pattern,
                         )
                     });
                 }
@@ -406,20 +436,10 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
     pub(super) fn close(&mut self, entry: &mut Entry) {
         let (s, empty) = (self.s, paper::BagCheck::new(self.rows.dim));
         if L::FULL {
-            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals[0], s.pair([0.0; 2])));
+            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals, s.pair([0.0; 2])));
             self.trail = self.trail.wrapping_add(self.at.addr() as u32);
         } else if L::PAPER {
             entry.paper = std::mem::replace(&mut self.paper, empty);
-        }
-    }
-
-    /// Ends the bags of the `R` rows that were last added apart.
-    #[inline(always)]
-    pub(super) fn close_each<const R: usize>(&mut self, entries: &mut [Entry; R]) {
-        for r in 0..if L::FULL { R } else { 0 } {
-            entries[r].totals =
-                self.s.pair_lanes(std::mem::replace(&mut self.totals[r], self.s.pair([0.0; 2])));
-            self.trail = self.trail.wrapping_add(self.at.addr().wrapping_sub(r * self.step) as u32);
         }
     }
 

@@ -1,8 +1,7 @@
 //! The inner loops over the bags of a chunk, and the choice among them.
 //!
 //! Where a row is a few whole vectors, the sums stay in registers. Otherwise they are in memory, and
-//! are loaded and stored once for four rows. Where each bag has one long row, there is nothing to keep,
-//! and four bags are taken at a time.
+//! are loaded and stored once for four rows.
 
 use super::address::Rows;
 use super::decode::{Decoder, with_decoder};
@@ -17,7 +16,7 @@ use std::slice::from_raw_parts_mut;
 const LONG: usize = 64;
 
 /// # Safety
-/// The function must come from [`select`] or [`for_singles`] for the rows of the [`Work`], which must
+/// The function must come from [`select`] for the rows of the [`Work`], which must
 /// be valid.
 pub(super) type Sum<S> = unsafe fn(S, &Work) -> Evidence;
 
@@ -32,30 +31,19 @@ pub(super) fn select<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S
     })
 }
 
-/// A better loop for work in which each bag has exactly one index, if there is one.
+/// Whether these rows have a loop at [`Check::Full`] that keeps their sums in registers.
 #[inline(always)]
-pub(super) fn for_singles<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Option<Sum<S>> {
-    if rows.dim * kind.bits() <= 8 * LONG {
-        return None;
-    }
-    with_decoder!(kind, D => if const { is_tuned::<S, D>() } {
-        match check {
-            Check::Full => Some(singles::<S, D, Full>),
-            Check::Off => Some(singles::<S, D, Off>),
-            Check::Paper(_) | Check::Strict => None,
-        }
-    } else {
-        None
-    })
+pub(super) fn has_registers<S: Simd>(kind: RowKind, rows: &Rows) -> bool {
+    with_decoder!(kind, D => specialized::<S, D, Full>(rows).is_some())
 }
 
 /// Whether it is one of the two kinds of row that most tables have.
-const fn is_common<D: Decoder>() -> bool {
+pub(super) const fn is_common<D: Decoder>() -> bool {
     matches!(D::KIND, RowKind::BytesWithSingles | RowKind::Nibbles)
 }
 
 /// Whether these rows get any loop but the plainest. Those of 2 bits are too rare for that.
-const fn is_tuned<S: Simd, D: Decoder>() -> bool {
+pub(super) const fn is_tuned<S: Simd, D: Decoder>() -> bool {
     S::RESIDENT > 0 && !matches!(D::KIND, RowKind::Crumbs)
 }
 
@@ -67,7 +55,7 @@ const fn is_usual<L: Level>() -> bool {
 /// Each loop takes time to compile, so only dense tables of the common kinds have many. The others
 /// wait for memory more, and have loops for short rows alone.
 #[inline(always)]
-fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
+fn specialized<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Option<Sum<S>> {
     let (vectors, dense) =
         (if rows.dim.is_multiple_of(LANES) { rows.dim / LANES } else { 0 }, rows.is_dense());
     macro_rules! offer {
@@ -76,14 +64,21 @@ fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
                 && vectors == $count
                 && (dense || !$dense)
             {
-                return in_registers::<S, D, L, $count, $dense>;
+                return Some(in_registers::<S, D, L, $count, $dense>);
             }
         )*};
     }
     offer!(1 2 4 8 16, true, is_common::<D>());
     offer!(3 6 10, true, is_common::<D>() && is_usual::<L>());
+    offer!(2 4, true, matches!(D::KIND, RowKind::Singles | RowKind::Halves) && is_usual::<L>());
+    offer!(8, true, matches!(D::KIND, RowKind::Halves) && is_usual::<L>());
     offer!(1 2 4 8, false, is_tuned::<S, D>() && is_usual::<L>());
-    in_memory::<S, D, L>
+    None
+}
+
+#[inline(always)]
+fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
+    specialized::<S, D, L>(rows).unwrap_or(in_memory::<S, D, L>)
 }
 
 /// A [`Sum`] for rows of `VECTORS` whole vectors, which with `DENSE` [are dense](Rows::is_dense).
@@ -99,7 +94,7 @@ unsafe fn in_registers<S: Simd, D: Decoder, L: Level, const VECTORS: usize, cons
         // SAFETY: the caller's contract. Rows are taken only from below the end of their bag.
         move || unsafe {
             let (mut reader, bags) =
-                (Reader::<S, D, L, VECTORS>::new(s, work, DENSE), &mut *work.bags);
+                (Reader::<S, D, L, VECTORS>::new(s, &work.walk, DENSE), &mut *work.bags);
             let (floats, Work { mut out, mut twin, count, .. }) =
                 (D::KIND.param_bytes() == 0, *work);
             let zero = if floats { work.zero } else { 0.0 };
@@ -154,9 +149,9 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
         #[inline(always)]
         // SAFETY: the caller's contract. Rows are taken only from below the end of their bag.
         move || unsafe {
-            let (dim, zero, bags) = (work.rows.dim, [work.zero; LANES], &mut *work.bags);
+            let (dim, zero, bags) = (work.walk.rows.dim, [work.zero; LANES], &mut *work.bags);
             let (mut reader, vectors) =
-                (Reader::<S, D, L, 0>::new(s, work, false), dim.div_ceil(LANES));
+                (Reader::<S, D, L, 0>::new(s, &work.walk, false), dim.div_ceil(LANES));
             let sums = [work.sums, work.sums.add(vectors)];
             for (bag, (&end, entry)) in
                 bags.ends[..work.count].iter().zip(&mut bags.ledger).enumerate()
@@ -218,51 +213,6 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
     )
 }
 
-/// A [`Sum`] for bags of one row each, at [`Off`] or [`Full`].
-///
-/// # Safety
-/// As for [`Sum`]. The work must have one index for each bag.
-unsafe fn singles<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidence {
-    s.enter(
-        #[inline(always)]
-        // SAFETY: the caller's contract. One index is taken for each entry and each row of outputs.
-        move || unsafe {
-            let (dim, zero, (mut out, stride)) = (work.rows.dim, s.fsplat(work.zero), work.out);
-            let mut reader = Reader::<S, D, L, 0>::new(s, work, false);
-            let mut entries = &mut (&mut (*work.bags).ledger)[..work.count];
-            while !entries.is_empty() {
-                let (get, put) = (
-                    #[inline(always)]
-                    |_| zero,
-                    #[inline(always)]
-                    move |slot: Slot, sum: S::F| {
-                        store::<S, D>(s, (out.add(slot.row * stride), dim), slot, sum)
-                    },
-                );
-                let taken = if let Some(group) = entries.first_chunk_mut()
-                    && let Some(rows) = reader.take::<GROUP>()
-                {
-                    reader.add::<GROUP, true>(rows, get, put);
-                    reader.close_each::<GROUP>(group);
-                    GROUP
-                } else {
-                    if let Some(row) = reader.take::<1>() {
-                        reader.add::<1, true>(row, get, put);
-                    } else {
-                        reader.skip();
-                        from_raw_parts_mut(out, dim).fill(0.0);
-                    }
-                    reader.close(&mut entries[0]);
-                    1
-                };
-                (entries, out) =
-                    (&mut entries[taken..], out.wrapping_add(taken.wrapping_mul(stride)));
-            }
-            reader.evidence()
-        },
-    )
-}
-
 /// Stores a vector of the sums in a row of `dim` outputs.
 ///
 /// # Safety
@@ -274,7 +224,7 @@ unsafe fn store<S: Simd, D: Decoder>(
     Slot { twin, v, .. }: Slot,
     sum: S::F,
 ) {
-    let sum = D::order(s, if twin { s.fmirror(sum) } else { sum });
+    let sum = if twin { s.fmirror(D::twin_order(s, sum)) } else { D::order(s, sum) };
     // SAFETY: the caller's contract.
     unsafe {
         let at = out.add(v * LANES);

@@ -58,7 +58,7 @@ impl<'a> Table<'a> {
     }
 
     /// Whether both have the same sizes, and point at the same memory.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_same(&self, other: &Self) -> bool {
         let checks = |table: &Self| match table.checks {
             Checks::Inline => std::ptr::null(),
@@ -68,7 +68,7 @@ impl<'a> Table<'a> {
             && (self.format, self.rows, self.stride) == (other.format, other.rows, other.stride)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn validate(&self) -> Result<RowKind, Error> {
         let kind = self.format.validate()?;
         within("the number of rows", self.rows, 0, u32::MAX as usize)?;
@@ -79,7 +79,7 @@ impl<'a> Table<'a> {
                 0
             }
         };
-        let shape = (self.rows, self.format.row_bytes() + inline);
+        let shape = (self.rows, self.format.len_as(kind) + inline);
         holds_rows("the size of the table", self.bytes.len(), shape, self.stride)?;
         Ok(kind)
     }

@@ -90,7 +90,7 @@ impl FloatSum {
         let last = s.padded::<64>(chunks.remainder());
         for chunk in chunks.chain([&last[..]]) {
             // SAFETY: each chunk has at least `STEP` bytes.
-            let values = s.flanes(unsafe { D::values::<S, false>(s, chunk.as_ptr()) });
+            let values = s.flanes(unsafe { D::decode::<S, false>(s, chunk.as_ptr(), s.splat(0)) });
             for lane in 0..LANES {
                 sums[lane] += f64::from(values[lane]);
                 sizes[lane] += f64::from(values[lane]).abs();

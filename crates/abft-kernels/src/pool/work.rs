@@ -7,28 +7,35 @@ use abft_core::paper;
 /// A *chunk* is the bags that are pooled, finished and judged together: at most this many.
 pub(super) const CHUNK: usize = 64;
 
-/// Some bags to add up. It is *valid* if:
+/// The indices that a loop walks, and their table. It is *valid* if:
 ///
 /// - `first + n·step` starts a u32 for every n that keeps it below `limit`. That is a row of the
 ///   table, or is skipped;
-/// - `weights` is null, or has one f32 for each of those;
-/// - `bags` is writable, and each of its first `count` ends is such an address or `limit`;
-/// - `out` and `twin` are writable for `count` rows of outputs, at their strides;
-/// - `sums` has room for two rows in whole vectors.
+/// - `weights` is null, or has one f32 for each of those.
 #[derive(Clone, Copy)]
-pub(super) struct Work {
+pub(super) struct Walk {
     pub(super) rows: Rows,
     pub(super) first: *const u8,
     pub(super) step: usize,
     pub(super) limit: *const u8,
-    /// The number of bags, and their ends and entries.
-    pub(super) count: usize,
-    pub(super) bags: *mut Bags,
     pub(super) weights: *const f32,
     /// How many bytes further on the index to prefetch is: 0 for none, or else at least
     /// [`NEAR`](super::address::NEAR) steps.
     pub(super) ahead: usize,
-    /// What the sums start at: +0, or −0 to keep the sign of a zero in a row of floats.
+}
+
+/// Some bags to add up. It is *valid* if `walk` is, and:
+///
+/// - `bags` is writable, and each of its first `count` ends is the address of an index, or the limit;
+/// - `out` and `twin` are writable for `count` rows of outputs, at their strides;
+/// - `sums` has room for two rows in whole vectors.
+#[derive(Clone, Copy)]
+pub(super) struct Work {
+    pub(super) walk: Walk,
+    /// The number of bags, and their ends and entries.
+    pub(super) count: usize,
+    pub(super) bags: *mut Bags,
+    /// See [`Feature::zero`](super::feature::Feature::zero).
     pub(super) zero: f32,
     pub(super) out: (*mut f32, usize),
     /// Where [`Strict`] puts its second computation.
@@ -64,10 +71,11 @@ pub(super) struct Evidence {
 
 /// What a loop does besides adding.
 pub(super) trait Level {
-    /// Whether it takes CRCs, totals and the trail.
+    /// Whether it takes CRCs and the trail.
     const FULL: bool = false;
     const PAPER: bool = false;
     const TWICE: bool = false;
+    const SECOND: bool = false;
     const READS_CHECKS: bool = Self::FULL || Self::PAPER;
 }
 
@@ -75,6 +83,8 @@ pub(super) struct Off;
 pub(super) struct Paper;
 pub(super) struct Full;
 pub(super) struct Strict;
+/// Only the second computation, and the CRCs.
+pub(super) struct Confirm;
 
 impl Level for Off {}
 impl Level for Paper {
@@ -86,4 +96,8 @@ impl Level for Full {
 impl Level for Strict {
     const FULL: bool = true;
     const TWICE: bool = true;
+}
+impl Level for Confirm {
+    const FULL: bool = true;
+    const SECOND: bool = true;
 }

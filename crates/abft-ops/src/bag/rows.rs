@@ -92,7 +92,7 @@ impl<'a> Rows<'a> {
         Ok(Self::inline(Memory::Owned(buffer), 0, format, count))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn table(&self) -> Table<'_> {
         let checks = match &self.beside {
             Some(checks) => Checks::Beside(checks.as_chunks().0),

@@ -40,6 +40,7 @@ fn changing(target: usize, times: usize, change: fn(f32) -> f32) -> Option<Hook>
 fn every_bit_of_codes_scale_bias_and_check_word_is_reported() {
     // Row 5 is read in a group of four, not at all, and alone.
     let bags = Bags::with_lengths(&[1, 2, 5, 0, 3, 4, 5], &[4, 2, 1]);
+    let singles = Bags::lookup(&[5, 2, 1, 0, 3, 5]);
     for options in backends() {
         let floats = [RowFormat::f32(5), RowFormat::f16(32), RowFormat::bf16(19)];
         for (bits, floats) in [Bits::Eight, Bits::Four, Bits::Two].into_iter().zip(floats) {
@@ -47,11 +48,13 @@ fn every_bit_of_codes_scale_bias_and_check_word_is_reported() {
                 let mut table = table(options, format);
                 for bit in 0..8 * (format.row_bytes() + 8) {
                     inject::flip_row(&mut table, 5, bit / 8, 1 << (bit % 8)).unwrap();
-                    let fault = fault(run(&table, bags));
-                    assert_eq!(
-                        (fault.cause, fault.rows, fault.stored_rows),
-                        (Cause::TableRow, vec![0, 2], vec![5])
-                    );
+                    for (bags, hit) in [(bags, vec![0, 2]), (singles, vec![0, 5])] {
+                        let fault = fault(run(&table, bags));
+                        assert_eq!(
+                            (fault.cause, fault.rows, fault.stored_rows),
+                            (Cause::TableRow, hit, vec![5])
+                        );
+                    }
                     inject::flip_row(&mut table, 5, bit / 8, 1 << (bit % 8)).unwrap();
                 }
                 assert_eq!(run(&table, bags).unwrap(), Verdict::Clean);
@@ -254,6 +257,24 @@ fn the_strict_check_sees_the_lowest_bit_of_a_sum() {
 }
 
 /// A limit that `docs/checks.md` states: the stored check word does not name its table.
+#[test]
+fn a_wrong_output_of_a_bag_of_one_row_is_reported_even_if_it_is_nan() {
+    let bags = Bags::lookup(&[1, 2, 3, 4, 5]);
+    let changes: [fn(f32) -> f32; 2] = [|sum| sum + 1.0, |_| f32::NAN];
+    for options in backends() {
+        for format in [FORMAT, RowFormat::fused(Bits::Four, 32), RowFormat::f16(32)] {
+            let mut table = table(options, format);
+            for change in changes {
+                inject::hook_table(&mut table, changing(3, usize::MAX, change));
+                assert_eq!(fault(run(&table, bags)).rows, [3]);
+                inject::hook_table(&mut table, changing(3, 1, change));
+                let transient = fault(run(&table, bags));
+                assert_eq!((transient.cause, transient.rows), (Cause::Pooling, vec![3]));
+            }
+        }
+    }
+}
+
 #[test]
 fn a_row_of_another_table_at_the_same_index_passes() {
     let mut first = table(Options::new(), FORMAT);

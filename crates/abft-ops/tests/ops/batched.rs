@@ -26,13 +26,14 @@ fn any_mix_of_tables_gives_the_reference_on_any_threads() {
     let all = backends();
     for seed in 0..cases(150) {
         let rng = &mut seeded(seed);
-        let (requests, longest) = pick(rng, &[(0, 1), (1, 3), (5, 9), (130, 2), (70, 40)]);
+        let (requests, shortest, longest) =
+            pick(rng, &[(0, 0, 1), (1, 0, 3), (5, 0, 9), (130, 0, 2), (70, 0, 40), (700, 1, 1)]);
         let (pooled, mean, weighted) = (rng.random_bool(0.7), rng.random_bool(0.3), rng.random());
         let (dim, mixed) = (rng.random_range(1..70), rng.random_bool(0.2));
         let cases = Vec::from_iter((0..rng.random_range(1..6)).map(|_| {
             let mut format = BagCase::generate(rng).format;
             format.dim = if pooled { format.dim } else { dim };
-            let lengths = (0..requests).map(|_| rng.random_range(0..=longest)).collect();
+            let lengths = (0..requests).map(|_| rng.random_range(shortest..=longest)).collect();
             let case = plain_case(rng, format, lengths);
             let weights =
                 (weighted || !pooled).then(|| case.indices.iter().map(|_| rng.random()).collect());
@@ -138,6 +139,25 @@ fn a_fault_names_its_feature_and_its_rows_of_the_output() {
                 (Some(1), rows.into(), vec![2])
             );
         }
+    }
+}
+
+#[test]
+fn threads_that_share_every_feature_name_the_same_bags() {
+    let indices = Vec::from_iter((0..6000).map(|at| if at % 1400 == 7 { 2 } else { at % 2 }));
+    for options in backends() {
+        let mut bad = table(options);
+        inject::flip_row(&mut bad, 2, 0, 1).unwrap();
+        let features = Features::new(Bags::lookup(&indices));
+        let call = || {
+            fault(EmbeddingBag::run_batched(&[&bad, &bad], features, &mut vec![0.0_f32; 12_000]))
+        };
+        let together = abft_ops::with_threads(3, team, call);
+        assert_eq!((together.table, &together.rows[..]), (Some(0), &[7, 1407, 2807][..]));
+        assert_eq!(
+            (together.others[0].table, &together.others[0].rows[..]),
+            (Some(1), &[1207, 2607][..])
+        );
     }
 }
 

@@ -44,6 +44,26 @@ fn every_pooling_loop_is_exact_and_stays_inside_its_table() {
                 (case.pruning_map, case.padding_idx) = (None, None);
                 case.indices = vec![2, 0, 1, 2, 2, 1, 2];
                 assert_bags(&case);
+                assert_bags(&BagCase { lengths: vec![1; 7], weights: None, ..case });
+            });
+        }
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn prefetching_reads_no_index_past_the_last() {
+    let formats = [
+        RowFormat::fused(Bits::Eight, 16),
+        RowFormat::fused(Bits::Eight, 128),
+        RowFormat::f32(100),
+    ];
+    for (seed, format) in (0..).zip(formats) {
+        let rows = 300_000 / format.row_bytes();
+        for lengths in [vec![1; 15], vec![1; 97], vec![1; 131], vec![17, 0, 16], vec![67; 3]] {
+            abft_testkit::allocator::guarded(|| {
+                let case = BagCase::with_shape(&mut seeded(seed), format, rows, lengths);
+                assert_bags(&BagCase { weights: None, ..case });
             });
         }
     }

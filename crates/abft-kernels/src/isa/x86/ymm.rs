@@ -158,6 +158,16 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let halves = [_mm_cvtsi64_si128(low), _mm_cvtsi64_si128(high)];
             both!(_mm256_cvtepu8_epi32(halves))
         }
+        fn byte_pattern() -> I {
+            let places = [_mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7), _mm256_setr_epi32(8, 9, 10, 11, 12, 13, 14, 15)];
+            let zeros = [_mm256_set1_epi32(!0xff); 2];
+            let from = both!(_mm256_or_si256(places, zeros));
+            both!(mirror(from))
+        }
+        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
+            let bytes = [_mm256_broadcastsi128_si256(transmute::<[u8; 16], __m128i>(bytes)); 2];
+            both!(_mm256_shuffle_epi8(bytes, pattern))
+        }
         // Packing works within 128 bits, which leaves groups of four bytes out of order.
         fn to_bytes(a: [I; 4], offset: i16) -> I {
             let (words, offset) = (halved!(_mm256_packs_epi32(a)), [_mm256_set1_epi16(offset); 2]);
@@ -223,6 +233,13 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let even = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
             let odd = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
             let (mixed, from) = ([even, odd], [_mm256_setr_epi32(0, 1, 4, 5, 2, 3, 6, 7); 2]);
+            both!(_mm256_permutevar8x32_ps(mixed, from))
+        }
+        // Mirrored, the lanes hold codes 9, 1, 8, 0, and so on.
+        fn order_twin_nibbles(a: F) -> F {
+            let low = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
+            let high = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
+            let (mixed, from) = ([low, high], [_mm256_setr_epi32(4, 5, 0, 1, 6, 7, 2, 3); 2]);
             both!(_mm256_permutevar8x32_ps(mixed, from))
         }
         fn crumbs(codes: u32) -> I {

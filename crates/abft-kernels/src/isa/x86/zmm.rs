@@ -104,6 +104,13 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         }
 
         fn widen(bytes: [u8; 16]) -> I { _mm512_cvtepu8_epi32(transmute::<[u8; 16], __m128i>(bytes)) }
+        fn byte_pattern() -> I {
+            let places = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+            mirror(_mm512_or_si512(places, _mm512_set1_epi32(!0xff)))
+        }
+        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
+            _mm512_shuffle_epi8(_mm512_broadcast_i32x4(transmute::<[u8; 16], __m128i>(bytes)), pattern)
+        }
         // Packing works within 128 bits, which leaves groups of four bytes out of order.
         fn to_bytes(a: [I; 4], offset: i16) -> I {
             let offset = _mm512_set1_epi16(offset);
@@ -165,6 +172,17 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         }
         fn order_nibbles(a: F) -> F {
             let from = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15);
+            _mm512_permutexvar_ps(from, a)
+        }
+        // Mirrored shifts move each code by two lanes: they come out as 1, 9, 0, 8, and so on.
+        fn nibble_pattern() -> I {
+            mirror(_mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28))
+        }
+        fn twin_nibbles(codes: u64, pattern: I) -> I {
+            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), pattern)
+        }
+        fn order_twin_nibbles(a: F) -> F {
+            let from = _mm512_setr_epi32(4, 6, 0, 2, 12, 14, 8, 10, 5, 7, 1, 3, 13, 15, 9, 11);
             _mm512_permutexvar_ps(from, a)
         }
         fn crumbs(codes: u32) -> I {
