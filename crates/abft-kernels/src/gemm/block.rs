@@ -7,7 +7,7 @@ use super::{expected, output, thin};
 use crate::scratch::Line;
 use crate::simd::LANES;
 use crate::tile::stage::{Staged, Staging};
-use crate::tile::{self, Isa, Tile};
+use crate::tile::{self, Isa};
 use bytemuck::Zeroable;
 use std::cell::Cell;
 use std::hint::black_box;
@@ -100,14 +100,21 @@ pub(super) unsafe fn run<'a, S: Isa>(
     for part in (whole < strips.end).then_some(whole..strips.end).into_iter().chain(spans) {
         // Whole strips of plain accumulators go straight to the output.
         let direct = plain && part.end <= whole;
-        for strip in part.clone() {
+        // The strips of a single row lie side by side, so its tiles go through them without a stop.
+        let together = if height == 1 { part.len() } else { 1 };
+        for strip in part.clone().step_by(together) {
             let target = if direct {
                 (job.output(rows.start, strip * STRIP).0.cast(), job.out_stride)
             } else {
-                (accumulators[(strip - part.start) * height..][..height].as_mut_ptr().cast(), STRIP)
+                (
+                    accumulators[(strip - part.start) * height..][..together * height]
+                        .as_mut_ptr()
+                        .cast(),
+                    STRIP,
+                )
             };
-            // SAFETY: the target is a strip of scratch, or a whole strip of this task's output.
-            unsafe { multiply(s, job, (&rows, strip), staged.as_ref(), target) };
+            // SAFETY: the target is these strips of scratch, or whole strips of this task's output.
+            unsafe { multiply(s, job, (&rows, strip..strip + together), staged.as_ref(), target) };
         }
         let span = Span { job, rows: rows.clone(), strips: part, accumulators };
         // SAFETY: the span is this task's part of the output.
@@ -132,47 +139,39 @@ pub(super) unsafe fn run<'a, S: Isa>(
     tallies
 }
 
-/// Writes the accumulators of one strip of a block to `c`, with rows `c_stride` apart.
+/// Writes the accumulators of some strips of a block to `c`, with rows `c_stride` apart.
 ///
 /// # Safety
-/// As for [`run`]. `staged` must be these rows, if the strip has a panel. `c` must be writable for
-/// 64 values in each row.
+/// As for [`run`]. `staged` must be these rows, if the strips have a panel. `c` must be writable for
+/// 64 values of each strip in each row.
 #[inline(always)]
 unsafe fn multiply<S: Isa>(
     s: S,
     job: &Job<'_>,
-    (rows, strip): (&Range<usize>, usize),
+    (rows, strips): (&Range<usize>, Range<usize>),
     staged: Option<&Staged<'_>>,
     (c, c_stride): (*mut i32, usize),
 ) {
-    let (weights, first) = (job.weights, strip * STRIP_PANELS);
-    let panels = (weights.panels - first).min(STRIP_PANELS);
+    let (weights, first, room) =
+        (job.weights, strips.start * STRIP_PANELS, strips.len() * STRIP_PANELS);
+    let panels = (weights.panels - first).min(room);
     if let (Some(staged), 1..) = (staged, panels) {
-        let corner = Tile {
-            a: staged.data.as_ptr(),
-            a_stride: staged.stride,
-            form: staged.form,
-            b: weights.bytes[first * LANES * weights.depth()..].as_ptr(),
-            depth: weights.depth(),
-            c,
-            c_stride,
-            ahead: (std::ptr::null(), 0),
-        };
+        let (b, depth) = (&weights.bytes[first * LANES * weights.depth()..], weights.depth());
         // SAFETY: the staged rows cover the block, the weights have these panels, and `c` has room.
-        unsafe {
-            tile::cover(s, &corner, staged, (rows.len(), panels), weights.bytes.as_ptr_range().end)
-        };
+        unsafe { tile::cover(s, staged, (b, depth), (rows.len(), panels), (c, c_stride)) };
     }
-    if panels < STRIP_PANELS && weights.thin > 0 {
-        // SAFETY: the strip has room for another panel, and so for the thin columns.
+    if panels < room && weights.thin > 0 {
+        // SAFETY: the last strip has room for another panel, and so for the thin columns.
         unsafe { thin::multiply(s, job, rows, (c.add(panels * LANES), c_stride)) };
     }
     #[cfg(feature = "inject")]
-    if let (Some(hook), len @ 1..) = (job.hook, (weights.n - strip * STRIP).min(STRIP)) {
+    for (at, column) in strips.map(|strip| strip * STRIP).enumerate() {
+        let (Some(hook), len @ 1..) = (job.hook, (weights.n - column).min(STRIP)) else { break };
         for (r, row) in rows.clone().enumerate() {
             // SAFETY: these are the accumulators that were just written for this row.
-            let values = unsafe { std::slice::from_raw_parts_mut(c.add(r * c_stride), len) };
-            hook.call(crate::inject::Site::Accumulators { row, column: strip * STRIP, values });
+            let values =
+                unsafe { std::slice::from_raw_parts_mut(c.add(r * c_stride + at * STRIP), len) };
+            hook.call(crate::inject::Site::Accumulators { row, column, values });
         }
     }
 }

@@ -69,26 +69,25 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
     while start < steps {
         let (mut sums, end) = ([[s.splat(0); DIGITS]; ROWS], start + RUN);
         macro_rules! step {
-            ($step:expr, |$row:ident| $bytes:expr) => {
+            ($step:expr, |$r:ident| $bytes:expr) => {
                 let mut digits = [s.xor(s.load(&planes[$step][0]), mask); DIGITS];
                 for d in 1..DIGITS {
                     digits[d] = s.load(&planes[$step][d]);
                 }
-                for r in 0..ROWS {
-                    let $row = rows[r];
+                for $r in 0..ROWS {
                     let words = s.widen_words($bytes);
                     for d in 0..DIGITS {
-                        sums[r][d] = s.dot_words(sums[r][d], words, digits[d]);
+                        sums[$r][d] = s.dot_words(sums[$r][d], words, digits[d]);
                     }
                 }
             };
         }
         for step in start..end.min(whole) {
-            step!(step, |row| flipped(row.as_chunks().0[step], flip));
+            step!(step, |r| flipped(rows[r].as_chunks().0[step], flip));
         }
         if whole < end.min(steps) {
             let tail = Tail::<S, WORD_STEP>::of(s, a);
-            step!(whole, |row| tail.load(s, &row[whole * WORD_STEP..]));
+            step!(whole, |r| tail.load(s, first + r));
         }
         for r in 0..ROWS {
             for d in 0..DIGITS {
@@ -111,7 +110,7 @@ pub(super) fn row_sums<S: Simd, const TIMES: i32>(s: S, a: &Activations<'_>, sum
             let (times, tail, zero) =
                 (s.splat(TIMES * 0x1_0001), Tail::<S, 64>::of(s, a), s.splat(0));
             for r in 0..a.m {
-                let (whole, rest) = a.row(r).as_chunks::<64>();
+                let whole = a.row(r).as_chunks::<64>().0;
                 let mut halves = [zero; 2];
                 macro_rules! add {
                     ($bytes:expr) => {
@@ -123,7 +122,7 @@ pub(super) fn row_sums<S: Simd, const TIMES: i32>(s: S, a: &Activations<'_>, sum
                 for &bytes in whole {
                     add!(flipped(bytes, a.flip()));
                 }
-                add!(tail.load(s, rest));
+                add!(tail.load(s, r));
                 sums[r] = s.totals([s.add(halves[0], halves[1]), zero, zero, zero])[0] / TIMES;
             }
         },

@@ -12,6 +12,7 @@ use super::keys;
 use super::params::{Bias, Kind, PerColumn, Requantize, RowQuant};
 use crate::scratch::Line;
 use crate::simd::{LANES, Simd};
+use std::convert::identity;
 use std::ops::Range;
 
 /// Writes the outputs of a span.
@@ -306,31 +307,45 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
         for (r, accumulators) in rows.clone().zip(&strip[rows]) {
             let mut sum = if CONFIRM { *keyed[r].wide::<S>() } else { s.wide_zero() };
             let mut results = [s.splat(0); STRIP_PANELS];
-            for v in 0..PANELS {
-                let Factors { offset, multiplier, addend } = factors[v];
-                let stored = s.load(&accumulators.0[if PANELS == 1 { first } else { v }]);
-                let own = self.own(stored);
-                if CONFIRM {
-                    sum = s.wide_dot_mirrored(sum, [stored, own], keys[v]);
-                }
-                let mut raw = s.add(own, offset);
-                if self.terms == Terms::All && q.needs_row_sums() {
-                    let zb = self.own(s.load(&q.zero_points.panel(panel + v)));
-                    raw = s.sub(raw, s.mul(zb, s.splat(self.row_sums[r])));
-                }
-                let real = match q.bias {
-                    Bias::LargeI32(bias) if self.terms == Terms::All => {
-                        add_wide(s, raw, self.own(s.load(&bias[panel + v])))
+            let mut panel_of_row = identity(
+                #[inline(always)]
+                |v: usize| {
+                    let Factors { offset, multiplier, addend } = factors[v];
+                    let stored = s.load(&accumulators.0[if PANELS == 1 { first } else { v }]);
+                    let own = self.own(stored);
+                    if CONFIRM {
+                        sum = s.wide_dot_mirrored(sum, [stored, own], keys[v]);
                     }
-                    _ => s.to_f32(raw),
-                };
-                results[v] = match self.kind {
-                    Kind::I32 => raw,
-                    Kind::F32 => s.bits(s.fmax(s.fma(real, multiplier, addend), floor)),
-                    Kind::U8 if self.terms == Terms::Fewest => s.round(s.fmul(real, multiplier)),
-                    // A value too large for an i32 would round to the wrong end.
-                    Kind::U8 => s.round(s.fmin(s.fmul(s.fadd(real, addend), multiplier), ceiling)),
-                };
+                    let mut raw = s.add(own, offset);
+                    if self.terms == Terms::All && q.needs_row_sums() {
+                        let zb = self.own(s.load(&q.zero_points.panel(panel + v)));
+                        raw = s.sub(raw, s.mul(zb, s.splat(self.row_sums[r])));
+                    }
+                    let real = match q.bias {
+                        Bias::LargeI32(bias) if self.terms == Terms::All => {
+                            add_wide(s, raw, self.own(s.load(&bias[panel + v])))
+                        }
+                        _ => s.to_f32(raw),
+                    };
+                    results[v] = match self.kind {
+                        Kind::I32 => raw,
+                        Kind::F32 => s.bits(s.fmax(s.fma(real, multiplier, addend), floor)),
+                        Kind::U8 if self.terms == Terms::Fewest => {
+                            s.round(s.fmul(real, multiplier))
+                        }
+                        // A value too large for an i32 would round to the wrong end.
+                        Kind::U8 => {
+                            s.round(s.fmin(s.fmul(s.fadd(real, addend), multiplier), ceiling))
+                        }
+                    };
+                },
+            );
+            // On narrow vectors, the compiler would leave a loop, and the results in memory.
+            panel_of_row(0);
+            if const { PANELS == STRIP_PANELS } {
+                panel_of_row(1);
+                panel_of_row(2);
+                panel_of_row(3);
             }
             let (vectors, len) = match self.kind {
                 Kind::U8 => {

@@ -71,28 +71,27 @@ fn dots<S: Simd, const ROWS: usize, const COLUMNS: usize>(
     columns: &[&[[u8; WORD_STEP]]; COLUMNS],
 ) -> [i32; 4] {
     let (mut sums, whole) = ([s.splat(0); 4], a.k / WORD_STEP);
-    let mut rows = [(&[][..], &[][..]); ROWS];
+    let mut rows = [&[][..]; ROWS];
     for r in 0..ROWS {
-        rows[r] = a.row(first + r).as_chunks::<WORD_STEP>();
+        rows[r] = a.row(first + r).as_chunks::<WORD_STEP>().0;
     }
     macro_rules! step {
-        ($step:expr, |$row:ident| $bytes:expr) => {
-            for r in 0..ROWS {
-                let $row = rows[r];
+        ($step:expr, |$r:ident| $bytes:expr) => {
+            for $r in 0..ROWS {
                 let words = s.widen_words($bytes);
                 for j in 0..COLUMNS {
-                    let sum = &mut sums[r * COLUMNS + j];
+                    let sum = &mut sums[$r * COLUMNS + j];
                     *sum = s.dot_words(*sum, words, s.widen_signed_words(columns[j][$step]));
                 }
             }
         };
     }
     for step in 0..whole {
-        step!(step, |row| flipped(row.0[step], a.flip()));
+        step!(step, |r| flipped(rows[r][step], a.flip()));
     }
     if !a.k.is_multiple_of(WORD_STEP) {
         let tail = Tail::<S, WORD_STEP>::of(s, a);
-        step!(whole, |row| tail.load(s, row.1));
+        step!(whole, |r| tail.load(s, first + r));
     }
     s.totals(sums)
 }

@@ -6,6 +6,7 @@ pub(crate) mod stage;
 use crate::simd::{LANES, Simd};
 use layout::Layout;
 use stage::{Activations, Form, Staged, Staging};
+use std::ops::Range;
 
 /// The operands of a tile. It is *valid* for `rows` × `panels` if:
 ///
@@ -139,23 +140,37 @@ macro_rules! run_shape {
 }
 pub(crate) use run_shape;
 
-/// Covers `height` × `panels` with tiles, which prefetch later weights up to `end`.
+/// Covers `height` × `panels` with tiles. Their weights are at the start of `b`, and they prefetch
+/// those that follow.
 ///
 /// # Safety
-/// `corner` must be valid for that shape, with all of `staged` as its activations.
+/// `staged` must have `height` rows of this `depth`, and `b` these panels. `c` must be as [`Tile`]
+/// requires for that shape.
 #[inline(always)]
 pub(crate) unsafe fn cover<S: Isa>(
     s: S,
-    corner: &Tile,
     staged: &Staged<'_>,
+    (b, depth): (&[u8], usize),
     (height, panels): (usize, usize),
-    end: *const u8,
+    (c, c_stride): (*mut i32, usize),
 ) {
     // The tiles share the prefetching of the next `panels`. If each panel has only one tile, that
     // fetches for the next tile instead.
-    let (lead, pace) = match height.div_ceil(staged.tile_rows) {
-        ..=1 => (S::WIDEST, 64),
-        passes => (panels, 64_usize.div_ceil(passes)),
+    let (lead, pace) = if height <= staged.tile_rows {
+        (S::WIDEST, 64)
+    } else {
+        (panels, 64_usize.div_ceil(height.div_ceil(staged.tile_rows)))
+    };
+    let (a, Range { start: b, end }) = (staged.data.as_ptr(), b.as_ptr_range());
+    let corner = &Tile {
+        a,
+        a_stride: staged.stride,
+        form: staged.form,
+        b,
+        depth,
+        c,
+        c_stride,
+        ahead: (b, 0),
     };
     let (mut r, mut ahead) = (0, corner.panel(lead));
     while r < height {

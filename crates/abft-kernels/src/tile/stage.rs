@@ -141,32 +141,46 @@ pub(crate) fn copy<'a, S: Simd>(
     let data = scratch::<u8>(lines, a.m * stride);
     let tail = Tail::<S, 64>::of(s, a);
     for r in 0..a.m {
-        let (whole, rest) = a.row(r).as_chunks::<64>();
+        let whole = a.row(r).as_chunks::<64>().0;
         let row = &mut data[r * stride..];
         for (to, &from) in row.as_chunks_mut().0.iter_mut().zip(whole) {
             *to = flipped(from, a.flip());
         }
-        row[64 * whole.len()..][..64].copy_from_slice(&tail.load(s, rest));
+        row[64 * whole.len()..][..64].copy_from_slice(&tail.load(s, r));
     }
     (data, stride)
 }
 
 /// Reads what is left of a row after its whole groups of `N` activations.
 #[derive(Clone, Copy)]
-pub(crate) struct Tail<S: Simd, const N: usize> {
+pub(crate) struct Tail<'a, S: Simd, const N: usize> {
+    a: Activations<'a>,
+    /// All bits set in the bytes that a tail has, and what is XORed into each.
+    mask: S::I,
     flip: S::I,
 }
 
-impl<S: Simd, const N: usize> Tail<S, N> {
+impl<'a, S: Simd, const N: usize> Tail<'a, S, N> {
     #[inline(always)]
-    pub(crate) fn of(s: S, a: &Activations<'_>) -> Self {
-        let flip = if a.signed { s.padded(&[0x80; N][..a.k % N]) } else { [0; 64] };
-        Self { flip: s.load_bytes(&flip) }
+    pub(crate) fn of(s: S, a: &Activations<'a>) -> Self {
+        static WINDOW: [[u8; 64]; 2] = [[0xff; 64], [0; 64]];
+        let mask = s.load_bytes(&WINDOW.as_flattened()[64 - a.k % N..].as_chunks().0[0]);
+        Self { a: *a, mask, flip: s.load_bytes(&[a.flip(); 64]) }
     }
 
-    /// The activations as u8, continued with zeros.
+    /// The tail of row `r` as u8, continued with zeros.
     #[inline(always)]
-    pub(crate) fn load(self, s: S, rest: &[u8]) -> [u8; N] {
-        s.bytes(s.xor(s.load_bytes(&s.padded(rest)), self.flip)).as_chunks().0[0]
+    pub(crate) fn load(&self, s: S, r: usize) -> [u8; N] {
+        let rest = &self.a.bytes[r * self.a.stride + self.a.k / N * N..];
+        // Without masked loads, padding takes far longer than reading on into the next row.
+        let bytes = match rest.first_chunk::<N>() {
+            Some(whole) => {
+                let mut all = [0; 64];
+                all[..N].copy_from_slice(whole);
+                s.load_bytes(&all)
+            }
+            None => s.load_bytes(&s.padded(rest)),
+        };
+        s.bytes(s.and(s.xor(bytes, self.flip), self.mask)).as_chunks().0[0]
     }
 }

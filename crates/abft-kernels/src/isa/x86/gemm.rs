@@ -164,9 +164,13 @@ impl<S: Simd, Q: Sequence<S>> Microkernel<S> for Streaming<Q> {
             for step in steps / stretch * stretch..steps {
                 advance!(0, step, 1);
             }
-            for chain in 0..chains {
-                sums[v] = s.add(sums[v], partial[chain]);
+            // Nothing is read meanwhile, so the chains meet in as few steps as they can.
+            for half in [4, 2, 1] {
+                for chain in 0..half {
+                    partial[chain] = s.add(partial[chain], partial[chain + half]);
+                }
             }
+            sums[v] = partial[0];
         }
         [sums; ROWS]
     }

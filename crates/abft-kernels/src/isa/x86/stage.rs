@@ -86,7 +86,7 @@ fn hold_back<S: X86, const QUADS: bool>(
             scan!(64 * chunk, s.load_bytes(&flipped(bytes, a.flip())));
         }
         if !rest.is_empty() {
-            scan!(64 * whole.len(), s.load_bytes(&tail.load(s, rest)));
+            scan!(64 * whole.len(), s.load_bytes(&tail.load(s, row)));
         }
     }
     true
@@ -127,7 +127,7 @@ fn widen<S: X86>(s: S, a: &Activations<'_>, words: &mut [u16], stride: usize) {
     for r in 0..a.m {
         let (whole, rest) = a.row(r).as_chunks::<64>();
         let to = words[r * stride..].as_chunks_mut::<32>().0;
-        let last = tail.load(s, rest);
+        let last = tail.load(s, r);
         for (half, &bytes) in whole.as_flattened().as_chunks().0.iter().enumerate() {
             to[half] = bytemuck::cast(s.bytes(s.widen_words(flipped(bytes, a.flip()))));
         }

@@ -64,6 +64,20 @@ unsafe fn dpbusd<const VEX: bool>(mut sum: __m256i, a: __m256i, b: __m256i) -> _
     sum
 }
 
+/// The products of the even lanes. Given the intrinsic and a factor that stays the same in a loop, the
+/// compiler picks several times as many instructions.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn multiply_even(a: __m256i, b: __m256i) -> __m256i {
+    let products;
+    // SAFETY: the function has AVX2, and the instruction touches only these registers.
+    unsafe {
+        asm!("vpmuldq {}, {}, {}", lateout(ymm_reg) products, in(ymm_reg) a, in(ymm_reg) b,
+            options(pure, nomem, nostack, preserves_flags));
+    }
+    products
+}
+
 #[inline]
 #[target_feature(enable = "avx2")]
 fn mirror(a: __m256i) -> __m256i {
@@ -198,6 +212,12 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let [low, high] = both!(_mm256_add_epi64(even, odd));
             _mm256_add_epi64(sum, _mm256_add_epi64(low, high))
         }
+        fn wide_dot(sum: __m256i, a: I, b: I) -> __m256i {
+            let (c, d) = (both!(_mm256_srli_epi64::<32>(a)), both!(_mm256_srli_epi64::<32>(b)));
+            let (even, odd) = (both!(multiply_even(a, b)), both!(multiply_even(c, d)));
+            let halves = both!(_mm256_add_epi64(even, odd));
+            _mm256_add_epi64(sum, _mm256_add_epi64(halves[0], halves[1]))
+        }
         fn wide_join(low: __m256i, high: __m256i) -> __m256i {
             _mm256_add_epi64(low, _mm256_slli_epi64::<32>(high))
         }
@@ -287,11 +307,6 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let [low, high] = halves;
             [[low[0], high[0]], [low[1], high[1]], [low[2], high[2]], [low[3], high[3]]]
         }
-    }
-
-    #[inline(always)]
-    fn wide_dot(self, sum: __m256i, a: I, b: I) -> __m256i {
-        self.wide_dot_mirrored(sum, [a, self.odd_lanes(a)], [b, self.odd_lanes(b)])
     }
 }
 

@@ -30,6 +30,20 @@ impl Zmm<true> {
     }
 }
 
+/// The products of the even lanes. Given the intrinsic and a factor that stays the same in a loop, the
+/// compiler picks several times as many instructions.
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn multiply_even(a: I, b: I) -> I {
+    let products;
+    // SAFETY: the function has AVX-512F, and the instruction touches only these registers.
+    unsafe {
+        asm!("vpmuldq {}, {}, {}", lateout(zmm_reg) products, in(zmm_reg) a, in(zmm_reg) b,
+            options(pure, nomem, nostack, preserves_flags));
+    }
+    products
+}
+
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn mirror(a: I) -> I {
@@ -138,6 +152,10 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
             let (even, odd) = (_mm512_mul_epi32(a[0], b[0]), _mm512_mul_epi32(a[1], b[1]));
             _mm512_add_epi64(sum, _mm512_add_epi64(even, odd))
         }
+        fn wide_dot(sum: I, a: I, b: I) -> I {
+            let odd = multiply_even(_mm512_srli_epi64::<32>(a), _mm512_srli_epi64::<32>(b));
+            _mm512_add_epi64(sum, _mm512_add_epi64(multiply_even(a, b), odd))
+        }
         fn wide_join(low: I, high: I) -> I { _mm512_add_epi64(low, _mm512_slli_epi64::<32>(high)) }
         fn wide_total(sum: I) -> i64 { _mm512_reduce_add_epi64(sum) }
 
@@ -209,11 +227,6 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
             }
             super::vectors::transpose_fours!(a, _mm512_unpacklo_ps _mm512_unpackhi_ps)
         }
-    }
-
-    #[inline(always)]
-    fn wide_dot(self, sum: I, a: I, b: I) -> I {
-        self.wide_dot_mirrored(sum, [a, self.odd_lanes(a)], [b, self.odd_lanes(b)])
     }
 
     #[inline(always)]
