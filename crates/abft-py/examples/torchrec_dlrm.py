@@ -30,9 +30,11 @@ def main() -> None:
     ]
     floats = DLRM(EmbeddingBagCollection(tables), 13, [512, 256, DIM], [1024, 1024, 512, 256, 1])
     model = quantize_inference_model(floats.eval())
-    # TorchRec leaves the dense layers in floats, and they are the same in both models.
     warnings.filterwarnings("ignore", "abft left")
     protected = abft.torch.protect(model)
+    # TorchRec leaves the dense layers in floats. Both models use one copy of them, since where a
+    # copy lands in memory moves the time of a whole model by several per cent.
+    protected.dense_arch, protected.over_arch = model.dense_arch, model.over_arch
     print(f"{abft.torch.coverage(protected):.1%} of the bytes are checked")
     timing.compare((model, protected), requests, args)
 

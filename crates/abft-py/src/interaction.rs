@@ -6,6 +6,7 @@ use crate::options::Options;
 use crate::shared::{Flat, FlatMut, Ops, Recovered, recovered};
 use crate::threads::Threads;
 use abft_ops::{Interaction, PairOrder, Vectors, Verdict};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 /// The vectors and their shape, any dense vectors that lie apart, and whether the first is copied.
@@ -55,5 +56,35 @@ pub fn verify_interaction(
     let outputs = outputs.as_slice()?;
     let verdict = batch
         .call((threads, options), |it, vectors| it.verify(vectors, outputs, PairOrder::Upper))??;
-    Ok(verdict == abft_ops::Verdict::Clean)
+    Ok(verdict == Verdict::Clean)
+}
+
+/// Fills `out` with the dense vectors and the upper triangles of the square `products`, and then
+/// checks it as [`verify_interaction`] does.
+#[pyfunction]
+pub fn gather_interaction(
+    threads: usize,
+    batch: Batch<'_>,
+    options: &Options,
+    products: Flat<'_, f32>,
+    mut out: FlatMut<'_, f32>,
+) -> Result<bool> {
+    let Batch(_, (_, sparse, dim), Some(dense), true) = &batch else {
+        return Err(PyValueError::new_err("the dense vectors must lie apart, and be copied").into());
+    };
+    let (dense, products, out) = (dense.as_slice()?, products.as_slice()?, out.as_slice_mut()?);
+    let verdict = batch.call((threads, options), |it, vectors| {
+        let count = sparse + 1;
+        let sources = dense.chunks_exact((*dim).max(1)).zip(products.chunks_exact(count * count));
+        for (row, (dense, square)) in out.chunks_exact_mut(it.width().max(1)).zip(sources) {
+            let mut at = 0;
+            let triangle = (1..count).map(|i| &square[(i - 1) * count..][i..count]);
+            for part in std::iter::once(dense).chain(triangle) {
+                row[at..][..part.len()].copy_from_slice(part);
+                at += part.len();
+            }
+        }
+        it.verify(vectors, &*out, PairOrder::Upper)
+    })??;
+    Ok(verdict == Verdict::Clean)
 }

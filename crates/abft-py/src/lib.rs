@@ -34,7 +34,8 @@ mod _native {
     #[pymodule_export]
     use super::{
         backend, backends, bags::Division, batch::Batch, batch::run_many, fork::before_fork,
-        interaction::interact, interaction::verify_interaction, linear::Linear, linear::Quant,
-        openmp::use_openmp_of, options::Options, shared::Counts, shared::ScrubCursor, table::Table,
+        interaction::gather_interaction, interaction::interact, interaction::verify_interaction,
+        linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options, shared::Counts,
+        shared::ScrubCursor, table::Table,
     };
 }

@@ -152,3 +152,32 @@ def test_inputs_and_results_can_be_resized_afterwards(check: Any) -> None:
     result = protect(InteractionArch(3), check=check)(dense, sparse)
     abft.torch.interact(sparse, dense=dense)
     assert [len(tensor.resize_(900)) for tensor in (dense, sparse, result)] == [900] * 3
+
+
+@pytest.mark.parametrize("requests", [1, 33])
+def test_inference_keeps_every_bit_and_is_checked(requests, monkeypatch):
+    arch = InteractionArch(26)
+    twin = protect(nn.Sequential(arch))[0]
+    dense, sparse = (
+        torch.rand(requests, 128) - 0.5,
+        (torch.rand(26, requests, 128) / 9).transpose(0, 1),
+    )
+    theirs = arch(dense, sparse)
+    monkeypatch.setattr(twin.inner, "forward", None)
+    assert torch.equal(twin(dense, sparse).view(torch.int32), theirs.view(torch.int32))
+    assert twin.stats == abft.Stats(1, 0, 0)
+    if requests > 1:
+        spoil(monkeypatch)
+        with pytest.raises(abft.SoftError, match=r"rows \[1\]"):
+            twin(dense, sparse)
+
+
+def test_a_torchrec_that_rounds_otherwise_computes_its_own_result(monkeypatch):
+    forward = InteractionArch.forward
+
+    def in_doubles(self, dense, sparse):
+        return forward(self, dense.double(), sparse.double()).float()
+
+    monkeypatch.setattr(InteractionArch, "forward", in_doubles)
+    arch, inputs = InteractionArch(3), vectors()
+    assert torch.equal(protect(nn.Sequential(arch))[0](*inputs), arch(*inputs))

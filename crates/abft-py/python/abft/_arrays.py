@@ -36,6 +36,10 @@ def integers(
     name: str, value: ArrayLike, dtypes: tuple[np.dtype[Any], ...] = INDICES
 ) -> NDArray[Any]:
     """Any integers, as one of ``dtypes``. None is changed on the way."""
+    if type(value) is np.ndarray and value.dtype in dtypes:
+        flags = value.flags
+        if flags.c_contiguous and flags.aligned:
+            return value
     array = np.asarray(value)
     if array.dtype not in dtypes and (array.dtype.kind in "iu" or array.size == 0):
         converted = array.astype(dtypes[0])

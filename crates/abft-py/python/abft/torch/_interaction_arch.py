@@ -1,9 +1,5 @@
 """A wrapper that verifies the result of TorchRec's ``InteractionArch``. It imports no TorchRec."""
 
-import threading
-import uuid
-import warnings
-import weakref
 import zlib
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -12,109 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor, fx, nn
 
-from .. import _native
 from .._faults import SoftError, Stats
-from .._interaction import MAX_VECTORS, Floats
-from .._operator import DEFAULTS, Options, log_fault, native_options
+from .._interaction import MAX_VECTORS
+from .._operator import DEFAULTS, Options
 from ._graph import leaf
 from ._interaction import is_recorded
 from ._tensors import array
+from ._verifier import (
+    EXACT,
+    MAX_DIM,
+    Verifier,
+    bad_call,
+    bad_setting,
+    is_readable,
+    matmul_precision,
+)
 
 RETRIES = 3
-MAX_DIM = 1 << 16
-
-# A graph can hold only plain values, so it names its verifier by a key.
-_VERIFIERS: "weakref.WeakValueDictionary[str, Verifier]" = weakref.WeakValueDictionary()
-_COUNTING = threading.Lock()
-
-
-def _array(tensor: Tensor) -> Floats:
-    view = array(tensor)
-    flags = view.flags
-    return view if flags.c_contiguous and flags.aligned else np.require(view, None, ["C", "A"])
-
-
-class Verifier:
-    """The name, settings and counts of one `InteractionArch`. A copy starts with no counts."""
-
-    def __init__(self, options: Options = DEFAULTS, name: str | None = None) -> None:
-        self.options, self.name = options, name
-        self._counts, self.key = (0, 0, 0), uuid.uuid4().hex
-        _VERIFIERS[self.key] = self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.options, self.name)
-
-    @property
-    def options(self) -> Options:
-        """Its settings. Assign to change them."""
-        return self._options
-
-    @options.setter
-    def options(self, options: Options) -> None:
-        self._native, self._options = native_options(options), options
-
-    @property
-    def stats(self) -> Stats:
-        """Its counts, since it was built or copied."""
-        return Stats(*self._counts)
-
-    def skip(self, reason: str) -> None:
-        """Tells the user that a call is not checked."""
-        name = self.name or "an InteractionArch"
-        warnings.warn(f"abft left {name} unchecked: {reason}", stacklevel=2)
-
-    def find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
-        """The fault in ``result``, if any. It warns about requests that no bound applies to."""
-        vectors = _array(sparse)
-        batch = vectors, vectors.shape, _array(dense), True
-        threads = torch.get_num_threads()
-        try:
-            judged = _native.verify_interaction(threads, batch, self._native, _array(result))
-        except SoftError as fault:
-            return fault
-        if not judged:
-            self.skip("the vectors of some requests are not finite, or their products overflow")
-        return None
-
-    def conclude(self, fault: SoftError | None, recovered: bool = False) -> None:
-        """Counts a checked call, logs its fault, and raises that unless it was recovered from."""
-        with _COUNTING:
-            checks, faults, recoveries = self._counts
-            self._counts = checks + 1, faults + (fault is not None), recoveries + recovered
-        if fault is not None:
-            fault.module = self.name
-            log_fault(fault, recovered)
-            if not recovered:
-                raise fault
-
-
-def _is_readable(tensor: Tensor) -> bool:
-    return tensor.dtype is torch.float32 and tensor.is_cpu
-
-
-def _bad_setting(check: str) -> str:
-    """Why no call can be checked now, if so. A graph fixes these settings when it is recorded."""
-    if check == "paper":
-        return "the level 'paper' has no check for the interaction"
-    return "autocast is on" if torch.is_autocast_enabled("cpu") else ""
-
-
-def _bad_call(result: Tensor, dense: Tensor, sparse: Tensor) -> str:
-    """Why the bound, which is for all pairs and sums in float32, does not apply, if so."""
-    for tensor in dense, sparse, result:
-        if not _is_readable(tensor):
-            return f"a tensor is {tensor.dtype} on {tensor.device}"
-    # This is `torch.backends.mkldnn.matmul.fp32_precision`, without its layers of Python.
-    precision = torch._C._get_fp32_precision_getter("mkldnn", "matmul")
-    if precision not in ("none", "ieee"):
-        return f"the precision of float32 products is {precision!r}"
-    _, count, dim = sparse.shape
-    if count >= MAX_VECTORS or dim > MAX_DIM:
-        return f"{count + 1} vectors of {dim} floats are beyond abft's limits"
-    if result.shape[1] != dim + count * (count + 1) // 2:
-        return f"it was not built for {count} sparse features"
-    return ""
 
 
 def _digest(*tensors: Tensor) -> list[int]:
@@ -128,19 +38,14 @@ def _changed_input(requests: int) -> SoftError:
     return fault
 
 
-@torch.library.custom_op("abft::verified_interaction", mutates_args=())
-def _verified(result: Tensor, dense: Tensor, sparse: Tensor, key: str, skip: str = "") -> Tensor:
-    """A verified copy of ``result``. The graph goes on with it, so no compiler drops the check."""
-    copy, verifier = result.clone(), _VERIFIERS.get(key) or Verifier()
-    if reason := skip or _bad_call(result, dense, sparse):
-        verifier.skip(reason)
-    else:
-        verifier.conclude(verifier.find_fault(copy, dense, sparse))
-    return copy
-
-
-_verified.register_fake(lambda result, *_: torch.empty_like(result))
-_verified.register_autograd(lambda _, grad: (grad, None, None, None, None))
+def _computes_as_we_do(inner: Any) -> bool:
+    """Whether this release of TorchRec gives the bits of `Verifier.compute`, on a trial input."""
+    if not 0 < inner.F < MAX_VECTORS or bad_setting("default") or matmul_precision() not in EXACT:
+        return False
+    trial = torch.from_numpy(np.random.default_rng(0).random((2, inner.F + 1, 40), np.float32))
+    dense, sparse = trial[:, 0], trial[:, 1:]
+    ours, fault = Verifier().compute(dense, sparse)
+    return fault is None and torch.equal(ours, inner.forward(dense, sparse))
 
 
 class InteractionArch(nn.Module):
@@ -150,6 +55,9 @@ class InteractionArch(nn.Module):
     it adds only that the input did not change during the call. In a compiled or exported graph
     the products are verified too, but the input is not watched, and so a fault always raises.
     """
+
+    _is_plain = False
+    """Whether ``inner`` is a twin of our own making, whose result `Verifier.compute` gives."""
 
     def __init__(self, inner: nn.Module, *, options: Options = DEFAULTS) -> None:
         super().__init__()
@@ -181,6 +89,7 @@ class InteractionArch(nn.Module):
         elif not pairs.is_meta and not torch.equal(pairs.cpu(), inner.triu_indices):
             op.skip("its triu_indices were changed")
         else:
+            module._is_plain = _computes_as_we_do(inner)
             if not pairs.is_meta:
                 inner.triu_indices = pairs
             module.__class__ = cls
@@ -206,7 +115,7 @@ class InteractionArch(nn.Module):
                     return result
             result = inner(dense, sparse)
             if check != "off" and self.F > 0:
-                skip = _bad_setting(check)
+                skip = bad_setting(check)
                 result = torch.ops.abft.verified_interaction(result, dense, sparse, op.key, skip)
         elif check == "off" or self.F <= 0:
             result = inner(dense, sparse)
@@ -214,16 +123,38 @@ class InteractionArch(nn.Module):
             result = self._checked(inner, dense, sparse)
         return result
 
+    def _takes_short_way(self, inner: nn.Module, dense: Tensor, sparse: Tensor) -> bool:
+        """Whether nothing could tell `Verifier.compute` from a call of ``inner``."""
+        shape = sparse.shape
+        return (
+            self._is_plain
+            and not (inner._forward_hooks or inner._forward_pre_hooks)
+            and not (dense.requires_grad or sparse.requires_grad)
+            and is_readable(dense)
+            and is_readable(sparse)
+            and len(shape) == 3
+            and shape[0] > 0
+            and shape[1] == self.F
+            and 0 < shape[2] <= MAX_DIM
+            and matmul_precision() in EXACT
+        )
+
     def _checked(self, inner: nn.Module, dense: Tensor, sparse: Tensor) -> Tensor:
         options = self.op.options
         strict, recovers = options.check == "strict", options.on_fault == "recover"
-        watches = (strict or recovers) and all(map(_is_readable, (dense, sparse)))
+        watches = (strict or recovers) and all(map(is_readable, (dense, sparse)))
         before = _digest(dense, sparse) if watches else None
-        result: Tensor = inner(dense, sparse)
-        if reason := _bad_setting(options.check) or _bad_call(result, dense, sparse):
-            self.op.skip(reason)
-            return result
-        first = fault = self.op.find_fault(result, dense, sparse)
+        reason = bad_setting(options.check)
+        result: Tensor
+        if not reason and self._takes_short_way(inner, dense, sparse):
+            result, fault = self.op.compute(dense, sparse)
+        else:
+            result = inner(dense, sparse)
+            if reason := reason or bad_call(result, dense, sparse):
+                self.op.skip(reason)
+                return result
+            fault = self.op.find_fault(result, dense, sparse)
+        first = fault
         if first is not None and recovers:
             for _ in range(RETRIES):
                 result = inner(dense, sparse)

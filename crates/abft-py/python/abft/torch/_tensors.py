@@ -38,6 +38,17 @@ class Export:
         return torch._C._to_dlpack(self.tensor)
 
 
+class Room:
+    """A new float32 tensor that ``numpy.asarray`` can write, and that can still be resized."""
+
+    __slots__ = ("__array_interface__", "tensor")
+
+    def __init__(self, like: Tensor, shape: tuple[int, ...]) -> None:
+        self.tensor = like.new_empty(shape, dtype=torch.float32)
+        memory = self.tensor.data_ptr(), False
+        self.__array_interface__ = {"data": memory, "shape": shape, "typestr": "=f4", "version": 3}
+
+
 def array(tensor: Tensor) -> NDArray[Any]:
     """A view to read during a call. ``Tensor.numpy`` would forbid resizing the tensor for good."""
     if type(tensor) is not Tensor:

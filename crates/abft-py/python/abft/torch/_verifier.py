@@ -1,0 +1,147 @@
+"""Holds the result of an interaction that PyTorch computed to the checksum identity."""
+
+import threading
+import uuid
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _native
+from .._faults import SoftError, Stats
+from .._interaction import MAX_VECTORS, Floats
+from .._operator import DEFAULTS, Options, log_fault, native_options
+from ._tensors import Room, array
+
+MAX_DIM = 1 << 16
+EXACT = ("none", "ieee")
+
+# A graph can hold only plain values, so it names its verifier by a key.
+_VERIFIERS: "weakref.WeakValueDictionary[str, Verifier]" = weakref.WeakValueDictionary()
+_COUNTING = threading.Lock()
+
+
+def _array(tensor: Tensor) -> Floats:
+    view = array(tensor)
+    flags = view.flags
+    return view if flags.c_contiguous and flags.aligned else np.require(view, None, ["C", "A"])
+
+
+class Verifier:
+    """The name, settings and counts of one `InteractionArch`. A copy starts with no counts."""
+
+    def __init__(self, options: Options = DEFAULTS, name: str | None = None) -> None:
+        self.options, self.name = options, name
+        self._counts, self.key = (0, 0, 0), uuid.uuid4().hex
+        _VERIFIERS[self.key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.options, self.name)
+
+    @property
+    def options(self) -> Options:
+        """Its settings. Assign to change them."""
+        return self._options
+
+    @options.setter
+    def options(self, options: Options) -> None:
+        self._native, self._options = native_options(options), options
+
+    @property
+    def stats(self) -> Stats:
+        """Its counts, since it was built or copied."""
+        return Stats(*self._counts)
+
+    def skip(self, reason: str) -> None:
+        """Tells the user that a call is not checked."""
+        name = self.name or "an InteractionArch"
+        warnings.warn(f"abft left {name} unchecked: {reason}", stacklevel=2)
+
+    def find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
+        """The fault in ``result``, if any. It warns about requests that no bound applies to."""
+        return self._judge(_native.verify_interaction, dense, sparse, _array(result))
+
+    def compute(self, dense: Tensor, sparse: Tensor) -> tuple[Tensor, SoftError | None]:
+        """TorchRec's result and its fault. Its own indexing would take longer than the check."""
+        vectors = torch.cat((dense.unsqueeze(1), sparse), 1)
+        requests, count, dim = vectors.shape
+        products = torch.bmm(vectors, vectors.transpose(1, 2)).numpy()
+        room = Room(vectors, (requests, dim + count * (count - 1) // 2))
+        fault = self._judge(_native.gather_interaction, dense, sparse, products, np.asarray(room))
+        return room.tensor, fault
+
+    def _judge(
+        self, call: Callable[..., bool], dense: Tensor, sparse: Tensor, *results: Floats
+    ) -> SoftError | None:
+        vectors = _array(sparse)
+        batch = vectors, vectors.shape, _array(dense), True
+        try:
+            judged = call(torch.get_num_threads(), batch, self._native, *results)
+        except SoftError as fault:
+            return fault
+        if not judged:
+            self.skip("the vectors of some requests are not finite, or their products overflow")
+        return None
+
+    def conclude(self, fault: SoftError | None, recovered: bool = False) -> None:
+        """Counts a checked call, logs its fault, and raises that unless it was recovered from."""
+        with _COUNTING:
+            checks, faults, recoveries = self._counts
+            self._counts = checks + 1, faults + (fault is not None), recoveries + recovered
+        if fault is not None:
+            fault.module = self.name
+            log_fault(fault, recovered)
+            if not recovered:
+                raise fault
+
+
+def is_readable(tensor: Tensor) -> bool:
+    return tensor.dtype is torch.float32 and tensor.is_cpu
+
+
+def bad_setting(check: str) -> str:
+    """Why no call can be checked now, if so. A graph fixes these settings when it is recorded."""
+    if check == "paper":
+        return "the level 'paper' has no check for the interaction"
+    # The first test is much the quicker, and nearly always false.
+    is_cast = torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled("cpu")
+    return "autocast is on" if is_cast else ""
+
+
+def matmul_precision() -> str:
+    """``torch.backends.mkldnn.matmul.fp32_precision``, without its layers of Python."""
+    return torch._C._get_fp32_precision_getter("mkldnn", "matmul")
+
+
+def bad_call(result: Tensor, dense: Tensor, sparse: Tensor) -> str:
+    """Why the bound, which is for all pairs and sums in float32, does not apply, if so."""
+    for tensor in dense, sparse, result:
+        if not is_readable(tensor):
+            return f"a tensor is {tensor.dtype} on {tensor.device}"
+    if (precision := matmul_precision()) not in EXACT:
+        return f"the precision of float32 products is {precision!r}"
+    _, count, dim = sparse.shape
+    if count >= MAX_VECTORS or dim > MAX_DIM:
+        return f"{count + 1} vectors of {dim} floats are beyond abft's limits"
+    if result.shape[1] != dim + count * (count + 1) // 2:
+        return f"it was not built for {count} sparse features"
+    return ""
+
+
+@torch.library.custom_op("abft::verified_interaction", mutates_args=())
+def _verified(result: Tensor, dense: Tensor, sparse: Tensor, key: str, skip: str = "") -> Tensor:
+    """A verified copy of ``result``. The graph goes on with it, so no compiler drops the check."""
+    copy, verifier = result.clone(), _VERIFIERS.get(key) or Verifier()
+    if reason := skip or bad_call(result, dense, sparse):
+        verifier.skip(reason)
+    else:
+        verifier.conclude(verifier.find_fault(copy, dense, sparse))
+    return copy
+
+
+_verified.register_fake(lambda result, *_: torch.empty_like(result))
+_verified.register_autograd(lambda _, grad: (grad, None, None, None, None))
