@@ -51,6 +51,21 @@ impl Kernels {
         vectorized!(self, s => s.crc_bytes(state, bytes))
     }
 
+    /// Copies `indices` into the start of `rows`, and returns whether all are in `0..limit`.
+    #[doc(hidden)]
+    #[deprecated = "pooling reads the caller's indices in place"]
+    pub fn narrow_indices<I: Copy + Into<i64>>(
+        self,
+        indices: &[I],
+        limit: u32,
+        rows: &mut [u32],
+    ) -> bool {
+        rows.iter_mut().zip(indices).fold(true, |all, (row, &index)| {
+            *row = index.into() as u32;
+            all & (0..limit.into()).contains(&index.into())
+        })
+    }
+
     /// Advances a 32-bit digest over `bytes`. It shows whether memory has changed, and is about
     /// three times as fast as [`Kernels::crc32c`]. One flipped bit always changes it.
     #[doc(hidden)]

@@ -104,3 +104,13 @@ fn every_flipped_bit_gives_a_digest_of_its_own() {
     digests.dedup();
     assert_eq!(digests.len(), 801);
 }
+
+#[test]
+#[expect(deprecated)]
+fn narrowed_indices_are_held_to_their_limit() {
+    let (kernels, mut rows) = (Kernels::new(Backend::Scalar).unwrap(), [9; 3]);
+    assert!(kernels.narrow_indices(&[4_i64, 0], 5, &mut rows) && rows == [4, 0, 9]);
+    assert!(
+        !kernels.narrow_indices(&[5], 5, &mut rows) && !kernels.narrow_indices(&[-1], 5, &mut rows)
+    );
+}

@@ -249,6 +249,8 @@ unsafe fn pass<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const NARROW
             let (mut out, stride) =
                 (job.output(part.origin, stretch.bags.start), job.stride.wrapping_mul(size));
             let zero = s.fsplat(if D::KIND.param_bytes() == 0 { feature.zero() } else { 0.0 });
+            // If the compiler knew that its lanes are equal, both passes would add it in lane 0 alone.
+            let zero = if L::FULL { s.fmirror(zero) } else { zero };
             let (end, difference, mut receipt) =
                 (address(stretch.bags.end), &Cell::new(s.splat(0)), 0_usize);
             while reader.at < end {

@@ -76,7 +76,7 @@ const TABLE: &[(&str, Spec)] = {
         ("bag-f16-rows", Spec { format: RowFormat::f16(50), with: &[Borrowed], ..LONG }),
         ("bag-threads", Spec { bags: (1000, 20), scale: Scale::TwoThreads, ..LONG }),
         ("bag-small-sum", SMALL),
-        ("bag-small-1", Spec { format: RowFormat::fused(Bits::Four, 32), bags: (4, 1), ..SMALL }),
+        ("bag-small-1", Spec { format: RowFormat::fused(Bits::Four, 32), bags: (2, 1), ..SMALL }),
         ("bag-small-weights", Spec { format: RowFormat::fused(Bits::Four, 32), with: &[Weights], ..SMALL }),
         ("bag-small-floats", Spec { format: RowFormat::f16(32), with: &[Weights], ..SMALL }),
         ("bag-small-mean", Spec { with: &[Mean, F16], ..SMALL }),

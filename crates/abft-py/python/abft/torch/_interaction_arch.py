@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import torch
@@ -145,11 +145,10 @@ class InteractionArch(nn.Module):
         watches = (strict or recovers) and all(map(is_readable, (dense, sparse)))
         before = _digest(dense, sparse) if watches else None
         reason = bad_setting(options.check)
-        result: Tensor
         if not reason and self._takes_short_way(inner, dense, sparse):
             result, fault = self.op.compute(dense, sparse)
         else:
-            result = inner(dense, sparse)
+            result = cast(Tensor, inner(dense, sparse))
             if reason := reason or bad_call(result, dense, sparse):
                 self.op.skip(reason)
                 return result
