@@ -1,9 +1,9 @@
 //! A call on many features: validation, the split over threads, and dispatch.
 
-use super::address::CACHED_BYTES;
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
 use super::job::{Arrangement, Hit, Job, Outcome, Place};
+use super::prefetch::CACHED_BYTES;
 use super::task::{self, Share};
 use crate::backend::dispatch;
 use crate::error::{Error, holds_rows, within};

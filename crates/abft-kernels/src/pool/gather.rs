@@ -71,8 +71,8 @@ fn prefers_ledger<S: Simd>(part: &Part<'_>, kind: RowKind) -> bool {
     table.format.dim > 2 * LANES
         && !table.format.is_float()
         && *check != Check::Strict
-        && (part.job.precision == Precision::F32)
-        && (sum::has_registers::<S>(kind, &Rows::new(table, kind, true)))
+        && part.job.precision == Precision::F32
+        && sum::has_registers::<S>(kind, &Rows::new(table, kind, true))
 }
 
 /// Gathers and judges `bags` of a feature and returns true, unless they need the general loops.
@@ -88,6 +88,9 @@ pub(super) unsafe fn run<S: Simd>(
     outcome: &mut Outcome,
 ) -> bool {
     let (job, feature) = (part.job, part.feature);
+    if const { S::RESIDENT == 0 } {
+        return false;
+    }
     let Some(kind) = feature.table.format.kind().filter(|&kind| suits(s, part, kind, &bags)) else {
         return false;
     };
@@ -201,21 +204,23 @@ unsafe fn blame<S: Simd>(
 #[inline(always)]
 fn select<S: Simd>(kind: RowKind, part: &Part<'_>) -> Option<[Pass<S>; 2]> {
     let (table, narrow) = (&part.feature.table, part.job.precision != Precision::F32);
-    with_decoder!(kind, D => {
-        if const { !is_tuned::<S, D>() } {
-            return None;
-        }
+    with_decoder!(kind, D => if const { !is_tuned::<S, D>() } { None } else {
         macro_rules! passes {
             ($vectors:literal, $narrow:literal) => {
                 Some([pass::<S, D, Off, $vectors, $narrow>, pass::<S, D, Confirm, $vectors, $narrow>])
             };
         }
-        match table.format.dim {
-            _ if narrow => if const { D::KIND.param_bytes() > 0 } { passes!(0, true) } else { None },
-            16 if const { is_common::<D>() } && Rows::new(table, D::KIND, true).is_dense() => passes!(1, false),
-            32 if const { is_common::<D>() } && Rows::new(table, D::KIND, true).is_dense() => passes!(2, false),
-            _ => passes!(0, false),
+        if narrow {
+            return if const { D::KIND.param_bytes() > 0 } { passes!(0, true) } else { None };
         }
+        if const { is_common::<D>() } && Rows::new(table, D::KIND, true).is_dense() {
+            match table.format.dim {
+                16 => return passes!(1, false),
+                32 => return passes!(2, false),
+                _ => {}
+            }
+        }
+        passes!(0, false)
     })
 }
 

@@ -1,8 +1,8 @@
 //! A validated batch, and what its tasks find.
 
-use super::address::rows_ahead;
 use super::feature::{Cause, Feature};
 use super::finish::Precision;
+use super::prefetch::rows_ahead;
 use crate::threads::{Shared, concat};
 
 /// Where each feature's outputs are.

@@ -97,6 +97,12 @@ impl Ints<'_> {
         sum as usize
     }
 
+    /// [`Self::sum`] for the many places that are not worth a copy of its loops.
+    #[inline(never)]
+    fn sum_apart(self, count: usize) -> usize {
+        self.sum(count)
+    }
+
     #[inline(always)]
     fn is_same(self, other: Self) -> bool {
         self.low_halves() == other.low_halves() && self.len() == other.len()
@@ -160,7 +166,7 @@ impl Lookups<'_> {
             Division::Ends { ends, base } => {
                 ends.get(bag - 1).map_or(len, |end| (end as usize).wrapping_sub(base))
             }
-            Division::Lengths(lengths) => lengths.sum(bag),
+            Division::Lengths(lengths) => lengths.sum_apart(bag),
             Division::Singles => bag,
         };
         start.min(len)

@@ -4,7 +4,8 @@
 //! and `chunk` takes their bags a few dozen at a time. For those, `sum` and `reader` add up the rows
 //! and take their CRCs on the way, `finish` turns the sums into outputs, and `judge` holds them against
 //! the caller's arguments: by the checks in `quick`, and where those cannot tell, by those in `exact`.
-//! Bags of one row each take a shorter way, through `gather`. A kind of row is a decoder in `decode`, and an entry in `format`.
+//! Bags of one row each take a shorter way, through `gather`.
+//! A kind of row is a decoder in `decode`, and an entry in `format`.
 
 mod address;
 mod batch;
@@ -18,6 +19,7 @@ mod gather;
 mod job;
 mod judge;
 mod lookups;
+mod prefetch;
 mod pruning;
 mod quick;
 mod reader;

@@ -1,8 +1,9 @@
 //! One step of the inner loops: a few rows are added to the sums, and checked on the way.
 
-use super::address::{BURST_FROM, NEAR, NEAR_FROM, Rows};
+use super::address::Rows;
 use super::decode::{Decoder, read};
 use super::format::CHECK_BYTES;
+use super::prefetch::Scout;
 use super::word::{self, FloatSum};
 use super::work::{Entry, Evidence, Level, Walk};
 use crate::simd::{LANES, Simd, opaque};
@@ -55,11 +56,7 @@ pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
     pub(super) step: usize,
     /// The weight of the next row to be added, or null.
     weight: *const f32,
-    ahead: usize,
-    /// The index at which the pages of further rows are looked for.
-    burst: *const u8,
-    /// The indices below this have a row to prefetch.
-    prefetching: *const u8,
+    scout: Scout,
     /// The entry of the bag so far.
     totals: S::Pair,
     paper: paper::BagCheck,
@@ -87,17 +84,13 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
             (rows.checks, rows.check_stride) = (rows.start.wrapping_add(len), rows.stride);
             rows.last = if L::READS_CHECKS { rows.stride } else { len } - 1;
         }
-        let prefetching =
-            if walk.ahead == 0 { 0 } else { walk.limit.addr().saturating_sub(walk.ahead) };
         Self {
             s,
             rows,
             at: walk.first,
             step: walk.step,
             weight: walk.weights,
-            ahead: walk.ahead,
-            burst: walk.first,
-            prefetching: walk.limit.with_addr(prefetching),
+            scout: Scout::new(walk),
             totals: s.pair([0.0; 2]),
             paper: paper::BagCheck::new(dim),
             pattern: D::pattern(s),
@@ -154,44 +147,11 @@ impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTOR
     /// There must be `R` more indices.
     #[inline(always)]
     unsafe fn advance<const R: usize>(&mut self) {
-        let (s, len, checked) = (self.s, self.value_bytes() + Self::PARAM_BYTES, L::READS_CHECKS);
-        if len > BURST_FROM && self.at >= self.burst {
-            cold_path();
-            let end = self.burst.wrapping_add(self.ahead / 2).min(self.prefetching);
-            while self.burst < end {
-                // SAFETY: the index `ahead` of one below `prefetching` exists.
-                let index = u32::from_ne_bytes(unsafe { read(self.burst.add(self.ahead)) });
-                self.rows.find_page(s, index, checked);
-                self.burst = self.burst.with_addr(opaque(self.burst.addr() + self.step));
-            }
-            if end == self.prefetching {
-                self.burst = end.with_addr(usize::MAX);
-            }
-        }
-        if self.at.wrapping_add((R - 1) * self.step) < self.prefetching {
-            for r in 0..R {
-                let later = |bytes: usize| {
-                    // SAFETY: the indices up to `ahead` of one below `prefetching` exist, and
-                    // `ahead` is at least `NEAR` indices.
-                    u32::from_ne_bytes(unsafe { read(self.at.add(r * self.step + bytes)) })
-                };
-                self.rows.lines::<VECTORS>(
-                    later(self.ahead),
-                    len,
-                    checked,
-                    #[inline(always)]
-                    |line| s.prefetch::<true>(line),
-                );
-                if len > NEAR_FROM && !L::SECOND {
-                    self.rows.lines::<VECTORS>(
-                        later(NEAR * self.step),
-                        len,
-                        checked,
-                        #[inline(always)]
-                        |line| s.prefetch::<false>(line),
-                    );
-                }
-            }
+        // The scalar backend has no way to prefetch.
+        if const { S::RESIDENT > 0 } {
+            let rows = (&self.rows, self.value_bytes() + Self::PARAM_BYTES);
+            // SAFETY: the caller's contract.
+            unsafe { self.scout.request::<S, L, VECTORS, R>(self.s, rows, (self.at, self.step)) };
         }
         self.at = self.at.wrapping_add(R * self.step);
     }

@@ -1,9 +1,9 @@
 //! The indices that the loops read: the caller's own, or a copy with padding and pruning resolved.
 
-use super::address::CACHED_BYTES;
 use super::feature::Feature;
 use super::job::Outcome;
 use super::lookups::{Ints, typed, wide};
+use super::prefetch::CACHED_BYTES;
 use super::pruning::{PRUNED, unchecked_row};
 use crate::simd::Simd;
 use std::ops::Range;

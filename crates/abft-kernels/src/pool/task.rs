@@ -6,6 +6,7 @@ use super::feature::{Check, Feature};
 use super::gather;
 use super::job::{Job, Outcome, Part, Place};
 use super::lookups::{Ints, typed, wide};
+use super::prefetch::{self, Burst};
 use super::pruning::unchecked_row;
 use crate::scratch::with_local;
 use crate::simd::Simd;
@@ -50,7 +51,7 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, share: &Share) -> Outcome
                 let mut origin =
                     features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
                 let (mut outcome, mut requested, mut lead) = (Outcome::default(), from.0, 0);
-                let mut requests = Requests { lines: [std::ptr::null(); _], count: 0 };
+                let mut burst = Burst::EMPTY;
                 for (number, feature) in features.iter().enumerate().skip(from.0) {
                     while requested < features.len() && (requested <= number + 1 || lead < LEAD) {
                         let later = &features[requested];
@@ -59,11 +60,11 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, share: &Share) -> Outcome
                             job,
                             later,
                             share.bags(requested, later),
-                            &mut requests,
+                            &mut burst,
                         );
                         requested += 1;
                     }
-                    requests.issue(s);
+                    burst.issue(s);
                     lead = lead
                         .saturating_sub(feature.lookups.indices.len().min(job.rows_ahead(feature)));
                     let (part, bags) =
@@ -84,30 +85,6 @@ pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, share: &Share) -> Outcome
     })
 }
 
-/// Lines that are about to be prefetched, in a [burst](super::address::BURST_FROM).
-struct Requests {
-    lines: [*const u8; 64],
-    count: usize,
-}
-
-impl Requests {
-    #[inline(always)]
-    fn push<S: Simd>(&mut self, s: S, line: *const u8) {
-        if self.count >= self.lines.len() {
-            self.issue(s);
-        }
-        self.lines[self.count] = line;
-        self.count += 1;
-    }
-
-    #[inline(always)]
-    fn issue<S: Simd>(&mut self, s: S) {
-        for &line in self.lines.iter().take(std::mem::take(&mut self.count)) {
-            s.prefetch::<true>(line);
-        }
-    }
-}
-
 /// Prefetches the first rows of `bags`, which the loop itself will not, and returns how many they are.
 #[inline(always)]
 fn request_first_rows<S: Simd>(
@@ -115,7 +92,7 @@ fn request_first_rows<S: Simd>(
     job: &Job<'_>,
     feature: &Feature<'_>,
     bags: Range<usize>,
-    requests: &mut Requests,
+    burst: &mut Burst,
 ) -> usize {
     let ahead = job.rows_ahead(feature);
     let (Some(kind), 1..) = (feature.table.format.kind(), ahead) else { return 0 };
@@ -130,7 +107,7 @@ fn request_first_rows<S: Simd>(
         let index = wide(index) as u32;
         let entry = feature.map.and_then(|map| map.get(index as usize));
         let row = entry.map_or(index, |&entry| unchecked_row(entry));
-        rows.lines::<0>(row, len, checked, #[inline(always)] |line| requests.push(s, line));
+        prefetch::lines::<0>(&rows, row, (len, checked), |line| burst.push(s, line));
     });
     first.len()
 }

@@ -20,7 +20,7 @@ pub(super) struct Walk {
     pub(super) limit: *const u8,
     pub(super) weights: *const f32,
     /// How many bytes further on the index to prefetch is: 0 for none, or else at least
-    /// [`NEAR`](super::address::NEAR) steps.
+    /// [`NEAR`](super::prefetch::NEAR) steps.
     pub(super) ahead: usize,
 }
 
