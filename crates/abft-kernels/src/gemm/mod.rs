@@ -20,7 +20,7 @@ mod weights;
 
 pub use crate::tile::stage::Activations;
 pub use job::{Cause, Check};
-pub use packed::{Packed, StoredRow};
+pub use packed::{MAX_PAPER_K, Packed, StoredRow};
 pub use params::{Bias, Columns, Destination, PerColumn, Requantize, RowQuant};
 pub use run::Gemm;
 pub use source::{MAX_WIDE_K, Source};

@@ -18,6 +18,10 @@ pub struct Packed {
     pub(super) weights: Weights,
 }
 
+/// The longest product with the paper's column, whose weights go up to 126.
+#[doc(hidden)]
+pub const MAX_PAPER_K: usize = i32::MAX as usize / (255 * 126);
+
 fn layout_of<S: Isa>(_: S) -> Layout {
     S::LAYOUT
 }
@@ -27,14 +31,14 @@ impl Packed {
     ///
     /// # Errors
     /// If n is above [`MAX_N`], k is above [`MAX_WIDE_K`], the bytes do not fit the shape, or a
-    /// product could overflow. The paper's column can above a k of 66,837, and nothing can up to [`abft_core::gemm::MAX_K`].
+    /// product could overflow, which none can up to a k of [`abft_core::gemm::MAX_K`]. With the
+    /// paper's column, k is at most 66,837.
     pub fn new(kernels: Kernels, source: &Source<'_>, paper_column: bool) -> Result<Self, Error> {
         let &Source { bytes, n, k, .. } = source;
         within("n", n, 0, MAX_N)?;
         within("k", k, 0, MAX_WIDE_K)?;
         within("the number of weights", bytes.len(), n.saturating_mul(k), n.saturating_mul(k))?;
-        // The paper's column has weights of up to 126.
-        let longest = if paper_column { i32::MAX as usize / (255 * 126) } else { k };
+        let longest = if paper_column { MAX_PAPER_K } else { k };
         within("k, for the paper's check", k, 0, longest)?;
         if let Some((column, reach)) = source.overflow(|_| 0) {
             return Err(Error::Overflow { column, reach });

@@ -151,6 +151,7 @@ impl Batch<'_> {
         // The arguments are read again, so that the job's copies of them are checked too.
         let (Self { features, arrangement }, (out, _, precision)) =
             (*black_box(self), black_box(&mut destination).parts());
+        let same_type = precision == job.precision;
         let job = Job { features, arrangement, out: Shared(out), stride, precision, ..job };
         let (mut receipt, mut origin) = (0_usize, 0_usize);
         for feature in features {
@@ -158,7 +159,7 @@ impl Batch<'_> {
                 receipt.wrapping_add(job.receipt(job.output(origin, 0), feature.lookups.count));
             origin = origin.wrapping_add(job.extent(feature));
         }
-        Ok(if receipt == outcome.receipt {
+        Ok(if same_type && receipt == outcome.receipt {
             outcome.hits
         } else {
             self.with_all_checked_bags(outcome.hits)

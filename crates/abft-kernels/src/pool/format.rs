@@ -60,6 +60,7 @@ impl RowLayout {
     const ALL: [Self; 4] = [Self::Fused, Self::Tbe, Self::Float, Self::Bfloat];
 
     /// `fused`, `tbe`, `float` or `bfloat`, as saved files and Python have it.
+    #[doc(hidden)]
     #[must_use]
     pub const fn name(self) -> &'static str {
         match self {
@@ -149,6 +150,7 @@ impl RowFormat {
     }
 
     /// The format with this [layout name](RowLayout::name) and width, if they go together.
+    #[doc(hidden)]
     #[must_use]
     pub fn named(layout: &str, bits: u32, dim: usize) -> Option<Self> {
         let layout = RowLayout::ALL.into_iter().find(|known| known.name() == layout)?;

@@ -6,12 +6,13 @@
 
 use super::address::Rows;
 use super::chunk::{self, Scratch};
-use super::decode::{Decoder, with_decoder};
+use super::decode::{Decoder, read, with_decoder};
 use super::feature::{Cause, Check, Feature};
 use super::finish::{self, Precision};
 use super::format::RowKind;
 use super::job::{Hit, Outcome, Part};
-use super::lookups::Scaling;
+use super::lookups::{Lookups, Scaling};
+use super::pruning::PRUNED;
 use super::reader::{Reader, Slot};
 use super::sum::{self, is_common, is_tuned};
 use super::work::{Confirm, Level, Off, Walk};
@@ -43,9 +44,19 @@ struct Stretch {
 /// [`Job`](super::job::Job) requires. The bags must be this task's, and lie below the limit.
 type Pass<S> = unsafe fn(S, &Part<'_>, &Stretch) -> (Option<Cause>, usize);
 
-/// Whether `bags` are each a copy of one row, and the general loops would take longer.
+/// Whether `bags` are each a copy of the row that the index at its own position names.
 #[inline(always)]
-fn suits<S: Simd>(s: S, part: &Part<'_>, kind: RowKind, bags: &Range<usize>) -> bool {
+fn are_copies<S: Simd>(s: S, lookups: &Lookups<'_>, bags: &Range<usize>) -> bool {
+    lookups.count == lookups.indices.len()
+        && lookups.weights.is_none()
+        && !matches!(lookups.scaling, Scaling::Each(_))
+        && (bags.start == 0 || lookups.start(bags.start) == bags.start)
+        && lookups.are_singles(s, bags)
+}
+
+/// Whether this is the better way for so many bags of one row each.
+#[inline(always)]
+fn suits<S: Simd>(part: &Part<'_>, count: usize) -> bool {
     let feature = part.feature;
     #[cfg(feature = "inject")]
     if feature.hook.is_some()
@@ -53,26 +64,22 @@ fn suits<S: Simd>(s: S, part: &Part<'_>, kind: RowKind, bags: &Range<usize>) -> 
     {
         return false;
     }
-    let lookups = &feature.lookups;
-    lookups.count == lookups.indices.len()
-        && !matches!(feature.check, Check::Paper(_))
-        && lookups.weights.is_none()
-        && !matches!(lookups.scaling, Scaling::Each(_))
-        && (bags.len() <= FEW || !prefers_ledger::<S>(part, kind))
-        && (bags.start == 0 || lookups.start(bags.start) == bags.start)
-        && lookups.are_singles(s, bags)
+    !matches!(feature.check, Check::Paper(_)) && (count <= FEW || !prefers_ledger::<S>(part))
 }
 
 /// Whether the rows are so long that adding up their outputs costs less than computing them again,
 /// and have a loop that keeps them in registers.
 #[inline(always)]
-fn prefers_ledger<S: Simd>(part: &Part<'_>, kind: RowKind) -> bool {
+fn prefers_ledger<S: Simd>(part: &Part<'_>) -> bool {
     let Feature { table, check, .. } = part.feature;
     table.format.dim > 2 * LANES
         && !table.format.is_float()
         && *check != Check::Strict
         && part.job.precision == Precision::F32
-        && sum::has_registers::<S>(kind, &Rows::new(table, kind, true))
+        && table
+            .format
+            .kind()
+            .is_some_and(|kind| sum::has_registers::<S>(kind, &Rows::new(table, kind, true)))
 }
 
 /// Gathers and judges `bags` of a feature and returns true, unless they need the general loops.
@@ -88,13 +95,17 @@ pub(super) unsafe fn run<S: Simd>(
     outcome: &mut Outcome,
 ) -> bool {
     let (job, feature) = (part.job, part.feature);
-    if const { S::RESIDENT == 0 } {
+    if const { S::RESIDENT == 0 }
+        || !suits::<S>(part, bags.len())
+        || !are_copies(s, &feature.lookups, &bags)
+    {
         return false;
     }
-    let Some(kind) = feature.table.format.kind().filter(|&kind| suits(s, part, kind, &bags)) else {
+    // Each pass is chosen on its own, or one fault could make both take f16 for bf16.
+    let (Some([write, _]), Some([_, confirm])) = (select::<S>(part), select::<S>(black_box(part)))
+    else {
         return false;
     };
-    let Some([write, confirm]) = select::<S>(kind, part) else { return false };
     let Some((origin, step)) =
         staging::indices(s, feature, bags.clone(), &mut memory.rows, outcome)
     else {
@@ -156,7 +167,7 @@ pub(super) unsafe fn run<S: Simd>(
             }
         }
     }
-    if !black_box(feature).lookups.are_singles(s, &bags) {
+    if !are_copies(s, &black_box(feature).lookups, &bags) {
         doubts = vec![(bags, Cause::Bookkeeping)];
     }
     if !doubts.is_empty() {
@@ -202,9 +213,9 @@ unsafe fn blame<S: Simd>(
 
 /// The pass that writes the outputs of a part and the one that confirms them, if there are any.
 #[inline(always)]
-fn select<S: Simd>(kind: RowKind, part: &Part<'_>) -> Option<[Pass<S>; 2]> {
+fn select<S: Simd>(part: &Part<'_>) -> Option<[Pass<S>; 2]> {
     let (table, narrow) = (&part.feature.table, part.job.precision != Precision::F32);
-    with_decoder!(kind, D => if const { !is_tuned::<S, D>() } { None } else {
+    with_decoder!(table.format.kind()?, D => if const { !is_tuned::<S, D>() } { None } else {
         macro_rules! passes {
             ($vectors:literal, $narrow:literal) => {
                 Some([pass::<S, D, Off, $vectors, $narrow>, pass::<S, D, Confirm, $vectors, $narrow>])
@@ -258,6 +269,7 @@ unsafe fn pass<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const NARROW
             let zero = if L::FULL { s.fmirror(zero) } else { zero };
             let (end, difference, mut receipt) =
                 (address(stretch.bags.end), &Cell::new(s.splat(0)), 0_usize);
+            let mut strays = false;
             while reader.at < end {
                 let (get, put) = (
                     #[inline(always)]
@@ -289,6 +301,7 @@ unsafe fn pass<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const NARROW
                 if let Some(row) = reader.take::<1>() {
                     reader.add::<1, true>(row, get, put);
                 } else {
+                    strays |= L::FULL && u32::from_ne_bytes(read(reader.at)) != PRUNED;
                     reader.skip();
                     if !L::FULL {
                         from_raw_parts_mut(out, dim * size).fill(0);
@@ -300,7 +313,10 @@ unsafe fn pass<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const NARROW
             }
             let differs = !s.is_zero(difference.get());
             let row = (reader.evidence().syndrome != 0).then_some(Cause::Row);
-            (row.or(differs.then_some(Cause::Sum)), receipt)
+            (
+                row.or(strays.then_some(Cause::Bookkeeping)).or(differs.then_some(Cause::Sum)),
+                receipt,
+            )
         },
     )
 }

@@ -23,7 +23,8 @@ const TINY_BYTES: usize = 2 << 10;
 pub(super) const NEAR: usize = 8;
 const NEAR_FROM: usize = 48;
 
-/// The first lines of rows longer than this are requested in bursts.
+/// The first lines of rows longer than this are requested in bursts. Half of it is enough where the
+/// check words lie elsewhere, and so each row has two pages to find.
 const BURST_FROM: usize = 64;
 
 /// How many rows ahead of their use the rows of `table` are requested: at least [`NEAR`], or 0 if
@@ -91,7 +92,7 @@ impl Scout {
         // `ahead` is at least `NEAR` indices.
         let later =
             |at: *const u8, bytes: usize| u32::from_ne_bytes(unsafe { read(at.add(bytes)) });
-        if len > BURST_FROM && at >= self.burst {
+        if len > BURST_FROM >> usize::from(rows.beside) && at >= self.burst {
             cold_path();
             let last = self.burst.wrapping_add(self.ahead / 2).min(self.end);
             while self.burst < last {
