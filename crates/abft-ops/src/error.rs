@@ -74,11 +74,17 @@ impl Error {
 impl From<abft_kernels::Error> for Error {
     #[cold]
     fn from(error: abft_kernels::Error) -> Self {
-        use abft_kernels::Error::{Memory, Overflow, Unavailable, UnknownBackend};
+        use abft_kernels::Error::{
+            Memory, Overflow, Range, RowFormat, Unavailable, UnknownBackend,
+        };
         let kind = match error {
             UnknownBackend(_) | Unavailable(_) => InputErrorKind::Backend,
             Memory(_) | Overflow { .. } => InputErrorKind::Limit,
-            _ => InputErrorKind::Shape,
+            Range { .. } => InputErrorKind::Shape,
+            RowFormat { .. } => InputErrorKind::Value,
+            ref other => {
+                unreachable!("the kernels are pinned to this version, and have no {other:?}")
+            }
         };
         Self::input(kind, format_args!("{error}"))
     }

@@ -37,5 +37,5 @@ pub use seal::Seal;
 
 /// The examples of the manual.
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/rust.md")]
+#[doc = include_str!("manual.md")]
 struct Manual;

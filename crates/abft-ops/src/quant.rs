@@ -129,7 +129,7 @@ impl Quant {
     }
 
     fn require_intact(&self) -> Result<(), Error> {
-        let fault = || Fault::stored(Operator::Linear, Cause::Parameters, Vec::new()).into();
+        let fault = || Fault::stored(Operator::Conversion, Cause::Parameters, Vec::new()).into();
         if self.is_intact() { Ok(()) } else { Err(fault()) }
     }
 

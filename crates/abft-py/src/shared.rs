@@ -73,8 +73,9 @@ impl Counts {
     }
 
     /// Counts a fault that Python found in a call that is counted already.
-    fn add_fault(&self) {
+    fn add_fault(&self, recovered: bool) {
         self.0[1].fetch_add(1, Relaxed);
+        self.0[2].fetch_add(recovered.into(), Relaxed);
     }
 
     fn read(&self) -> [u64; 3] {

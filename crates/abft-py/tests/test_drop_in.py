@@ -3,6 +3,9 @@
 import copy
 import functools
 import io
+import re
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -51,6 +54,11 @@ def test_torchao(dtype, arguments):
     with pytest.raises(abft.SoftError):
         twin(x)
     assert twin[0].stats.faults == 2
+
+    twin = protect(model, "recover")
+    twin(x)
+    twin[0]._target.derived[0].view(torch.int32)[-1, 3] ^= 1 << 22
+    assert same(twin(x), model(x)) and twin[0].stats == abft.Stats(2, 1, 1)
 
 
 def test_a_weight_only_layer_of_torchao_is_reported():
@@ -178,6 +186,34 @@ def test_what_cannot_be_converted_stops_nothing_else():
         quantize(nn.EmbeddingBag(4, 4), bits=3)
 
 
+def test_a_layer_beyond_the_limits_stops_nothing_else():
+    model = nn.Sequential(nn.Linear(1, 262_145), nn.Linear(4, 4))
+    with pytest.warns(UserWarning, match="0 .*262145"):
+        twin = quantize(model)
+    assert list(unprotected(twin)) == ["0"] and isinstance(twin[1], ProtectedModule)
+
+
+@pytest.mark.parametrize(
+    ("setup", "words"),
+    [
+        ("import os; os.environ['ABFT_BACKEND'] = 'avx3'", "ValueError: .*avx3"),
+        ("torch.__version__ = '2.9.1+cpu'", "ImportError: .*2.14.1 or later, not 2.9.1"),
+    ],
+)
+def test_a_bad_environment_is_an_error(setup, words):
+    code = f"import torch; {setup}; import abft.torch; abft.torch.quantize(torch.nn.Linear(4, 4))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert re.search(words, run.stderr)
+
+
+def test_a_weight_that_is_assigned_at_the_same_address_is_taken():
+    twin = protect(nn.Embedding(5, 4), float_tables=True)
+    twin.weight = nn.Parameter(twin.weight.data.mul_(2)[:3])
+    assert same(twin(torch.tensor([2])), twin.weight.data[2:])
+    with pytest.raises(IndexError):
+        twin(torch.tensor([3]))
+
+
 def test_a_model_with_a_lock_is_converted_in_place():
     model = Hooked()
     model.lock, model.layers = threading.Lock(), [model.layer]
@@ -232,3 +268,16 @@ def test_what_release_0_1_0_saved(name):
     torch.save(pickled, legacy, _use_new_zipfile_serialization=False)
     for model in [pickled, fresh, torch.load(io.BytesIO(legacy.getvalue()), weights_only=False)]:
         assert same(model(x), expected) and unprotected(model) == {}
+
+
+@pytest.mark.parametrize("name", ["torchao", "float_bag", "float_lookup", "tbe", "interaction"])
+def test_what_release_0_1_1_saved(name):
+    from data.make import later_models
+
+    path = Path(__file__).parent / "data/release-0.1.1.pt"
+    pickled, state, inputs, expected = torch.load(path, weights_only=False)[name]
+    fresh = later_models()[name][0]
+    fresh.load_state_dict(state)
+    # Like FBGEMM's own, a bare TBE has no rows in its state_dict.
+    for model in [pickled] if name == "tbe" else [pickled, fresh]:
+        assert same(model(*inputs), expected) and model.stats.checks == 1

@@ -150,7 +150,7 @@ def test_a_graph_of_the_wrapper_still_verifies(arch, record):
     gradients = [torch.autograd.grad(y, inputs, theirs.detach()) for y in (ours, theirs)]
     assert all(map(torch.equal, *gradients))
     with pytest.raises(abft.SoftError):
-        torch.ops.abft.verified_interaction(theirs * 1.01, *inputs, wrapper.op.key)
+        torch.ops.abft.verified_interaction(theirs * 1.01, *inputs, wrapper.op._key)
 
 
 def test_reduced_precision_is_left_unchecked_with_a_warning(arch):

@@ -181,3 +181,19 @@ def test_a_torchrec_that_rounds_otherwise_computes_its_own_result(monkeypatch):
     monkeypatch.setattr(InteractionArch, "forward", in_doubles)
     arch, inputs = InteractionArch(3), vectors()
     assert torch.equal(protect(nn.Sequential(arch))[0](*inputs), arch(*inputs))
+
+
+def test_forward_mode_gradients_stay():
+    arch, (dense, sparse) = InteractionArch(3), vectors()
+    forward_ad = torch.autograd.forward_ad
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(dense, torch.ones_like(dense))
+        ours, theirs = (forward_ad.unpack_dual(m(dual, sparse)) for m in (protect(arch), arch))
+        assert torch.equal(ours.tangent, theirs.tangent)
+
+
+def test_a_loop_that_scrubs_every_module_ends():
+    twin, cursor = protect(InteractionArch(3)), abft.ScrubCursor()
+    twin.op.verify()
+    twin.op.scrub(cursor, 1)
+    assert cursor.passes == 1

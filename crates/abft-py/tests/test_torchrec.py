@@ -283,3 +283,18 @@ def test_the_benchmark_runs():
     command = [sys.executable, script, *"--rows 100 --seconds 0 --threads 1".split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert (done.returncode, "| 1 | 128 |" in done.stdout) == (0, True), done.stderr
+
+
+def test_one_cursor_scrubs_all_tables_of_a_tbe():
+    twin, cursor, found = protect(tbe()), abft.ScrubCursor(), []
+    twin.op.verify()
+    for row, table in enumerate(twin.ops):
+        abft.inject.flip_row(table, row + 1)
+    while cursor.passes < 2:
+        try:
+            twin.op.scrub(cursor, 64)
+        except abft.SoftError as fault:
+            found += fault.stored_rows
+    assert found == [1, 2, 1, 2]
+    with pytest.raises(abft.SoftError):
+        twin.op.verify()

@@ -3,8 +3,8 @@
 //! The tests of `abft-ops` turn that feature on, which changes the kernels. `cargo xtask ci plain`
 //! builds this file alone and optimized, so that it runs the code that users get.
 
-use abft_ops::{Backend, Bits, Check, OnFault, Options, RowFormat};
-use abft_testkit::{BagCase, LinearCase, seeded};
+use abft_ops::{Backend, Bags, Bits, Check, EmbeddingBag, Features, OnFault, Options, RowFormat};
+use abft_testkit::{BagCase, InteractionCase, LinearCase, float_bits, seeded};
 
 fn every_option() -> impl Iterator<Item = Options> {
     let checks = [Check::Off, Check::Paper, Check::Default, Check::Strict];
@@ -45,5 +45,40 @@ fn calls_that_are_split_over_threads_match_the_reference() {
         let bags = BagCase::with_shape(rng, formats[seed], 5000, [0, 1, 90].repeat(400));
         let linear = LinearCase::with_shape(rng, shape);
         pool.install(|| assert_both(&linear, &bags));
+    }
+}
+
+#[test]
+fn interactions_match_the_reference() {
+    for seed in 0..100 {
+        let case = InteractionCase::generate(&mut seeded(seed));
+        let (inputs, expected) = (case.inputs(), case.expected());
+        for options in every_option() {
+            let mut out = vec![7.0_f32; expected.len()];
+            case.build(options).unwrap().run(case.vectors(&inputs), &mut out).unwrap();
+            assert!(out.iter().map(|x| x.to_bits()).eq(expected.iter().copied()), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn many_tables_on_many_threads_match_the_reference() {
+    const REQUESTS: usize = 4000;
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    let shapes = [(RowFormat::fused(Bits::Eight, 16), 1), (RowFormat::tbe(Bits::Four, 50), 3)];
+    let cases = shapes.map(|(format, length)| {
+        let case = BagCase::with_shape(&mut seeded(0), format, 5000, vec![length; REQUESTS]);
+        BagCase { weights: None, mean: false, padding_idx: None, output: 0, gaps: (0, 0), ..case }
+    });
+    let indices = cases.each_ref().map(|case| &case.indices[..]).concat();
+    let lengths = shapes.map(|(_, length)| [length as i32; REQUESTS]);
+    let features = Features::new(Bags::with_lengths(&indices, lengths.as_flattened()));
+    let [first, second] = cases.each_ref().map(BagCase::expected);
+    let expected = first.chunks(16).zip(second.chunks(50)).flat_map(|(a, b)| [a, b].concat());
+    for options in every_option().filter(|options| options.check != Check::Paper) {
+        let tables = cases.each_ref().map(|case| case.build(options).unwrap());
+        let mut out = vec![7.0_f32; REQUESTS * 66];
+        pool.install(|| EmbeddingBag::run_batched(&tables.each_ref(), features, &mut out)).unwrap();
+        assert!(out.into_iter().map(float_bits).eq(expected.clone()), "{options:?}");
     }
 }

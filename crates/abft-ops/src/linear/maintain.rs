@@ -2,9 +2,10 @@
 
 use super::Linear;
 use super::params::{Array, Params};
+use crate::error::ensure;
 use crate::error::resize;
 use crate::{Cause, Check, Error, Fault, Operator, Options, ScrubCursor};
-use abft_kernels::gemm::{Packed, Source};
+use abft_kernels::gemm::{MAX_PAPER_K, Packed, Source};
 
 /// A weight that [`Linear::repair`] put right. Weights given as u8 are stored 128 lower.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +26,13 @@ fn corrupted(cause: Cause, inputs: Vec<usize>) -> Error {
 }
 
 pub(super) fn pack(source: &Source<'_>, options: &Options) -> Result<Packed, Error> {
-    Ok(Packed::new(options.kernels()?, source, options.check == Check::Paper)?)
+    let (k, paper) = (source.k, options.check == Check::Paper);
+    ensure!(
+        !paper || k <= MAX_PAPER_K,
+        Limit,
+        "k is {k}, above the {MAX_PAPER_K} that the paper's check allows"
+    );
+    Ok(Packed::new(options.kernels()?, source, paper)?)
 }
 
 /// What one reading of all packed weights shows.

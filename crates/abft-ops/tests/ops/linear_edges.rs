@@ -220,7 +220,7 @@ fn the_widest_product_that_fits_is_exact_and_the_next_names_its_column() {
     let paper = abft_ops::Options::new().check(abft_ops::Check::Paper);
     refused(
         Linear::builder(Weights::nk(&[-1_i8; 70_000], 1, 70_000)).options(paper).build(),
-        Shape,
+        Limit,
         "is 70000",
     );
     b[k] = 0;

@@ -10,7 +10,7 @@ class SoftError(RuntimeError):
     __module__ = "abft"
 
     operator: str = ""
-    """``"Linear"`` or ``"EmbeddingBag"``."""
+    """``"Linear"``, ``"EmbeddingBag"`` or ``"Interaction"``."""
     cause: str = ""
     """The check that failed, such as ``"product"`` or ``"table-row"``."""
     persistence: str = "unknown"

@@ -1,6 +1,8 @@
 """Writes the fixtures of a release. Run it with that release installed, and keep its output."""
 
+import importlib.metadata
 import sys
+import warnings
 
 import abft
 import abft.torch
@@ -36,7 +38,39 @@ def models() -> dict[str, tuple[nn.Module, torch.Tensor]]:
     }
 
 
+def later_models() -> dict[str, tuple[nn.Module, tuple[torch.Tensor, ...]]]:
+    """The kinds that release 0.1.1 added, each with its inputs."""
+    from fbgemm_gpu import split_table_batched_embeddings_ops_inference as inference
+    from fbgemm_gpu.split_embedding_configs import SparseType
+    from torchao.quantization import Int8DynamicActivationInt8WeightConfig, quantize_
+    from torchrec.models.dlrm import InteractionArch
+
+    layer, bags = nn.Sequential(nn.Linear(8, 4)), torch.randint(9, (3, 4))
+    quantize_(layer, Int8DynamicActivationInt8WeightConfig())
+    kinds = SparseType.INT4, SparseType.FP16
+    specs = [(kind.value, 9, 8, kind, inference.EmbeddingLocation.HOST) for kind in kinds]
+    tbe = inference.IntNBitTableBatchedEmbeddingBagsCodegen(specs, device="cpu")
+    tbe.initialize_weights()
+    for rows, _ in tbe.split_embedding_weights(split_scale_shifts=False):
+        rows.random_(40, 60)  # Any two of these bytes are an ordinary float16.
+    # Products of whole numbers are the same on every CPU.
+    vectors = torch.randint(9, (3, 4, 8)).float()
+    originals = {
+        "torchao": (layer[0], (torch.randn(3, 8),)),
+        "float_bag": (nn.EmbeddingBag(9, 8, padding_idx=2), (bags,)),
+        "float_lookup": (nn.Embedding(9, 8).bfloat16(), (bags,)),
+        "tbe": (tbe, (bags.flatten().int(), torch.arange(0, 13, 3).int())),
+        "interaction": (InteractionArch(3), (vectors[:, 0].clone(), vectors[:, 1:].clone())),
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "abft found no")
+        return {n: (abft.torch.protect(m, float_tables=True), x) for n, (m, x) in originals.items()}
+
+
 if __name__ == "__main__":
     torch.manual_seed(1)
-    records = {name: (m, m.state_dict(), x, m(x)) for name, (m, x) in models().items()}
+    if importlib.metadata.version("abft") == "0.1.0":
+        records = {name: (m, m.state_dict(), x, m(x)) for name, (m, x) in models().items()}
+    else:
+        records = {name: (m, m.state_dict(), x, m(*x)) for name, (m, x) in later_models().items()}
     torch.save(records, sys.argv[1])

@@ -1,5 +1,6 @@
 """Checked modules for PyTorch models. Start with `protect` or `quantize`."""
 
+from . import _version as _version
 from ._convert import protect, quantize
 from ._interaction import interact
 from ._lent import refresh

@@ -38,6 +38,8 @@ def _each(
             if (result := convert(path or type(module).__name__, module)) is not None:
                 results.append((module, result))
         except (ValueError, IndexError) as error:
+            if "cannot allocate" in str(error):
+                raise
             reasons[path] = str(error)
     return results
 
@@ -98,6 +100,11 @@ def _is_float_layer(module: nn.Module) -> bool:
     return type(module) is nn.Linear and _floats.has_plain_weight(module)
 
 
+def _options(check: Check, on_fault: OnFault) -> abft.Options:
+    abft.backend()  # A bad ABFT_BACKEND must raise, and not pass for a flaw of each layer.
+    return abft.Options(check=check, on_fault=on_fault)
+
+
 def _is_tbe(module: nn.Module) -> bool:
     return TBE in sys.modules and type(module).__module__ == TBE
 
@@ -121,7 +128,7 @@ def protect(
     """
     from ._quantized import replacement
 
-    options, found = abft.Options(check=check, on_fault=on_fault), modules(model)
+    options, found = _options(check, on_fault), modules(model)
     reasons, tied = _read_directly(found), dict[int, abft.EmbeddingBag]()
 
     def twin(name: str, module: nn.Module) -> Any:
@@ -175,7 +182,7 @@ def quantize(
     With ``embeddings``, Embedding modules are quantized too, and all tables give the type of their
     weights, not always float32. With ``inplace``, ``model`` itself is changed.
     """
-    options, found = abft.Options(check=check, on_fault=on_fault), modules(model)
+    options, found = _options(check, on_fault), modules(model)
     registered = {id(module) for module in model.modules()}
     reasons = {path: "it is not registered" for path, it in found if id(it) not in registered}
     reasons.update(_read_directly(found))

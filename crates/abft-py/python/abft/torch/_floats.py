@@ -44,7 +44,7 @@ def _pool(
     """Rounds wherever PyTorch does. With padding or strided weights, it does not use FBGEMM."""
     if weights is not None and mode != "sum":
         raise ValueError(f"per_sample_weights need the mode 'sum', not {mode!r}")
-    op: abft.EmbeddingBag = lender.op
+    op: abft.EmbeddingBag = lender.tables[0]
     bags = bags_of(indices, offsets, weights, include_last_offset, "sum", padding_idx)
     fbgemm = padding_idx is None and (weights is None or weights.reshape(-1).stride(0) == 1)
     if dtype is torch.float32 and weights is not None and not fbgemm and indices.numel():
@@ -90,9 +90,10 @@ class FloatTable(LentModule):
         return self
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        is_new = name == "weight" and param is not None and param is not self._parameters.get(name)
         super().register_parameter(name, param)
-        if name == "weight" and param is not None:
-            self._sync()
+        if is_new and self._can_bind():
+            self._target.bind()
 
 
 class FloatEmbedding(FloatTable, nn.Embedding):

@@ -7,6 +7,7 @@ from typing import Any, NoReturn, cast
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
+from torch.autograd import forward_ad
 
 from .._faults import SoftError, Stats
 from .._interaction import MAX_VECTORS
@@ -39,12 +40,12 @@ def _changed_input(requests: int) -> SoftError:
 
 
 def _computes_as_we_do(inner: Any) -> bool:
-    """Whether this release of TorchRec gives the bits of `Verifier.compute`, on a trial input."""
+    """Whether this release of TorchRec gives the bits of `Verifier._compute`, on a trial input."""
     if not 0 < inner.F < MAX_VECTORS or bad_setting("default") or matmul_precision() not in EXACT:
         return False
     trial = torch.from_numpy(np.random.default_rng(0).random((2, inner.F + 1, 40), np.float32))
     dense, sparse = trial[:, 0], trial[:, 1:]
-    ours, fault = Verifier().compute(dense, sparse)
+    ours, fault = Verifier()._compute(dense, sparse)
     return fault is None and torch.equal(ours, inner.forward(dense, sparse))
 
 
@@ -57,7 +58,7 @@ class InteractionArch(nn.Module):
     """
 
     _is_plain = False
-    """Whether ``inner`` is a twin of our own making, whose result `Verifier.compute` gives."""
+    """Whether ``inner`` is a twin of our own making, whose result `Verifier._compute` gives."""
 
     def __init__(self, inner: nn.Module, *, options: Options = DEFAULTS) -> None:
         super().__init__()
@@ -83,11 +84,11 @@ class InteractionArch(nn.Module):
             inner = type(module)(module.F)
         pairs, op = module.triu_indices, Verifier(options, name)
         if "forward" in vars(module):
-            op.skip("its forward was replaced")
+            op._skip("its forward was replaced")
         elif hasattr(module, "inner") or hasattr(module, "op"):
-            op.skip("it has an attribute 'inner' or 'op' already")
+            op._skip("it has an attribute 'inner' or 'op' already")
         elif not pairs.is_meta and not torch.equal(pairs.cpu(), inner.triu_indices):
-            op.skip("its triu_indices were changed")
+            op._skip("its triu_indices were changed")
         else:
             module._is_plain = _computes_as_we_do(inner)
             if not pairs.is_meta:
@@ -116,7 +117,7 @@ class InteractionArch(nn.Module):
             result = inner(dense, sparse)
             if check != "off" and self.F > 0:
                 skip = bad_setting(check)
-                result = torch.ops.abft.verified_interaction(result, dense, sparse, op.key, skip)
+                result = torch.ops.abft.verified_interaction(result, dense, sparse, op._key, skip)
         elif check == "off" or self.F <= 0:
             result = inner(dense, sparse)
         else:
@@ -124,13 +125,15 @@ class InteractionArch(nn.Module):
         return result
 
     def _takes_short_way(self, inner: nn.Module, dense: Tensor, sparse: Tensor) -> bool:
-        """Whether nothing could tell `Verifier.compute` from a call of ``inner``."""
+        """Whether nothing could tell `Verifier._compute` from a call of ``inner``."""
         shape = sparse.shape
         return (
             self._is_plain
             and not (inner._forward_hooks or inner._forward_pre_hooks)
             and not (dense.requires_grad or sparse.requires_grad)
+            and forward_ad._current_level < 0
             and is_readable(dense)
+            and dense.is_contiguous()
             and is_readable(sparse)
             and len(shape) == 3
             and shape[0] > 0
@@ -146,23 +149,23 @@ class InteractionArch(nn.Module):
         before = _digest(dense, sparse) if watches else None
         reason = bad_setting(options.check)
         if not reason and self._takes_short_way(inner, dense, sparse):
-            result, fault = self.op.compute(dense, sparse)
+            result, fault = self.op._compute(dense, sparse)
         else:
             result = cast(Tensor, inner(dense, sparse))
             if reason := reason or bad_call(result, dense, sparse):
-                self.op.skip(reason)
+                self.op._skip(reason)
                 return result
-            fault = self.op.find_fault(result, dense, sparse)
+            fault = self.op._find_fault(result, dense, sparse)
         first = fault
         if first is not None and recovers:
             for _ in range(RETRIES):
                 result = inner(dense, sparse)
-                if (fault := self.op.find_fault(result, dense, sparse)) is None:
+                if (fault := self.op._find_fault(result, dense, sparse)) is None:
                     break
             (fault or first).persistence = "persistent" if fault else "transient"
         if fault is None and (strict or first) and before != _digest(dense, sparse):
             fault = _changed_input(len(dense))
-        self.op.conclude(fault or first, recovered=fault is None and first is not None)
+        self.op._conclude(fault or first, recovered=fault is None and first is not None)
         return result
 
 

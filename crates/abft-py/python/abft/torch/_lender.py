@@ -88,6 +88,32 @@ class LentTable(abft.EmbeddingBag):
         return _owned, (), self.__getstate__()
 
 
+class AllTables:
+    """The ``op`` of a module with several tables. It scrubs them all; ``ops`` has each one."""
+
+    def __init__(self, lender: "Lender") -> None:
+        self._lender = lender
+
+    def verify(self) -> None:
+        """Scrubs all tables."""
+        self._lender.verify()
+
+    def scrub(self, cursor: abft.ScrubCursor, size: int) -> None:
+        """Verifies about ``size`` bytes of one table. A pass of ``cursor`` goes over them all."""
+        tables, scrubs = self._lender.tables, self._lender.scrubs
+        position, own = scrubs.pop(cursor, (0, abft.ScrubCursor()))
+        # The caller's cursor walks the last table, and so counts a pass when that is done.
+        walker = cursor if position == len(tables) - 1 else own
+        passes = walker.passes
+        try:
+            tables[position].scrub(walker, size)
+        finally:
+            if walker.passes == passes:
+                scrubs[cursor] = position, own
+            elif walker is own:
+                scrubs[cursor] = position + 1, abft.ScrubCursor()
+
+
 class Lender:
     """The tables of a module, kept in step with its tensor. It does not keep the module alive."""
 
@@ -96,6 +122,8 @@ class Lender:
         self._view, self._address = torch.empty(0, device="cpu"), -1
         self._tables: list[LentTable] = []
         self.batch: abft.TableBatch | None = None
+        self.scrubs: dict[abft.ScrubCursor, tuple[int, abft.ScrubCursor]] = {}
+        """For each pass of `AllTables.scrub` that is under way, its table and its place in that."""
 
     @property
     def options(self) -> list[abft.Options]:
@@ -107,10 +135,8 @@ class Lender:
         return self._tables
 
     @property
-    def op(self) -> LentTable:
-        if len(tables := self.tables) != 1:
-            raise AttributeError(f"{self.name} has {len(tables)} tables: use ops")
-        return tables[0]
+    def op(self) -> LentTable | AllTables:
+        return tables[0] if len(tables := self.tables) == 1 else AllTables(self)
 
     def sync(self) -> bool:
         """Follows rows that have moved. Says whether the module has a new tensor, which is then

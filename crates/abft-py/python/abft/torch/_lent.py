@@ -6,7 +6,7 @@ no guide: views do not always share it, and a stray write raises it too.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -64,8 +64,8 @@ class LentModule(ProtectedModule[abft.EmbeddingBag]):
 
     @property
     def op(self) -> abft.EmbeddingBag:
-        """The NumPy-level operator."""
-        return self._target.op
+        """The NumPy-level operator. With several tables, it can only ``verify`` and ``scrub``."""
+        return cast(abft.EmbeddingBag, self._target.op)
 
     @op.setter
     def op(self, op: abft.EmbeddingBag) -> None:

@@ -137,7 +137,10 @@ def unprotected(model: nn.Module) -> dict[str, str]:
 
 
 def coverage(model: nn.Module) -> float:
-    """The share of the bytes of weights that is checked, from 0 to 1."""
+    """The share of the bytes of weights that is checked, from 0 to 1.
+
+    A module's weights are checked when it is called, and not when other code reads its ``weight``.
+    """
     return census(model).share
 
 

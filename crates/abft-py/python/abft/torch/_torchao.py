@@ -29,6 +29,18 @@ def _parameters(slot: Slot[abft.Linear]) -> tuple[Tensor, int]:
     return slot.derived  # type: ignore[no-any-return]
 
 
+def _finish(slot: Slot[abft.Linear], scaled: Tensor) -> tuple[Tensor, bool]:
+    """Applies the scales and the bias, and says whether they were intact."""
+    parameters, crc = _parameters(slot)
+    y = scaled * parameters[0]
+    if len(parameters) > 1:
+        y += parameters[1]
+    intact = slot.op.options.check == "off" or zlib.crc32(parameters.numpy().data) == crc
+    if not intact:
+        slot.derived = None  # They are taken from the operator again.
+    return y, intact
+
+
 def _run(slot: Slot[abft.Linear], x: Tensor, n: int, per_row: bool, reduce_range: bool) -> Tensor:
     """The steps of torchao, which round otherwise than ours, around the checked product."""
     if x.dtype not in DTYPES:
@@ -38,19 +50,20 @@ def _run(slot: Slot[abft.Linear], x: Tensor, n: int, per_row: bool, reduce_range
     scale = (largest / (top + 0.5)).clamp_(min=EPSILON).float()
     codes = (x.float() * (1.0 / scale)).round_().clamp_(-top - 1, top).to(torch.int8)
     product = op._run(array(codes), IDENTITY, None, np.int32, torch.get_num_threads())
-    parameters, crc = _parameters(slot)
-    y = (torch.from_numpy(product).float() * scale).to(x.dtype) * parameters[0]
-    if len(parameters) > 1:
-        y += parameters[1]
-    if op.options.check != "off" and zlib.crc32(parameters.numpy().data) != crc:
-        slot.derived = None  # The next call takes them from the operator again.
+    scaled = (torch.from_numpy(product).float() * scale).to(x.dtype)
+    y, intact = _finish(slot, scaled)
+    if not intact:
         fault = abft.SoftError(
             "soft error in Linear: its scales or its bias do not match their checksum"
         )
         fault.operator, fault.cause, fault.module = "Linear", "parameters", op.name
-        op._counts.add_fault()
-        log_fault(fault, recovered=False)
-        raise fault
+        if op.options.on_fault == "recover":
+            y, intact = _finish(slot, scaled)
+            fault.persistence = "transient" if intact else "persistent"
+        op._counts.add_fault(intact)
+        log_fault(fault, recovered=intact)
+        if not intact:
+            raise fault
     return y.to(x.dtype)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _native
+from .._bag import EmbeddingBag
 from .._faults import SoftError, Stats
 from .._interaction import MAX_VECTORS, Floats
 from .._operator import DEFAULTS, Options, log_fault, native_options
@@ -36,8 +37,8 @@ class Verifier:
 
     def __init__(self, options: Options = DEFAULTS, name: str | None = None) -> None:
         self.options, self.name = options, name
-        self._counts, self.key = (0, 0, 0), uuid.uuid4().hex
-        _VERIFIERS[self.key] = self
+        self._counts, self._key = (0, 0, 0), uuid.uuid4().hex
+        _VERIFIERS[self._key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.options, self.name)
@@ -56,16 +57,23 @@ class Verifier:
         """Its counts, since it was built or copied."""
         return Stats(*self._counts)
 
-    def skip(self, reason: str) -> None:
+    def verify(self) -> None:
+        """It stores nothing, so there is nothing to scrub."""
+
+    def scrub(self, cursor: _native.ScrubCursor, size: int) -> None:
+        """It stores nothing, so each call completes a pass."""
+        EmbeddingBag(np.zeros((1, 1), np.float32)).scrub(cursor, size)
+
+    def _skip(self, reason: str) -> None:
         """Tells the user that a call is not checked."""
         name = self.name or "an InteractionArch"
         warnings.warn(f"abft left {name} unchecked: {reason}", stacklevel=2)
 
-    def find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
+    def _find_fault(self, result: Tensor, dense: Tensor, sparse: Tensor) -> SoftError | None:
         """The fault in ``result``, if any. It warns about requests that no bound applies to."""
         return self._judge(_native.verify_interaction, dense, sparse, _array(result))
 
-    def compute(self, dense: Tensor, sparse: Tensor) -> tuple[Tensor, SoftError | None]:
+    def _compute(self, dense: Tensor, sparse: Tensor) -> tuple[Tensor, SoftError | None]:
         """TorchRec's result and its fault. Its own indexing would take longer than the check."""
         vectors = torch.cat((dense.unsqueeze(1), sparse), 1)
         requests, count, dim = vectors.shape
@@ -84,10 +92,10 @@ class Verifier:
         except SoftError as fault:
             return fault
         if not judged:
-            self.skip("the vectors of some requests are not finite, or their products overflow")
+            self._skip("the vectors of some requests are not finite, or their products overflow")
         return None
 
-    def conclude(self, fault: SoftError | None, recovered: bool = False) -> None:
+    def _conclude(self, fault: SoftError | None, recovered: bool = False) -> None:
         """Counts a checked call, logs its fault, and raises that unless it was recovered from."""
         with _COUNTING:
             checks, faults, recoveries = self._counts
@@ -137,9 +145,9 @@ def _verified(result: Tensor, dense: Tensor, sparse: Tensor, key: str, skip: str
     """A verified copy of ``result``. The graph goes on with it, so no compiler drops the check."""
     copy, verifier = result.clone(), _VERIFIERS.get(key) or Verifier()
     if reason := skip or bad_call(result, dense, sparse):
-        verifier.skip(reason)
+        verifier._skip(reason)
     else:
-        verifier.conclude(verifier.find_fault(copy, dense, sparse))
+        verifier._conclude(verifier._find_fault(copy, dense, sparse))
     return copy
 
 
