@@ -18,17 +18,16 @@ pub(super) const CACHED_BYTES: usize = 256 << 10;
 /// A table up to this size is fetched by its first few lookups, and is never prefetched.
 const TINY_BYTES: usize = 2 << 10;
 
-/// Rows longer than `NEAR_FROM` bytes are also moved to the first-level cache, `NEAR` rows ahead.
-/// Missing it line after line would hold up their CRCs.
+/// Rows are requested again this many ahead, for the first-level cache. Missing that line after line
+/// would hold up their CRCs, and at times a CPU ignores the requests for its second level.
 pub(super) const NEAR: usize = 8;
-const NEAR_FROM: usize = 48;
 
 /// The first lines of rows longer than this are requested in bursts. Half of it is enough where the
 /// check words lie elsewhere, and so each row has two pages to find.
 const BURST_FROM: usize = 64;
 
-/// How many rows ahead of their use the rows of `table` are requested: at least [`NEAR`], or 0 if
-/// they are not. About two hundred lines on their way keep the memory system busy.
+/// How many rows ahead of their use the rows of `table` are requested: an even number from [`NEAR`]
+/// up, or 0 if they are not. About two hundred lines on their way keep the memory system busy.
 #[inline(always)]
 pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
     match table.stride {
@@ -114,10 +113,9 @@ impl Scout {
         while r < R {
             let at = at.wrapping_add(r * step);
             lines::<VECTORS>(rows, later(at, self.ahead), size, |line| s.prefetch::<true>(line));
-            if len > NEAR_FROM && !L::SECOND {
-                let index = later(at, NEAR * step);
-                lines::<VECTORS>(rows, index, size, |line| s.prefetch::<false>(line));
-            }
+            // A pass that confirms comes behind the one that writes, and so fetches for that.
+            let index = later(at, if L::SECOND { self.ahead / 2 } else { NEAR * step });
+            lines::<VECTORS>(rows, index, size, |line| s.prefetch::<false>(line));
             r = if VECTORS == 0 && R > 1 { opaque(r + 1) } else { r + 1 };
         }
     }

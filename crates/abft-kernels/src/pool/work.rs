@@ -19,8 +19,8 @@ pub(super) struct Walk {
     pub(super) step: usize,
     pub(super) limit: *const u8,
     pub(super) weights: *const f32,
-    /// How many bytes further on the index to prefetch is: 0 for none, or else at least
-    /// [`NEAR`](super::prefetch::NEAR) steps.
+    /// How many bytes further on the index to prefetch is: 0 for none, or else an even number of
+    /// steps, and at least [`NEAR`](super::prefetch::NEAR).
     pub(super) ahead: usize,
 }
 
