@@ -35,4 +35,6 @@ pub use error::Error;
 pub use kernels::Kernels;
 pub use quantize::Quantizer;
 pub use scratch::with_local;
+#[doc(hidden)]
+pub use threads::FloatMode;
 pub use threads::{single_threaded, with_threads};

@@ -4,7 +4,8 @@
 
 mod float_mode;
 
-use float_mode::FloatMode;
+pub use float_mode::FloatMode;
+
 use std::cell::Cell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};

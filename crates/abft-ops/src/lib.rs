@@ -19,6 +19,8 @@ mod seal;
 mod storage;
 
 pub use abft_core::interaction::PairOrder;
+#[doc(hidden)]
+pub use abft_kernels::FloatMode;
 pub use abft_kernels::pool::{Bits, RowFormat, RowLayout};
 pub use abft_kernels::{Backend, single_threaded, with_threads};
 pub use bag::{Bags, EmbeddingBag, EmbeddingBagBuilder, Features, Float, Index, quantize_rows};

@@ -1,10 +1,8 @@
 //! The threads of a call: PyTorch's, or else a pool of our own. Rayon's global one would have no
 //! workers in a forked child.
 
-mod float_env;
-
 use crate::openmp;
-use float_env::FloatEnv;
+use abft_ops::FloatMode;
 use pyo3::Python;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -59,7 +57,7 @@ impl Threads {
             Self::OpenMp(threads) => abft_ops::with_threads(*threads, openmp::broadcast, work),
             Self::Pool(pool) => {
                 // The whole call moves to a worker, so the operator would see that worker's mode.
-                let caller = FloatEnv::current();
+                let caller = FloatMode::current();
                 pool.install(|| caller.apply(work))
             }
         }

@@ -3,16 +3,19 @@
 //! A host may change the mode of one thread, as `torch.set_flush_denormal` does. If workers kept
 //! their own mode, a result would depend on which thread happened to compute it.
 
+/// The mode that some thread was in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct FloatMode(register::Bits);
+pub struct FloatMode(register::Bits);
 
 impl FloatMode {
-    pub(super) fn current() -> Self {
+    /// The mode of this thread.
+    #[must_use]
+    pub fn current() -> Self {
         Self(register::read())
     }
 
     /// Runs `work` in this mode, and then restores the thread's own, even after a panic.
-    pub(super) fn apply<R>(self, work: impl FnOnce() -> R) -> R {
+    pub fn apply<R>(self, work: impl FnOnce() -> R) -> R {
         struct Restore(FloatMode);
         impl Drop for Restore {
             fn drop(&mut self) {
