@@ -1,11 +1,9 @@
 //! Checked conversions between floats and codes.
 
-use crate::error::invalid;
 use crate::matrix::{one_each, place};
-use crate::quant::validate_zero_point;
 use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
 use crate::{Cause, Code, Error, Operator, Options, Quant, Verdict};
-use abft_kernels::{Kernels, Quantizer};
+use abft_kernels::Kernels;
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use std::hint::black_box;
 
@@ -30,14 +28,7 @@ impl Quant {
         options: Options,
     ) -> Result<Verdict, Error> {
         let write = |kernels: Kernels, it: &mut Conversion<'_, f32, T>| {
-            one_each("codes", it.to.len(), it.from.len(), "values")?;
-            validate_zero_point::<T>("zero point", it.quant.zero_point)?;
-            if kernels.range(it.from).is_none()
-                && let Some(position) = it.from.iter().position(|value| value.is_nan())
-            {
-                return Err(invalid!(Value, "values[{position}] is NaN"));
-            }
-            Ok(kernels.quantize(&it.quant.quantizer::<T>(), it.from, cast_slice_mut(it.to))?)
+            it.quant.quantize_on(kernels, it.from, it.to)
         };
         Conversion { quant: self, from: values, to: codes }.run(&options, write, |kernels, it| {
             kernels.confirm_codes(&it.quant.quantizer::<T>(), it.from, cast_slice(it.to))
@@ -62,12 +53,6 @@ impl Quant {
         Conversion { quant: self, from: codes, to: values }.run(&options, write, |kernels, it| {
             kernels.confirm_values(&it.quant.quantizer::<T>(), cast_slice(it.from), it.to)
         })
-    }
-
-    fn quantizer<T: Code>(&self) -> Quantizer {
-        let mut quantizer = Quantizer::new(self.scale, self.zero_point);
-        quantizer.signed = T::SIGNED;
-        quantizer
     }
 }
 

@@ -15,11 +15,11 @@ pub enum Check {
     /// raise false alarms.
     Paper,
     /// Everything from a call's arguments to its outputs, and all stored bytes that it reads. The
-    /// outputs of a table are held to a round-off bound.
+    /// outputs of a table or an interaction are held to a round-off bound.
     #[default]
     Default,
-    /// As [`Check::Default`]. A table also computes every output twice, so that any changed bit
-    /// shows, and both operators make sure that their input did not change while they ran.
+    /// As [`Check::Default`]. Tables and interactions also compute every output twice, so that any
+    /// changed bit shows. Every operator makes sure that its input did not change while it ran.
     Strict,
 }
 
@@ -36,7 +36,7 @@ pub enum OnFault {
     Recover,
 }
 
-/// The settings of a layer or a table. They are not saved with it.
+/// The settings of an operator. They are not saved with it.
 ///
 /// ```
 /// use abft_ops::{Check, OnFault, Options};

@@ -90,16 +90,32 @@ impl Quant {
     /// this `Quant` is corrupted; the conversion itself is not checked.
     pub fn quantize<T: Code>(&self, values: &[f32], codes: &mut [T]) -> Result<(), Error> {
         self.require_intact()?;
+        self.quantize_on(default_kernels()?, values, codes)
+    }
+
+    /// Validates the arguments of a conversion to codes, and makes it once.
+    pub(crate) fn quantize_on<T: Code>(
+        &self,
+        kernels: Kernels,
+        values: &[f32],
+        codes: &mut [T],
+    ) -> Result<(), Error> {
         one_each("codes", codes.len(), values.len(), "values")?;
         validate_zero_point::<T>("zero point", self.zero_point)?;
-        // A fold vectorizes where a search does not.
-        if values.iter().fold(false, |nan, value| nan | value.is_nan()) {
-            let position = values.iter().position(|value| value.is_nan()).unwrap_or_default();
+        // Taking the range is quicker than the search, and fails if any value is NaN.
+        if kernels.range(values).is_none()
+            && let Some(position) = values.iter().position(|value| value.is_nan())
+        {
             return Err(invalid!(Value, "values[{position}] is NaN"));
         }
+        Ok(kernels.quantize(&self.quantizer::<T>(), values, bytemuck::cast_slice_mut(codes))?)
+    }
+
+    /// The same parameters as the kernels take them.
+    pub(crate) fn quantizer<T: Code>(&self) -> Quantizer {
         let mut quantizer = Quantizer::new(self.scale, self.zero_point);
         quantizer.signed = T::SIGNED;
-        Ok(default_kernels()?.quantize(&quantizer, values, bytemuck::cast_slice_mut(codes))?)
+        quantizer
     }
 
     /// Writes `scale·(q − zero_point)` for each code.

@@ -52,7 +52,15 @@ const BACKENDS: [Backend; 8] = {
     ]
 };
 
-/// Whether this CPU can run a backend, or with `vex` whether it has AVX-VNNI itself.
+/// Whether this CPU has AVX-VNNI itself, and so the VEX encoding of `vpdpbusd`.
+fn host_has_vex() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::is_x86_feature_detected!("avxvnni");
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+/// Whether this CPU can run a backend.
 fn host_has(backend: &str) -> bool {
     #[cfg(target_arch = "aarch64")]
     use std::arch::is_aarch64_feature_detected as has;
@@ -64,9 +72,7 @@ fn host_has(backend: &str) -> bool {
         #[cfg(target_arch = "x86_64")]
         "avx512" => has!("avx512bw"),
         #[cfg(target_arch = "x86_64")]
-        "avx-vnni" => has!("avxvnni") || has!("avx512vnni"),
-        #[cfg(target_arch = "x86_64")]
-        "vex" => has!("avxvnni"),
+        "avx-vnni" => host_has_vex() || has!("avx512vnni"),
         #[cfg(target_arch = "x86_64")]
         "avx512-vnni" => has!("avx512vnni"),
         #[cfg(target_arch = "aarch64")]
@@ -131,7 +137,7 @@ impl Cross {
         ensure!(digest == *expected, "its digest is {digest}, but that of {first} is {expected}");
 
         if backend.dispatch == Dispatch::Unseen {
-            let encoding = if native && host_has("vex") { "AVX-VNNI" } else { "AVX-512VL" };
+            let encoding = if native && host_has_vex() { "AVX-VNNI" } else { "AVX-512VL" };
             eprintln!("  its tile ran in the {encoding} encoding");
             return Ok(());
         }

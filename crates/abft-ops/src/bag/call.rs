@@ -141,15 +141,11 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     /// The first attempt where the tables have different backends.
     #[cold]
     fn pool_one_by_one(&mut self) -> Result<Vec<Hit>, Error> {
-        let (mut all, mut origin) = (Vec::new(), 0_usize);
-        for (feature, (table, lookups)) in (self.parts)().enumerate() {
+        let mut all = Vec::new();
+        for (feature, ((table, lookups), origin, _)) in self.placed().into_iter().enumerate() {
             let out = self.out.get_mut(origin..).unwrap_or_default();
             let hits = table.pool(table.feature(lookups), out, self.stride)?;
             all.extend(hits.into_iter().map(|hit| Hit { feature, ..hit }));
-            origin = origin.saturating_add(match self.arrangement {
-                Arrangement::SideBySide => table.format().dim,
-                Arrangement::Stacked => lookups.count.saturating_mul(self.stride),
-            });
         }
         Ok(all)
     }

@@ -12,7 +12,8 @@ use std::iter::once;
 
 impl EmbeddingBag<'_> {
     /// Writes one row for each bag: from +0, `sum = fma(w·scale, q, sum + w·bias)` for its rows in
-    /// order, or `sum = fma(w, x, sum)` for rows of floats. NaN, infinities and overflow propagate as IEEE 754 says, and are not faults.
+    /// order, or `sum = fma(w, x, sum)` for rows of floats. NaN, infinities and overflow propagate
+    /// as IEEE 754 says, and are not faults.
     ///
     /// # Errors
     /// [`Error::Fault`] if a check fails. [`Error::Input`] if an index, an offset or a length is

@@ -92,8 +92,8 @@ impl<'a> LinearBuilder<'a> {
     ///
     /// # Errors
     /// If a length does not fit the shape; the shape is above [`Linear::MAX_N`] or
-    /// [`Linear::MAX_WIDE_K`]; a product could overflow; a scale is not positive and normal; a zero point is not a code; the bias
-    /// is not finite; or the backend cannot run here.
+    /// [`Linear::MAX_WIDE_K`]; a product could overflow; a scale is not positive and normal; a zero
+    /// point is not a code; the bias is not finite; or the backend cannot run here.
     pub fn build(self) -> Result<Linear, Error> {
         self.validate()?;
         // Unsigned weights are packed 128 lower, and their zero points go with them.

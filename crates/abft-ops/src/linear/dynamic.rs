@@ -5,7 +5,7 @@ use crate::error::resize;
 use crate::quant::not_finite;
 use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
 use crate::{Cause, Error, Operator, Output, Quant, Verdict};
-use abft_kernels::{Kernels, Quantizer, with_local};
+use abft_kernels::{Kernels, with_local};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::ops::{Range, RangeInclusive};
@@ -128,7 +128,7 @@ impl Call<'_> {
                 }
                 self.scratch.quants[slot] = quant;
             }
-            let (by, mut at) = (quantizer(&self.scratch.quants[slot]), group.start * k);
+            let (by, mut at) = (self.scratch.quants[slot].quantizer::<u8>(), group.start * k);
             for values in self.input.pieces(group, k) {
                 layer.packed.kernels().quantize(
                     &by,
@@ -164,7 +164,7 @@ impl Call<'_> {
             (self.settled || self.range(slot, Kernels::second_range).is_some_and(chosen))
                 && self.input.pieces(group, k).all(|values| {
                     let own = codes.split_off(..values.len()).unwrap_or_default();
-                    kernels.confirm_codes(&quantizer(quant), values, own)
+                    kernels.confirm_codes(&quant.quantizer::<u8>(), values, own)
                 })
         })
     }
@@ -194,8 +194,4 @@ impl Call<'_> {
         let (r, row) = found.unwrap_or_default();
         not_finite(format_args!("input[{r}]"), row)
     }
-}
-
-fn quantizer(quant: &Quant) -> Quantizer {
-    Quantizer::new(quant.scale, quant.zero_point)
 }

@@ -2,8 +2,7 @@
 
 use super::Linear;
 use super::params::{Array, Params};
-use crate::error::ensure;
-use crate::error::resize;
+use crate::error::{ensure, resize};
 use crate::{Cause, Check, Error, Fault, Operator, Options, ScrubCursor};
 use abft_kernels::gemm::{MAX_PAPER_K, Packed, Source};
 

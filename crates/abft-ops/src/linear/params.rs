@@ -213,7 +213,8 @@ impl Params {
             gemm::Bias::I32(bias) | gemm::Bias::LargeI32(bias) => {
                 Bias::I32(&bias.as_flattened()[..n])
             }
-            _ => Bias::None,
+            gemm::Bias::None => Bias::None,
+            other => unreachable!("`requantize` gives no {other:?}"),
         };
         // A layer with no outputs has no scale, and any will do.
         let scales = values(q.scales, if n == 0 { 1.0 } else { scalars.scale }, n);
