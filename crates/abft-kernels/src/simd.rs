@@ -83,6 +83,12 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn widen_signed_words(self, bytes: [u8; 32]) -> Self::I;
     /// Adds the 32 products of `a` and `b`, each 32 × i16, to `sum`: any two to each lane.
     fn dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I;
+    /// As [`Simd::dot_words`], with up to four products to a lane. A sum that starts at zero may
+    /// then take fewer registers.
+    #[inline(always)]
+    fn dense_dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I {
+        self.dot_words(sum, a, b)
+    }
 
     /// Adds the 16 exact products of `a` and `b` to `sum`. Each comes with its mirror image, which
     /// x86 needs because it multiplies only the even lanes.

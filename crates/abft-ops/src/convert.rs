@@ -4,7 +4,7 @@ use crate::matrix::{one_each, place};
 use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
 use crate::{Cause, Code, Error, Operator, Options, Quant, Verdict};
 use abft_kernels::Kernels;
-use bytemuck::{Pod, cast_slice, cast_slice_mut};
+use bytemuck::{Pod, cast_slice};
 use std::hint::black_box;
 
 /// The arguments of a conversion. Both computations read them from here, each on its own.

@@ -65,7 +65,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
     let leads = strips.start == 0;
     let confirms = job.is_keyed() || job.out_checksums.is_some();
 
-    tallies.fill(Tally::default());
+    bytemuck::fill_zeroes(tallies);
     if leads && job.is_keyed() {
         expected::begin(s, black_box(job), &rows, keyed);
     } else if confirms || job.check == Check::Paper {
@@ -96,13 +96,13 @@ pub(super) unsafe fn run<'a, S: Isa>(
     // outputs that have yet to be written and checked.
     let whole = (weights.n / STRIP).clamp(strips.start, strips.end);
     let most = SPAN_ROWS.div_ceil(height);
-    let spans = (strips.start..whole).step_by(most).map(|first| first..whole.min(first + most));
+    let spans = pieces(strips.start..whole, most);
     for part in (whole < strips.end).then_some(whole..strips.end).into_iter().chain(spans) {
         // Whole strips of plain accumulators go straight to the output.
         let direct = plain && part.end <= whole;
         // The strips of a single row lie side by side, so its tiles go through them without a stop.
         let together = if height == 1 { part.len() } else { 1 };
-        for strip in part.clone().step_by(together) {
+        for own @ Range { start: strip, .. } in pieces(part.clone(), together) {
             let target = if direct {
                 (job.output(rows.start, strip * STRIP).0.cast(), job.out_stride)
             } else {
@@ -114,7 +114,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
                 )
             };
             // SAFETY: the target is these strips of scratch, or whole strips of this task's output.
-            unsafe { multiply(s, job, (&rows, strip..strip + together), staged.as_ref(), target) };
+            unsafe { multiply(s, job, (&rows, own), staged.as_ref(), target) };
         }
         let span = Span { job, rows: rows.clone(), strips: part, accumulators };
         // SAFETY: the span is this task's part of the output.
@@ -137,6 +137,16 @@ pub(super) unsafe fn run<'a, S: Isa>(
     }
     check::end(base, job, leads.then_some(&rows), keyed, tallies);
     tallies
+}
+
+/// Cuts `range` into pieces of at most `most`. `step_by` would divide, which shows in a small call.
+#[inline(always)]
+fn pieces(mut range: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        let piece = range.start..range.end.min(range.start + most);
+        range.start = piece.end;
+        (!piece.is_empty()).then_some(piece)
+    })
 }
 
 /// Writes the accumulators of some strips of a block to `c`, with rows `c_stride` apart.

@@ -35,6 +35,22 @@ impl Tally {
         self.bad_input |= other.bad_input;
         self.bad_output |= other.bad_output;
     }
+
+    /// The first check that a whole row with this tally fails.
+    #[inline]
+    fn cause(&self, paper: bool) -> Option<Cause> {
+        let bad_product = if paper {
+            Modulus::PAPER.verify(self.sum, self.paper) == Verdict::Fault
+        } else {
+            self.sum != 0
+        };
+        match (self.bad_input, bad_product, self.bad_output) {
+            (true, ..) => Some(Cause::Input),
+            (false, true, _) => Some(Cause::Product),
+            (false, false, true) => Some(Cause::Output),
+            (false, false, false) => None,
+        }
+    }
 }
 
 /// The verdicts on some blocks.
@@ -168,19 +184,16 @@ pub(super) unsafe fn judge(
     tallies: &[Tally],
     outcome: &mut Outcome,
 ) {
+    let paper = job.check == Check::Paper;
     for (row, tally) in (first_row..).zip(tallies) {
-        let bad_product = match job.check {
-            Check::Paper => Modulus::PAPER.verify(tally.sum, tally.paper) == Verdict::Fault,
-            Check::Off | Check::Keyed | Check::Strict => tally.sum != 0,
-        };
-        if tally.bad_input {
-            outcome.faults.push((row, Cause::Input));
-        } else if bad_product {
-            outcome.faults.push((row, Cause::Product));
-        } else if tally.bad_output {
-            outcome.faults.push((row, Cause::Output));
+        if paper | (tally.sum != 0) | tally.bad_input | tally.bad_output
+            && let Some(cause) = tally.cause(paper)
+        {
+            outcome.faults.push((row, cause));
         }
-        if let Some(checksums) = job.out_checksums {
+    }
+    if let Some(checksums) = job.out_checksums {
+        for (row, tally) in (first_row..).zip(tallies) {
             // SAFETY: there is one checksum for each row, and this row is this task's.
             unsafe { checksums.0.add(row).write(tally.out_checksum) };
         }

@@ -31,13 +31,14 @@ fn minus_expected<S: Simd, const DIGITS: usize>(
     planes: &[[i32; LANES]],
     keyed: &mut [Line],
 ) {
-    // Where the registers allow, several rows share each load of the planes and hide the latency.
+    // Several rows share each load of the planes and hide the latency. Only a layer with thousands
+    // of columns has a fourth plane, and beside its product this work does not count.
     let mut r = 0;
-    while S::RESIDENT >= 4 * DIGITS && r + 4 <= keyed.len() {
+    while const { DIGITS == 3 && S::RESIDENT >= 12 } && r + 4 <= keyed.len() {
         expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
         r += 4;
     }
-    while S::RESIDENT >= 2 * DIGITS && r + 2 <= keyed.len() {
+    while const { DIGITS == 3 && S::RESIDENT >= 4 } && r + 2 <= keyed.len() {
         expected_rows::<S, DIGITS, 2>(s, a, r, planes, keyed);
         r += 2;
     }
@@ -55,8 +56,8 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
     planes: &[[i32; LANES]],
     keyed: &mut [Line],
 ) {
-    /// A lane gains at most 2·255·2^15 in a step, so this many steps cannot overflow it.
-    const RUN: usize = 128;
+    /// A lane gains at most 4·255·2^15 in a step, so this many steps cannot overflow it.
+    const RUN: usize = 64;
     let (whole, steps) = (a.k / WORD_STEP, a.k.div_ceil(WORD_STEP));
     let (planes, flip) = (&planes.as_chunks::<DIGITS>().0[..steps], a.flip());
     let places = [s.splat(-1), s.splat(-(1 << 16))];
@@ -77,13 +78,19 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
                 for $r in 0..ROWS {
                     let words = s.widen_words($bytes);
                     for d in 0..DIGITS {
-                        sums[$r][d] = s.dot_words(sums[$r][d], words, digits[d]);
+                        sums[$r][d] = s.dense_dot_words(sums[$r][d], words, digits[d]);
                     }
                 }
             };
         }
-        for step in start..end.min(whole) {
-            step!(step, |r| flipped(rows[r].as_chunks().0[step], flip));
+        if const { ROWS > 1 } && !a.signed {
+            for step in start..end.min(whole) {
+                step!(step, |r| rows[r].as_chunks().0[step]);
+            }
+        } else {
+            for step in start..end.min(whole) {
+                step!(step, |r| flipped(rows[r].as_chunks().0[step], flip));
+            }
         }
         if whole < end.min(steps) {
             let tail = Tail::<S, WORD_STEP>::of(s, a);

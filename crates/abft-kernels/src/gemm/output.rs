@@ -347,6 +347,10 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                 panel_of_row(2);
                 panel_of_row(3);
             }
+            // Stored before the branch below, or the accumulators would be kept until after it.
+            if CONFIRM {
+                *keyed[r].wide::<S>() = sum;
+            }
             let (vectors, len) = match self.kind {
                 Kind::U8 => {
                     let codes = s.max_bytes(s.to_bytes(results, zc.into()), least_code);
@@ -366,9 +370,6 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
             if !self.put(out, &results[..vectors]) {
                 std::hint::cold_path();
                 tallies[r].bad_output = true;
-            }
-            if CONFIRM {
-                *keyed[r].wide::<S>() = sum;
             }
         }
     }

@@ -42,7 +42,10 @@ pub(super) unsafe fn multiply<S: Simd>(
                     take!(4 x 1);
                     take!(1 x 1);
                 }
-                2 => take!(2 x 2),
+                2 => {
+                    take!(2 x 2);
+                    take!(1 x 2);
+                }
                 _ => {}
             }
             if r < a.m {
@@ -81,13 +84,19 @@ fn dots<S: Simd, const ROWS: usize, const COLUMNS: usize>(
                 let words = s.widen_words($bytes);
                 for j in 0..COLUMNS {
                     let sum = &mut sums[$r * COLUMNS + j];
-                    *sum = s.dot_words(*sum, words, s.widen_signed_words(columns[j][$step]));
+                    *sum = s.dense_dot_words(*sum, words, s.widen_signed_words(columns[j][$step]));
                 }
             }
         };
     }
-    for step in 0..whole {
-        step!(step, |r| flipped(rows[r][step], a.flip()));
+    if const { ROWS > 1 && S::RESIDENT > 0 } && !a.signed {
+        for step in 0..whole {
+            step!(step, |r| rows[r][step]);
+        }
+    } else {
+        for step in 0..whole {
+            step!(step, |r| flipped(rows[r][step], a.flip()));
+        }
     }
     if !a.k.is_multiple_of(WORD_STEP) {
         let tail = Tail::<S, WORD_STEP>::of(s, a);

@@ -26,6 +26,8 @@ pub(crate) struct Tile {
     /// Weights that a later tile will read, and how many bytes of them to prefetch for each 64
     /// that this one reads. The address may be anything.
     pub(crate) ahead: (*const u8, usize),
+    /// Where the weights end. Nothing beyond is worth prefetching.
+    end: *const u8,
 }
 
 impl Tile {
@@ -34,6 +36,14 @@ impl Tile {
     #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
     pub(crate) fn fetch_ahead<S: Simd>(&self, s: S, lines: usize) {
         s.prefetch::<true>(self.ahead.0.wrapping_add(lines * self.ahead.1));
+    }
+
+    /// The tile that starts this many panels further on.
+    #[inline(always)]
+    fn after(&self, panels: usize) -> Self {
+        let (ahead, pace) = self.ahead;
+        let ahead = (ahead.wrapping_add(panels * pace * self.depth / 4), pace);
+        Self { b: self.panel(panels), c: self.output(0, panels), ahead, ..*self }
     }
 
     #[inline(always)]
@@ -102,41 +112,50 @@ pub(crate) trait Microkernel<S: Simd> {
     ) -> [[S::I; PANELS]; ROWS];
 }
 
-/// Multiplies and stores one tile.
+/// Multiplies and stores as many tiles side by side as fit into `panels`, and at least one. Returns
+/// the panels that they cover. One call for all of them matters where k is small.
 ///
 /// # Safety
-/// As for [`Microkernel::multiply`].
+/// As for [`Microkernel::multiply`], and `first` must be valid for `panels` too.
 #[inline(always)]
 pub(crate) unsafe fn run<S: Simd, K: Microkernel<S>, const ROWS: usize, const PANELS: usize>(
     s: S,
-    tile: &Tile,
-) {
+    first: &Tile,
+    panels: usize,
+) -> usize {
     s.enter(
         #[inline(always)]
-        // SAFETY: the tile is valid for this shape, which covers its outputs.
-        move || unsafe {
-            let sums = K::multiply::<ROWS, PANELS>(s, tile);
-            // A copy, so that the stores below do not force its fields to be read again.
-            let tile = *tile;
-            for r in 0..ROWS {
-                for v in 0..PANELS {
-                    tile.output(r, v).cast::<S::I>().write_unaligned(sums[r][v]);
+        move || {
+            let (mut next, mut done) = (*first, 0);
+            loop {
+                let ahead = if next.ahead.0 < next.end { next.ahead } else { (next.b, 0) };
+                let tile = Tile { ahead, ..next };
+                // SAFETY: the tile is valid for this shape, which covers its outputs.
+                unsafe {
+                    let sums = K::multiply::<ROWS, PANELS>(s, &tile);
+                    for r in 0..ROWS {
+                        for v in 0..PANELS {
+                            tile.output(r, v).cast::<S::I>().write_unaligned(sums[r][v]);
+                        }
+                    }
+                }
+                (next, done) = (next.after(PANELS), done + PANELS);
+                if const { ROWS * PANELS > 6 || S::RESIDENT == 0 } || done + PANELS > panels {
+                    return done;
                 }
             }
         },
-    );
+    )
 }
 
-/// Calls [`run`] with the listed height that equals `$rows`, and evaluates to `$panels`. It has the
-/// contract of `run`.
+/// Calls [`run`] with the listed height that equals `$rows`. It has the contract of `run`.
 macro_rules! run_shape {
-    ($s:expr, $kernel:ty, $tile:expr, $rows:ident in [$($height:literal),*] x $panels:literal) => {{
+    ($s:expr, $kernel:ty, $tile:expr, $rows:ident in [$($height:literal),*] x $width:literal of $panels:expr) => {
         match $rows {
-            $($height => $crate::tile::run::<_, $kernel, $height, $panels>($s, $tile),)*
+            $($height => $crate::tile::run::<_, $kernel, $height, $width>($s, $tile, $panels),)*
             _ => unreachable!("`tile_rows` gives only the listed heights"),
         }
-        $panels
-    }};
+    };
 }
 pub(crate) use run_shape;
 
@@ -171,24 +190,19 @@ pub(crate) unsafe fn cover<S: Isa>(
         c,
         c_stride,
         ahead: (b, 0),
+        end,
     };
     let (mut r, mut ahead) = (0, corner.panel(lead));
     while r < height {
         let rows = S::tile_rows(height - r, staged.tile_rows);
-        let mut v = 0;
-        while v < panels {
-            let (a, b, c) = (corner.row(r), corner.panel(v), corner.output(r, v));
-            let tile = Tile {
-                a,
-                b,
-                c,
-                ahead: if ahead < end { (ahead, pace) } else { (b, 0) },
-                ..*corner
-            };
-            // SAFETY: this is the part of `corner` from row `r` and panel `v` on.
-            let done = unsafe { s.tile(&tile, rows, panels - v) };
-            (v, ahead) = (v + done, ahead.wrapping_add(done * pace * corner.depth / 4));
+        let (a, c) = (corner.row(r), corner.output(r, 0));
+        let (mut tile, mut left) = (Tile { a, c, ahead: (ahead, pace), ..*corner }, panels);
+        while left > 0 {
+            // SAFETY: this is the part of `corner` from row `r` on, and its last `left` panels.
+            let done = unsafe { s.tile(&tile, rows, left) };
+            (tile, left) = (tile.after(done), left - done);
         }
+        ahead = tile.ahead.0;
         r += rows;
     }
     // SAFETY: the caller's contract.

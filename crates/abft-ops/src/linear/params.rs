@@ -182,7 +182,7 @@ impl Params {
     }
 
     /// The parameters as the kernels take them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn requantize(&self) -> Requantize<'_> {
         let Scalars { scale, zero_point, flags, .. } = self.header.scalars;
         let mut q = Requantize::default();

@@ -78,8 +78,8 @@ impl Isa for Neon {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {
-                (1, 2..) => run_shape!(self, Self, tile, rows in [1] x 2),
-                _ => run_shape!(self, Self, tile, rows in [1, 2] x 1),
+                (1, 2..) => run_shape!(self, Self, tile, rows in [1] x 2 of panels),
+                _ => run_shape!(self, Self, tile, rows in [1, 2] x 1 of panels),
             }
         }
     }
@@ -159,9 +159,9 @@ impl Isa for NeonDotprod {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {
-                (1, 4..) => run_shape!(self, Self, tile, rows in [1] x 4),
-                (2, 2..) => run_shape!(self, Self, tile, rows in [2] x 2),
-                _ => run_shape!(self, Self, tile, rows in [1, 2, 3, 4] x 1),
+                (1, 4..) => run_shape!(self, Self, tile, rows in [1] x 4 of panels),
+                (2, 2..) => run_shape!(self, Self, tile, rows in [2] x 2 of panels),
+                _ => run_shape!(self, Self, tile, rows in [1, 2, 3, 4] x 1 of panels),
             }
         }
     }
@@ -259,8 +259,8 @@ impl Isa for NeonI8mm {
         // SAFETY: the caller's contract is the macro's.
         unsafe {
             match (rows, panels) {
-                (1 | 2, 2..) => run_shape!(self, Self, tile, rows in [1, 2] x 2),
-                _ => run_shape!(self, Self, tile, rows in [1, 2, 3, 4, 5, 6] x 1),
+                (1 | 2, 2..) => run_shape!(self, Self, tile, rows in [1, 2] x 2 of panels),
+                _ => run_shape!(self, Self, tile, rows in [1, 2, 3, 4, 5, 6] x 1 of panels),
             }
         }
     }

@@ -42,8 +42,8 @@ impl Isa for Scalar {
     }
 
     #[inline(always)]
-    unsafe fn tile(self, tile: &Tile, rows: usize, _: usize) -> usize {
+    unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
         // SAFETY: the caller's contract is the macro's.
-        unsafe { run_shape!(self, Scalar, tile, rows in [1, 2] x 1) }
+        unsafe { run_shape!(self, Scalar, tile, rows in [1, 2] x 1 of panels) }
     }
 }

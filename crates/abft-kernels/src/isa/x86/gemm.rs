@@ -282,11 +282,11 @@ unsafe fn add_held<S: X86>(s: S, corner: &Tile, held: &[Held], panels: usize) {
 macro_rules! run_bytes {
     ($s:ident, $sequence:ty, $tile:ident, $rows:ident in $heights:tt x $panels:ident $(>= $wide:literal)?) => {
         match ($rows, $panels) {
-            (1, 4..) if $tile.depth >= 64 => run_shape!($s, Streaming<$sequence>, $tile, $rows in [1] x 4),
-            (1, 4..) => run_shape!($s, Bytes<$sequence>, $tile, $rows in [1] x 4),
-            (1, _) => run_shape!($s, Streaming<$sequence>, $tile, $rows in [1] x 1),
-            $((_, $wide..) => run_shape!($s, Bytes<$sequence>, $tile, $rows in $heights x $wide),)?
-            _ => run_shape!($s, Bytes<$sequence>, $tile, $rows in $heights x 1),
+            (1, 4..) if $tile.depth >= 64 => run_shape!($s, Streaming<$sequence>, $tile, $rows in [1] x 4 of $panels),
+            (1, 4..) => run_shape!($s, Bytes<$sequence>, $tile, $rows in [1] x 4 of $panels),
+            (1, _) => run_shape!($s, Streaming<$sequence>, $tile, $rows in [1] x 1 of $panels),
+            $((_, $wide..) => run_shape!($s, Bytes<$sequence>, $tile, $rows in $heights x $wide of $panels),)?
+            _ => run_shape!($s, Bytes<$sequence>, $tile, $rows in $heights x 1 of $panels),
         }
     };
 }
@@ -310,9 +310,11 @@ impl Isa for Ymm<false> {
             match tile.form {
                 Form::SmallQuads => run_bytes!(self, Short<2>, tile, rows in [2, 3] x panels),
                 Form::Words if rows == 1 && panels >= 2 => {
-                    run_shape!(self, Words, tile, rows in [1] x 2)
+                    run_shape!(self, Words, tile, rows in [1] x 2 of panels)
                 }
-                Form::Words => run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 1),
+                Form::Words => {
+                    run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 1 of panels)
+                }
                 _ => run_bytes!(self, Short<1>, tile, rows in [2, 3, 4] x panels),
             }
         }
@@ -343,9 +345,11 @@ impl Isa for Zmm<false> {
                     run_bytes!(self, Short<2>, tile, rows in [2, 3, 4, 5, 6] x panels >= 2)
                 }
                 Form::Words if panels >= 2 => {
-                    run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 2)
+                    run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 2 of panels)
                 }
-                Form::Words => run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 1),
+                Form::Words => {
+                    run_shape!(self, Words, tile, rows in [1, 2, 3, 4, 5, 6] x 1 of panels)
+                }
                 _ => run_bytes!(self, Short<1>, tile, rows in [2, 3, 4, 5, 6] x panels >= 2),
             }
         }
@@ -394,7 +398,7 @@ impl Isa for Zmm<true> {
         unsafe {
             match (rows, panels) {
                 (2.., 2 | 3) => {
-                    run_shape!(self, Bytes<Dot<false>>, tile, rows in [2, 3, 4, 5, 6] x 2)
+                    run_shape!(self, Bytes<Dot<false>>, tile, rows in [2, 3, 4, 5, 6] x 2 of panels)
                 }
                 _ => run_bytes!(self, Dot<false>, tile, rows in [2, 3, 4, 5, 6] x panels >= 4),
             }

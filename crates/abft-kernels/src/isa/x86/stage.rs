@@ -25,9 +25,10 @@ pub(super) fn shortest<'a, S: X86>(
     // A held activation costs about 8 instructions for each panel and 100 to find. On 64
     // activations and one panel, quads save 8 over pairs, and pairs about 20 over words.
     let share = |saved: usize| 256 * saved * panels / (8 * panels + 100);
+    held.clear();
     let form = if hold_back::<S, true>(s, a, share(8), held) {
         Form::SmallQuads
-    } else if hold_back::<S, false>(s, a, share(20), held) {
+    } else if has_seven_bits(s, a) || hold_back::<S, false>(s, a, share(20), held) {
         Form::SmallPairs
     } else {
         let stride = stage::stride_for(2 * a.k) / 2;
@@ -46,8 +47,28 @@ pub(super) fn shortest<'a, S: X86>(
     Staged { held, ..Staged::new((data, stride), form, tile_rows(form)) }
 }
 
+/// Whether every activation is below 128, which is quicker to see than that all pairs are small.
+#[inline(always)]
+fn has_seven_bits<S: X86>(s: S, a: &Activations<'_>) -> bool {
+    let a = if a.stride == a.k { Activations { m: 1, k: a.m * a.k, ..*a } } else { *a };
+    let (tail, top, mut any) = (Tail::<S, 64>::of(s, &a), s.load_bytes(&[128; 64]), s.splat(0));
+    for row in 0..a.m {
+        for (chunk, &bytes) in a.row(row).as_chunks::<64>().0.iter().enumerate() {
+            any = s.or(any, s.load_bytes(&flipped(bytes, a.flip())));
+            if chunk % 16 == 0 && !s.is_zero(s.and(any, top)) {
+                return false;
+            }
+        }
+        if !a.k.is_multiple_of(64) {
+            any = s.or(any, s.load_bytes(&tail.load(s, row)));
+        }
+    }
+    s.is_zero(s.and(any, top))
+}
+
 /// Lists in `held` what must go for every group of two, or of four with `QUADS`, to be small. It
-/// gives up and returns false once that is clearly more than `share`/256 for each 64 activations.
+/// empties the list and returns false once that is clearly more than `share`/256 for each 64
+/// activations.
 #[inline(always)]
 fn hold_back<S: X86, const QUADS: bool>(
     s: S,
@@ -57,9 +78,9 @@ fn hold_back<S: X86, const QUADS: bool>(
 ) -> bool {
     /// How many more there may be, so that a few at the start do not decide.
     const SLACK: usize = 6;
-    held.clear();
+    let worthwhile = a.m * a.k / 64 * share / 256;
     // The most that can be listed, so that the data of later calls cannot make it grow.
-    held.reserve(a.m * (a.k / 64 + 1) * share / 256 + SLACK + 64);
+    held.reserve(worthwhile + 64);
     let (ones, limit) = (s.splat(0x0101_0101), s.splat_words(LIMIT.cast_signed()));
     let (tail, mut seen) = (Tail::<S, 64>::of(s, a), 0);
     for row in 0..a.m {
@@ -74,7 +95,9 @@ fn hold_back<S: X86, const QUADS: bool>(
                 };
                 seen += 1;
                 if over != 0 {
-                    if held.len() + over.count_ones() as usize > seen * share / 256 + SLACK {
+                    let most = worthwhile.min(seen * share / 256 + SLACK);
+                    if held.len() + over.count_ones() as usize > most {
+                        held.clear();
                         return false;
                     }
                     trim::<QUADS>(&s.bytes(bytes), over, (row, $first), held);
@@ -149,6 +172,8 @@ mod tests {
         for (common, rare, form, held) in [
             (64, 64, Form::SmallQuads, 0),
             (64, 65, Form::SmallQuads, 1),
+            (127, 127, Form::SmallPairs, 0),
+            (127, 130, Form::SmallPairs, 1),
             (128, 128, Form::SmallPairs, 0),
             (128, 129, Form::SmallPairs, 1),
             (129, 129, Form::Words, 0),

@@ -205,6 +205,10 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let products = both!(_mm256_madd_epi16(a, b));
             both!(_mm256_add_epi32(sum, products))
         }
+        fn dense_dot_words(sum: I, a: I, b: I) -> I {
+            let [low, high] = both!(_mm256_madd_epi16(a, b));
+            [_mm256_add_epi32(sum[0], _mm256_add_epi32(low, high)), sum[1]]
+        }
 
         fn wide_dot_mirrored(sum: __m256i, a: [I; 2], b: [I; 2]) -> __m256i {
             let ([a, odd_a], [b, odd_b]) = (a, b);
