@@ -95,6 +95,11 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn wide_dot_mirrored(self, sum: Self::Wide, a: [Self::I; 2], b: [Self::I; 2]) -> Self::Wide;
     /// Adds the 16 exact products of `a` and `b` to `sum`.
     fn wide_dot(self, sum: Self::Wide, a: Self::I, b: Self::I) -> Self::Wide;
+    /// Adds `factor` times each lane of `dense`, which [`Simd::dense_dot_words`] summed from zero.
+    #[inline(always)]
+    fn wide_add_dense(self, sum: Self::Wide, dense: Self::I, factor: i32) -> Self::Wide {
+        self.wide_dot(sum, dense, self.splat(factor))
+    }
     /// `low + 2^32·high`.
     fn wide_join(self, low: Self::Wide, high: Self::Wide) -> Self::Wide;
     fn wide_total(self, sum: Self::Wide) -> i64;

@@ -177,7 +177,7 @@ pub(super) fn end<S: Simd>(
 ///
 /// # Safety
 /// `job` must be as [`Job`] requires, and no other task may have these rows.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn judge(
     job: &Job<'_>,
     first_row: usize,

@@ -9,6 +9,7 @@ use crate::tile::stage::{Activations, Tail};
 use std::ops::Range;
 
 /// Starts the keyed sum of each of `rows` at `−Σ a·s`, so that a right product brings it to 0.
+#[inline(always)]
 pub(super) fn begin<S: Simd>(s: S, job: &Job<'_>, rows: &Range<usize>, keyed: &mut [Line]) {
     let (a, planes) = (job.a.rows(rows), bytemuck::cast_slice(&job.weights.planes));
     if job.weights.digits == 3 {
@@ -38,7 +39,11 @@ fn minus_expected<S: Simd, const DIGITS: usize>(
         expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
         r += 4;
     }
-    while const { DIGITS == 3 && S::RESIDENT >= 4 } && r + 2 <= keyed.len() {
+    while const { DIGITS == 3 && S::RESIDENT == 4 } && r + 3 <= keyed.len() {
+        expected_rows::<S, DIGITS, 3>(s, a, r, planes, keyed);
+        r += 3;
+    }
+    while const { DIGITS == 3 && S::RESIDENT >= 12 } && r + 2 <= keyed.len() {
         expected_rows::<S, DIGITS, 2>(s, a, r, planes, keyed);
         r += 2;
     }
@@ -60,13 +65,15 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
     const RUN: usize = 64;
     let (whole, steps) = (a.k / WORD_STEP, a.k.div_ceil(WORD_STEP));
     let (planes, flip) = (&planes.as_chunks::<DIGITS>().0[..steps], a.flip());
-    let places = [s.splat(-1), s.splat(-(1 << 16))];
     let mask = s.splat(i32::from(PLANE_MASK) * 0x1_0001);
     let mut rows = [&a.bytes[..0]; ROWS];
     for r in 0..ROWS {
         rows[r] = a.row(first + r);
     }
-    let (mut halves, mut start) = ([[s.wide_zero(); 2]; ROWS], 0);
+    let (keyed, mut start) = (&mut keyed[first..][..ROWS], 0);
+    for line in &mut *keyed {
+        *line.wide::<S>() = s.wide_zero();
+    }
     while start < steps {
         let (mut sums, end) = ([[s.splat(0); DIGITS]; ROWS], start + RUN);
         macro_rules! step {
@@ -97,14 +104,13 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
             step!(whole, |r| tail.load(s, first + r));
         }
         for r in 0..ROWS {
+            let mut halves = [*keyed[r].wide::<S>(), s.wide_zero()];
             for d in 0..DIGITS {
-                halves[r][d / 2] = s.wide_dot(halves[r][d / 2], sums[r][d], places[d % 2]);
+                halves[d / 2] = s.wide_add_dense(halves[d / 2], sums[r][d], -(1 << (d % 2 * 16)));
             }
+            *keyed[r].wide::<S>() = s.wide_join(halves[0], halves[1]);
         }
         start = end;
-    }
-    for r in 0..ROWS {
-        *keyed[first + r].wide::<S>() = s.wide_join(halves[r][0], halves[r][1]);
     }
 }
 

@@ -29,6 +29,7 @@ pub(super) unsafe fn write<S: Simd>(s: S, span: &Span<'_>, row_sums: &[i32]) {
 ///
 /// # Safety
 /// As for [`write()`].
+#[inline(always)]
 pub(super) unsafe fn confirm<S: Simd>(
     s: S,
     span: &Span<'_>,

@@ -140,13 +140,15 @@ pub(crate) fn copy<'a, S: Simd>(
     let stride = stride_for(a.k);
     let data = scratch::<u8>(lines, a.m * stride);
     let tail = Tail::<S, 64>::of(s, a);
-    for r in 0..a.m {
-        let whole = a.row(r).as_chunks::<64>().0;
-        let row = &mut data[r * stride..];
-        for (to, &from) in row.as_chunks_mut().0.iter_mut().zip(whole) {
-            *to = flipped(from, a.flip());
+    let (a, whole) = (*a, a.k / 64);
+    for (r, row) in data.chunks_mut(stride).enumerate() {
+        let row = &mut row.as_chunks_mut().0[..=whole];
+        if whole > 0 {
+            for (to, &from) in row.iter_mut().zip(a.row(r).as_chunks().0) {
+                *to = flipped(from, a.flip());
+            }
         }
-        row[64 * whole.len()..][..64].copy_from_slice(&tail.load(s, r));
+        row[whole] = tail.load(s, r);
     }
     (data, stride)
 }

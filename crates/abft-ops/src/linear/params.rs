@@ -232,7 +232,7 @@ impl Params {
         self.header.scalars.shape == folded(shape)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_intact(&self, kernels: Kernels, array: Array) -> bool {
         let sum = match self.panels(array) {
             [] => 0,

@@ -254,10 +254,11 @@ impl Linear {
         (gemm.a.stride, gemm.a.signed) = (stride, A::SIGNED);
         gemm.a.checksums = input.checksums.map(|checksums| &checksums[rows.clone()]);
         gemm.requantize = self.params.requantize();
-        gemm.requantize.input = match &input.quants {
-            Quants::Same(quant) => RowQuant::Same(quant.scale, shifted::<A>(quant).1),
-            Quants::PerRow(_) => RowQuant::Each(of_row),
-        };
+        let to = &mut gemm.requantize.input;
+        match &input.quants {
+            Quants::Same(quant) => *to = RowQuant::Same(quant.scale, shifted::<A>(quant).1),
+            Quants::PerRow(_) => *to = RowQuant::Each(of_row),
+        }
         if let Some(quant) = out_quant {
             gemm.requantize.output = (quant.scale, quant.zero_point as u8);
         }

@@ -222,6 +222,11 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let halves = both!(_mm256_add_epi64(even, odd));
             _mm256_add_epi64(sum, _mm256_add_epi64(halves[0], halves[1]))
         }
+        fn wide_add_dense(sum: __m256i, dense: I, factor: i32) -> __m256i {
+            let (lanes, factor) = ([dense[0], _mm256_srli_epi64::<32>(dense[0])], [_mm256_set1_epi32(factor); 2]);
+            let [even, odd] = both!(multiply_even(lanes, factor));
+            _mm256_add_epi64(sum, _mm256_add_epi64(even, odd))
+        }
         fn wide_join(low: __m256i, high: __m256i) -> __m256i {
             _mm256_add_epi64(low, _mm256_slli_epi64::<32>(high))
         }
