@@ -29,9 +29,10 @@ pub fn semver_checks() -> Result<PathBuf> {
         return Ok(installed);
     }
     let tools = cache()?.join("tools");
-    // It runs for seconds, so an optimized build would not pay for itself.
+    // An optimized build would not pay for itself, and its own profile asks for one of each
+    // dependency.
     let mut install = cargo("install --quiet --locked --debug --root");
-    install.arg(&tools).arg(SEMVER_CHECKS);
+    install.arg(&tools).args(["--config", r#"profile.dev.package."*".opt-level=0"#, SEMVER_CHECKS]);
     install.envs([("CARGO_PROFILE_DEV_DEBUG", "false"), ("CARGO_INCREMENTAL", "0")]).run()?;
     Ok(tools.join("bin/cargo-semver-checks"))
 }

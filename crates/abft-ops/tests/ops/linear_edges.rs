@@ -55,6 +55,24 @@ fn the_longest_product_is_exact_and_a_longer_one_is_refused() {
     refused(Linear::builder(Weights::nk::<i8>(&[], usize::MAX, 0)).build(), Limit, "n is");
 }
 
+/// Equal weights give equal checksums, so that nothing cancels in the check's 32-bit partial sums.
+#[test]
+fn long_rows_of_the_largest_activations_raise_no_false_alarm() {
+    let (m, k) = (7, 4200);
+    let low_digit = |weight: &i8| (abft_core::gemm::keyed_sum(&[*weight]) as i16).unsigned_abs();
+    let weight = (i8::MIN..=i8::MAX).max_by_key(low_digit).unwrap();
+    assert!(low_digit(&weight) > 32_000);
+    for options in backends() {
+        let b = vec![weight; k];
+        let layer = Linear::builder(Weights::nk(&b, 1, k)).options(options).build().unwrap();
+        let (mut unsigned, mut signed) = (vec![0; m], vec![0; m]);
+        layer.run_i32(Input::new(&vec![u8::MAX; m * k], m), &mut unsigned).unwrap();
+        layer.run_i32(Input::new(&vec![i8::MAX; m * k], m), &mut signed).unwrap();
+        let column = i32::from(weight) * k as i32;
+        assert_eq!((unsigned, signed), (vec![255 * column; m], vec![127 * column; m]));
+    }
+}
+
 #[test]
 fn large_multipliers_clamp_at_the_right_end() {
     for options in backends() {
