@@ -42,6 +42,19 @@ thread_local! {
     pub(super) static SCRATCH: Cell<Option<Box<Scratch>>> = const { Cell::new(None) };
 }
 
+/// Evaluates `$body` with `$it` as the vectors of the backend `S` that multiply words.
+macro_rules! on_words {
+    ($s:ident, $it:ident => $body:expr) => {
+        if const { S::QUICKER_WORDS } {
+            let $it = $s;
+            $body
+        } else {
+            let $it = $s.base();
+            $body
+        }
+    };
+}
+
 /// Computes and stores a block, and returns what it adds to the checks of its rows.
 ///
 /// Each step is a function of its own that finds its addresses from the job. The checking steps get
@@ -67,7 +80,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
 
     bytemuck::fill_zeroes(tallies);
     if leads && job.is_keyed() {
-        expected::begin(s, black_box(job), &rows, keyed);
+        on_words!(s, it => expected::begin(it, black_box(job), &rows, keyed));
     } else if confirms || job.check == Check::Paper {
         keyed.fill(Line::zeroed());
     }
@@ -172,7 +185,10 @@ unsafe fn multiply<S: Isa>(
     }
     if panels < room && weights.thin > 0 {
         // SAFETY: the last strip has room for another panel, and so for the thin columns.
-        unsafe { thin::multiply(s, job, rows, (c.add(panels * LANES), c_stride)) };
+        unsafe {
+            let target = (c.add(panels * LANES), c_stride);
+            on_words!(s, it => thin::multiply(it, job, rows, target));
+        }
     }
     #[cfg(feature = "inject")]
     for (at, column) in strips.map(|strip| strip * STRIP).enumerate() {

@@ -70,6 +70,10 @@ pub(crate) trait Isa: Simd {
     /// The most panels that a tile of several rows has.
     const WIDEST: usize = 1;
 
+    /// Whether its [`Simd::dot_words`] is quicker than that of its base. If not, the loops over
+    /// words are compiled only for the base.
+    const QUICKER_WORDS: bool = false;
+
     /// Makes a block of activations readable by the tiles, in place if it can. They are going to
     /// be multiplied by this many `panels`.
     fn stage<'a>(self, a: &Activations<'a>, panels: usize, scratch: &'a mut Staging) -> Staged<'a>;

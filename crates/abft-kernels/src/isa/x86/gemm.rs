@@ -386,6 +386,7 @@ impl Isa for Ymm<true> {
 impl Isa for Zmm<true> {
     const LAYOUT: Layout = Layout::QUADS;
     const WIDEST: usize = 4;
+    const QUICKER_WORDS: bool = true;
 
     #[inline(always)]
     fn stage<'a>(self, a: &Activations<'a>, _: usize, scratch: &'a mut Staging) -> Staged<'a> {
