@@ -28,6 +28,8 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
 
     /// How many `F` a loop can keep in registers, with some to spare for its operands.
     const RESIDENT: usize;
+    /// Whether a sum from [`Simd::dense_dot_words`] takes half the registers of a vector.
+    const HALF_SUMS: bool = false;
 
     fn base(self) -> Self::Base;
 
@@ -83,8 +85,7 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn widen_signed_words(self, bytes: [u8; 32]) -> Self::I;
     /// Adds the 32 products of `a` and `b`, each 32 × i16, to `sum`: any two to each lane.
     fn dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I;
-    /// As [`Simd::dot_words`], with up to four products to a lane. A sum that starts at zero may
-    /// then take fewer registers.
+    /// As [`Simd::dot_words`], with up to four products to a lane. The sum must start at zero.
     #[inline(always)]
     fn dense_dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I {
         self.dot_words(sum, a, b)

@@ -39,7 +39,7 @@ fn minus_expected<S: Simd, const DIGITS: usize>(
         expected_rows::<S, DIGITS, 4>(s, a, r, planes, keyed);
         r += 4;
     }
-    while const { DIGITS == 3 && S::RESIDENT == 4 } && r + 3 <= keyed.len() {
+    while const { DIGITS == 3 && S::HALF_SUMS } && r + 3 <= keyed.len() {
         expected_rows::<S, DIGITS, 3>(s, a, r, planes, keyed);
         r += 3;
     }

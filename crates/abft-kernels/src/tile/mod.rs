@@ -116,8 +116,8 @@ pub(crate) trait Microkernel<S: Simd> {
     ) -> [[S::I; PANELS]; ROWS];
 }
 
-/// Multiplies and stores as many tiles side by side as fit into `panels`, and at least one. Returns
-/// the panels that they cover. One call for all of them matters where k is small.
+/// Multiplies and stores a tile, and returns the panels that it covered. A small tile of vectors
+/// repeats as often as it fits into `panels`: where k is short, a call for each would show.
 ///
 /// # Safety
 /// As for [`Microkernel::multiply`], and `first` must be valid for `panels` too.

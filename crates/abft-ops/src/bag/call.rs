@@ -122,27 +122,27 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     }
 
     /// Each part, with the place of its first output and the row of that.
-    fn placed(&self) -> Vec<(Part<'a>, usize, usize)> {
-        let (mut origin, mut row) = (0, 0);
-        let locate = |part @ (table, lookups): Part<'a>| {
+    fn placed(&self) -> impl Iterator<Item = (Part<'a>, usize, usize)> + use<'a, T, P, I> {
+        let (arrangement, stride, mut origin, mut row) = (self.arrangement, self.stride, 0, 0);
+        let locate = move |part @ (table, lookups): Part<'a>| {
             let placed = (part, origin, row);
-            match self.arrangement {
+            match arrangement {
                 Arrangement::SideBySide => origin += table.format().dim,
                 Arrangement::Stacked => {
                     row += lookups.count;
-                    origin = row.saturating_mul(self.stride);
+                    origin = row.saturating_mul(stride);
                 }
             }
             placed
         };
-        (self.parts)().map(locate).collect()
+        (self.parts)().map(locate)
     }
 
     /// The first attempt where the tables have different backends.
     #[cold]
     fn pool_one_by_one(&mut self) -> Result<Vec<Hit>, Error> {
         let mut all = Vec::new();
-        for (feature, ((table, lookups), origin, _)) in self.placed().into_iter().enumerate() {
+        for (feature, ((table, lookups), origin, _)) in self.placed().enumerate() {
             let out = self.out.get_mut(origin..).unwrap_or_default();
             let hits = table.pool(table.feature(lookups), out, self.stride)?;
             all.extend(hits.into_iter().map(|hit| Hit { feature, ..hit }));
@@ -153,7 +153,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     /// Reports the hits of the first attempt, or recovers from them, as each table's options say.
     #[cold]
     fn respond(&mut self, hits: &[Hit], digest: Option<u32>) -> Result<Verdict, Error> {
-        let (placed, mut results) = (self.placed(), Vec::new());
+        let (placed, mut results) = (Vec::from_iter(self.placed()), Vec::new());
         let mut first = vec![Hits::new(); placed.len()];
         for hit in hits {
             first[hit.feature].push((hit.bag, cause(hit.cause)));

@@ -101,6 +101,41 @@ fn repeated_calls_allocate_nothing() {
 }
 
 #[test]
+fn other_activations_of_the_same_size_allocate_nothing() {
+    let (m, n, k) = (64, 256, 1024);
+    let (b, inputs) =
+        (weights(&mut seeded(1), n * k), [0_u8, 127, 128, 255].map(|a| vec![a; m * k]));
+    for options in backends() {
+        let layer = Linear::builder(Weights::nk(&b, n, k)).options(options).build().unwrap();
+        let mut out = vec![0; m * n];
+        let mut call = |a: &[u8]| {
+            abft_ops::single_threaded(|| drop(layer.run_i32(Input::new(a, m), &mut out).unwrap()));
+        };
+        let calls = || {
+            call(&inputs[0]);
+            allocations(|| inputs.iter().for_each(|a| call(a)))
+        };
+        // A new thread has no scratch memory from another backend.
+        assert_eq!(std::thread::scope(|it| it.spawn(calls).join().unwrap()), 0, "{options:?}");
+    }
+}
+
+#[test]
+fn tables_on_different_backends_allocate_nothing_together() {
+    let table = |options| {
+        EmbeddingBag::builder(RowFormat::fused(Bits::Eight, 8))
+            .options(options)
+            .quantize(&[0.5; 32])
+    };
+    let tables = Vec::from_iter(backends().into_iter().map(|options| table(options).unwrap()));
+    let parts = Vec::from_iter(tables.iter().map(|table| (table, Bags::lookup(&[0, 3]))));
+    let mut out = vec![0.0_f32; 16 * tables.len()];
+    let mut call = || drop(EmbeddingBag::run_many(&parts, &mut out).unwrap());
+    call();
+    assert_eq!(allocations(call), 0);
+}
+
+#[test]
 fn protection_costs_little_memory() {
     for options in backends() {
         for (n, k) in [(256, 256), (257, 257), (268, 257), (256, 289)] {

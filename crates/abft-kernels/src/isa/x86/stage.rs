@@ -7,7 +7,7 @@
 //! is widened to 16 bits instead.
 
 use super::vectors::X86;
-use crate::scratch::scratch;
+use crate::scratch::{Line, scratch};
 use crate::simd::flipped;
 use crate::tile::stage::{self, Activations, Form, Held, Staged, Staging, Tail};
 
@@ -25,13 +25,16 @@ pub(super) fn shortest<'a, S: X86>(
     // A held activation costs about 8 instructions for each panel and 100 to find. On 64
     // activations and one panel, quads save 8 over pairs, and pairs about 20 over words.
     let share = |saved: usize| 256 * saved * panels / (8 * panels + 100);
+    let stride = stage::stride_for(2 * a.k) / 2;
+    // Room for the largest form and the longest list, so that no data makes a later call allocate.
     held.clear();
+    held.reserve(worthwhile(a, share(20)) + 64);
+    lines.reserve((a.m * stride * 2 / size_of::<Line>()).saturating_sub(lines.len()));
     let form = if hold_back::<S, true>(s, a, share(8), held) {
         Form::SmallQuads
     } else if has_seven_bits(s, a) || hold_back::<S, false>(s, a, share(20), held) {
         Form::SmallPairs
     } else {
-        let stride = stage::stride_for(2 * a.k) / 2;
         let words = scratch::<u16>(lines, a.m * stride);
         widen(s, a, words, stride);
         let rows = (bytemuck::cast_slice(words), 2 * stride);
@@ -45,6 +48,12 @@ pub(super) fn shortest<'a, S: X86>(
         data[usize::from(one.row) * stride + one.p as usize] = 0;
     }
     Staged { held, ..Staged::new((data, stride), form, tile_rows(form)) }
+}
+
+/// How many activations of `a` it pays to hold back, at `share`/256 for each 64.
+#[inline(always)]
+fn worthwhile(a: &Activations<'_>, share: usize) -> usize {
+    a.m * a.k / 64 * share / 256
 }
 
 /// Whether every activation is below 128, which is quicker to see than that all pairs are small.
@@ -78,9 +87,6 @@ fn hold_back<S: X86, const QUADS: bool>(
 ) -> bool {
     /// How many more there may be, so that a few at the start do not decide.
     const SLACK: usize = 6;
-    let worthwhile = a.m * a.k / 64 * share / 256;
-    // The most that can be listed, so that the data of later calls cannot make it grow.
-    held.reserve(worthwhile + 64);
     let (ones, limit) = (s.splat(0x0101_0101), s.splat_words(LIMIT.cast_signed()));
     let (tail, mut seen) = (Tail::<S, 64>::of(s, a), 0);
     for row in 0..a.m {
@@ -95,7 +101,7 @@ fn hold_back<S: X86, const QUADS: bool>(
                 };
                 seen += 1;
                 if over != 0 {
-                    let most = worthwhile.min(seen * share / 256 + SLACK);
+                    let most = worthwhile(a, share).min(seen * share / 256 + SLACK);
                     if held.len() + over.count_ones() as usize > most {
                         held.clear();
                         return false;

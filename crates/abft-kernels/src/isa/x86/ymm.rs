@@ -121,6 +121,7 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     type Base = Ymm<false>;
 
     const RESIDENT: usize = 4;
+    const HALF_SUMS: bool = true;
 
     #[inline(always)]
     fn base(self) -> Ymm<false> {
