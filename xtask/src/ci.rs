@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
 use std::panic::resume_unwind;
 use std::path::PathBuf;
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 /// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
@@ -122,12 +122,22 @@ fn targets() -> Result<()> {
     })
 }
 
+/// The result of `job`: from the thread that has `started` it, or else from running it now.
+fn finish<T>(started: Option<JoinHandle<T>>, job: fn() -> T) -> T {
+    started.map_or_else(job, |thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+}
+
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
     let steps = if steps.is_empty() { all } else { steps };
     // Building this tool takes minutes, and the steps before it often leave a core idle.
     let mut tool = steps.contains(&Step::Api).then(|| thread::spawn(api::semver_checks));
-    for step in steps {
+    let mut checks = None;
+    for (position, step) in steps.iter().enumerate() {
+        // Python's step keeps only one core busy, so a later `Targets` starts beside it.
+        if *step == Step::Python && steps[position..].contains(&Step::Targets) {
+            checks.get_or_insert_with(|| thread::spawn(targets));
+        }
         let (start, mut skipped) = (Instant::now(), Skipped::new());
         let result = match step {
             Step::Lint => lint(),
@@ -140,12 +150,8 @@ pub fn run(steps: &[Step]) -> Result<()> {
             Step::Fuzz => fuzz::run(&SHORT_FUZZ),
             Step::Strike => strike(&mut skipped),
             Step::Plain => plain(),
-            Step::Api => match tool.take() {
-                Some(build) => build.join().unwrap_or_else(|panic| resume_unwind(panic)),
-                None => api::semver_checks(),
-            }
-            .and_then(|tool| api::run(&tool)),
-            Step::Targets => targets(),
+            Step::Api => finish(tool.take(), api::semver_checks).and_then(|tool| api::run(&tool)),
+            Step::Targets => finish(checks.take(), targets),
         };
         result.with_context(|| format!("step {step:?}"))?;
         match &skipped[..] {
