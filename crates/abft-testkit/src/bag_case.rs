@@ -6,6 +6,42 @@ use abft_ops::{
     Verdict, bf16, f16,
 };
 use rand::Rng;
+use std::sync::LazyLock;
+
+/// How a call says where its bags begin and end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bounds {
+    /// The start of each bag, and the end of the last.
+    Offsets,
+    /// The start of each bag.
+    Starts,
+    /// The length of each bag.
+    Lengths,
+}
+
+/// The type of a call's outputs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[expect(missing_docs, reason = "the variants are the types of the same names")]
+pub enum OutputType {
+    F32,
+    F16,
+    Bf16,
+}
+
+impl OutputType {
+    /// The nearest value of this type.
+    fn round(self, value: f32) -> f32 {
+        // Bochs rounds a tie away from zero, which no CPU does. There, its result has to stand.
+        static IN_BOCHS: LazyLock<bool> =
+            LazyLock::new(|| std::env::var_os("ABFT_EMULATED").is_some_and(|name| name == "bochs"));
+        match self {
+            Self::F32 => value,
+            Self::F16 if *IN_BOCHS => f16::from_f32(value).to_f32_const(),
+            Self::F16 => f16::from_f32_const(value).to_f32_const(),
+            Self::Bf16 => bf16::from_f32(value).into(),
+        }
+    }
+}
 
 /// One table and one call.
 #[derive(Clone, Debug)]
@@ -21,28 +57,41 @@ pub struct BagCase {
     pub weights: Option<Vec<f32>>,
     pub mean: bool,
     pub padding_idx: Option<usize>,
-    /// Offsets with the last one, without it, or lengths: 0 to 2.
-    pub division: u8,
+    pub division: Bounds,
     /// Whether the indices, and the offsets, are i32.
     pub narrow: (bool, bool),
-    /// f32, f16 or bf16: 0 to 2.
-    pub output: u8,
+    pub output: OutputType,
     /// The bytes between rows of the table, and the values between rows of the output.
     pub gaps: (usize, usize),
 }
 
 const UNTOUCHED: f32 = 1234.0;
 
-/// A number near 1, of any size, or now and then not finite.
-fn number(rng: &mut impl Rng, style: u8) -> f32 {
-    let near_one: f32 = rng.random_range(-1.0..1.0);
+/// The kind of numbers that a table, or a call's weights, are made of.
+#[derive(Clone, Copy)]
+enum Style {
+    AnySize,
+    SomeExtreme,
+    Signs,
+    UpToOne,
+}
+
+impl Style {
+    fn generate(choices: &mut impl Rng) -> Self {
+        use Style::*;
+        pick(choices, &[AnySize, SomeExtreme, Signs, UpToOne, UpToOne, UpToOne])
+    }
+}
+
+fn number(rng: &mut impl Rng, style: Style) -> f32 {
+    let up_to_one: f32 = rng.random_range(-1.0..1.0);
     match style {
-        0 => near_one * 2.0_f32.powi(rng.random_range(-140..128)),
-        1 if rng.random_bool(0.1) => {
+        Style::AnySize => up_to_one * 2.0_f32.powi(rng.random_range(-140..128)),
+        Style::SomeExtreme if rng.random_bool(0.1) => {
             pick(rng, &[f32::NAN, f32::INFINITY, -f32::INFINITY, 0.0, f32::MAX])
         }
-        2 => near_one.signum(),
-        _ => near_one,
+        Style::Signs => up_to_one.signum(),
+        Style::SomeExtreme | Style::UpToOne => up_to_one,
     }
 }
 
@@ -81,7 +130,8 @@ impl BagCase {
         count: usize,
         lengths: Vec<usize>,
     ) -> Self {
-        let (mut rng, style) = (seeded(choices.random()), choices.random_range(0..6));
+        use OutputType::*;
+        let (mut rng, style) = (seeded(choices.random()), Style::generate(choices));
         let mut rows = varied_bytes(choices, count * format.row_bytes());
         for row in rows.chunks_mut(format.row_bytes()) {
             if format.is_float() {
@@ -101,7 +151,7 @@ impl BagCase {
             .then(|| (0..2 * count).map(|_| rng.random_range(-2..count as i32).max(-1)).collect());
         let limit = pruning_map.as_ref().map_or(count, Vec::len);
         let lowest = -i64::from(format.layout == RowLayout::Tbe && choices.random_bool(0.5));
-        let (len, style) = (lengths.iter().sum(), choices.random_range(0..6));
+        let (len, style) = (lengths.iter().sum(), Style::generate(choices));
         Self {
             indices: (0..len).map(|_| rng.random_range(lowest..limit as i64)).collect(),
             weights: choices
@@ -110,9 +160,9 @@ impl BagCase {
             borrowed: choices.random_bool(0.4),
             mean: choices.random_bool(0.3),
             padding_idx: choices.random_bool(0.2).then(|| rng.random_range(0..limit)),
-            division: choices.random_range(0..3),
+            division: pick(choices, &[Bounds::Offsets, Bounds::Starts, Bounds::Lengths]),
             narrow: (choices.random(), choices.random()),
-            output: pick(choices, &[0, 0, 0, 1, 2]),
+            output: pick(choices, &[F32, F32, F32, F16, Bf16]),
             gaps: (pick(choices, &[0, 0, 1, 13]), pick(choices, &[0, 0, 1, 9])),
             format,
             rows,
@@ -133,12 +183,12 @@ impl BagCase {
     /// Makes the call, and returns the bits of the whole output buffer as f32 with its result.
     pub fn run(&self, table: &EmbeddingBag<'_>) -> (Vec<u32>, Result<Verdict, Error>) {
         let mut bounds: Vec<i64> = self.lengths.iter().map(|&length| length as i64).collect();
-        if self.division < 2 {
+        if self.division != Bounds::Lengths {
             let ends = bounds.iter().scan(0, |end, length| {
                 *end += length;
                 Some(*end)
             });
-            let count = bounds.len() + usize::from(self.division == 0);
+            let count = bounds.len() + usize::from(self.division == Bounds::Offsets);
             bounds = [0].into_iter().chain(ends).take(count).collect();
         }
         let narrow = |values: &[i64]| values.iter().map(|&value| value as i32).collect::<Vec<_>>();
@@ -157,17 +207,17 @@ impl BagCase {
         bounds: &[O],
     ) -> (Vec<u32>, Result<Verdict, Error>) {
         let bags = match self.division {
-            0 => Bags::with_offsets(indices, bounds),
-            1 => Bags::with_starts(indices, bounds),
-            _ => Bags::with_lengths(indices, bounds),
+            Bounds::Offsets => Bags::with_offsets(indices, bounds),
+            Bounds::Starts => Bags::with_starts(indices, bounds),
+            Bounds::Lengths => Bags::with_lengths(indices, bounds),
         };
         let bags =
             self.weights.as_ref().map_or(bags, |weights| bags.weights(weights)).mean(self.mean);
         let bags = self.padding_idx.map_or(bags, |index| bags.padding_idx(index));
         match self.output {
-            0 => self.run_into(table, bags, UNTOUCHED),
-            1 => self.run_into(table, bags, f16::from_f32(UNTOUCHED)),
-            _ => self.run_into(table, bags, bf16::from_f32(UNTOUCHED)),
+            OutputType::F32 => self.run_into(table, bags, UNTOUCHED),
+            OutputType::F16 => self.run_into(table, bags, f16::from_f32(UNTOUCHED)),
+            OutputType::Bf16 => self.run_into(table, bags, bf16::from_f32(UNTOUCHED)),
         }
     }
 
@@ -210,14 +260,9 @@ impl BagCase {
         }
         let (shape, stride) =
             ((self.lengths.len(), self.format.dim), self.format.dim + self.gaps.1);
-        let rounded = |value: f32| match self.output {
-            0 => value,
-            1 => f16::from_f32(value).into(),
-            _ => bf16::from_f32(value).into(),
-        };
         strided(&outputs, shape, stride, UNTOUCHED)
             .into_iter()
-            .map(rounded)
+            .map(|value| self.output.round(value))
             .map(float_bits)
             .collect()
     }

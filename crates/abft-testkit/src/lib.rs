@@ -6,7 +6,7 @@ mod interaction_case;
 mod linear_case;
 pub mod reference;
 
-pub use bag_case::BagCase;
+pub use bag_case::{BagCase, Bounds, OutputType};
 pub use interaction_case::InteractionCase;
 pub use linear_case::{LinearCase, Target};
 

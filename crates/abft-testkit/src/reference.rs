@@ -1,5 +1,6 @@
 //! The operators as their formulas state them, too simple to be wrong. Nothing here calls the code
-//! that it is the reference for.
+//! that it is the reference for. Conversions of f16 are the `_const` ones, which never use the
+//! CPU's instructions as the operators do.
 
 use abft_ops::{RowFormat, RowLayout};
 use half::{bf16, f16};
@@ -55,7 +56,7 @@ pub fn decode(format: RowFormat, row: &[u8]) -> (f32, f32, Vec<u8>) {
         _ => row.split_at(code_bytes),
     };
     let single = |at: usize| f32::from_le_bytes([0, 1, 2, 3].map(|i| params[at + i]));
-    let half = |at: usize| f16::from_le_bytes([params[at], params[at + 1]]).to_f32();
+    let half = |at: usize| f16::from_le_bytes([params[at], params[at + 1]]).to_f32_const();
     let singles = format.layout == RowLayout::Fused && bits == 8;
     let (scale, bias) = if singles { (single(0), single(4)) } else { (half(0), half(2)) };
     let code = |j: usize| codes[j * bits / 8] >> (j * bits % 8) & (u8::MAX >> (8 - bits));
@@ -66,7 +67,7 @@ pub fn decode(format: RowFormat, row: &[u8]) -> (f32, f32, Vec<u8>) {
 pub fn floats(format: RowFormat, row: &[u8]) -> Vec<f32> {
     let value = |bytes: &[u8]| match (format.layout, bytes) {
         (RowLayout::Bfloat, &[a, b]) => bf16::from_le_bytes([a, b]).to_f32(),
-        (_, &[a, b]) => f16::from_le_bytes([a, b]).to_f32(),
+        (_, &[a, b]) => f16::from_le_bytes([a, b]).to_f32_const(),
         _ => f32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]),
     };
     row.chunks(format.bits.get() as usize / 8).take(format.dim).map(value).collect()
@@ -76,7 +77,7 @@ pub fn floats(format: RowFormat, row: &[u8]) -> Vec<f32> {
 pub fn float_row(format: RowFormat, values: impl Iterator<Item = f32>) -> Vec<u8> {
     let bits = |value: f32| match (format.layout, format.bits.get()) {
         (RowLayout::Bfloat, _) => bf16::from_f32(value).to_bits().into(),
-        (_, 16) => f16::from_f32(value).to_bits().into(),
+        (_, 16) => f16::from_f32_const(value).to_bits().into(),
         _ => value.to_bits(),
     };
     let size = format.bits.get() as usize / 8;
@@ -107,7 +108,8 @@ pub fn set_params(format: RowFormat, row: &mut [u8], scale: f32, bias: f32) {
     if params.len() == 8 {
         params.copy_from_slice([scale, bias].map(f32::to_le_bytes).as_flattened());
     } else {
-        params
-            .copy_from_slice([scale, bias].map(|x| f16::from_f32(x).to_le_bytes()).as_flattened());
+        params.copy_from_slice(
+            [scale, bias].map(|x| f16::from_f32_const(x).to_le_bytes()).as_flattened(),
+        );
     }
 }

@@ -4,7 +4,7 @@ use crate::model::{Model, Victim};
 use crate::tally::{Flips, Outcome, Scheme, Tally, apply_flips, set_flips};
 use abft_ops::inject::{self, Hook, Site};
 use abft_ops::{Bits, EmbeddingBag, RowFormat};
-use abft_testkit::{BagCase, Seeded, bytes, pick, reference};
+use abft_testkit::{BagCase, Bounds, OutputType, Seeded, bytes, pick, reference};
 use anyhow::Result;
 use rand::Rng;
 
@@ -24,9 +24,9 @@ fn plain(format: RowFormat, rows: Vec<u8>, indices: Vec<i64>, lengths: Vec<usize
         weights: None,
         mean: false,
         padding_idx: None,
-        division: 0,
+        division: Bounds::Offsets,
         narrow: (false, false),
-        output: 0,
+        output: OutputType::F32,
         gaps: (0, 0),
     }
 }

@@ -105,7 +105,11 @@ impl Cross {
             self.programs.insert(triple, executables(&mut build, &["kernels", "ops"])?);
         }
         let (programs, args) = (&self.programs[triple], format!("--nocapture {filter}"));
-        let emulated = if matches!(cpu, Cpu::Host) { "" } else { "ABFT_EMULATED=1" };
+        let emulated = match cpu {
+            Cpu::Host => "",
+            Cpu::Qemu(_) => "ABFT_EMULATED=qemu",
+            Cpu::Bochs(_) => "ABFT_EMULATED=bochs",
+        };
         let environment = format!("ABFT_BACKEND={} {emulated}", backend.name);
         let runner = match cpu {
             Cpu::Bochs(model) => return bochs::run(model, programs, &environment, &args),

@@ -7,14 +7,21 @@ use abft_ops::{
     Bags, Bits, Check, EmbeddingBag, Error, Features, OnFault, Options, Output, RowFormat, Verdict,
 };
 use abft_testkit::allocator::allocations;
-use abft_testkit::{BagCase, Seeded, float_bits, pick, seeded};
+use abft_testkit::{BagCase, OutputType, Seeded, float_bits, pick, seeded};
 use rand::Rng;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A case that sums into contiguous f32, with these bags.
 fn plain_case(rng: &mut Seeded, format: RowFormat, lengths: Vec<usize>) -> BagCase {
     let case = BagCase::with_shape(rng, format, 30, lengths);
-    BagCase { weights: None, mean: false, padding_idx: None, output: 0, gaps: (0, 0), ..case }
+    BagCase {
+        weights: None,
+        mean: false,
+        padding_idx: None,
+        output: OutputType::F32,
+        gaps: (0, 0),
+        ..case
+    }
 }
 
 fn team(size: usize, work: &(dyn Fn() + Sync)) {

@@ -2,7 +2,7 @@
 
 use super::{Call, Case, Element, Expected, Operator, Scale, Workload};
 use abft_ops::{Bags, Bits, EmbeddingBag, Error, Features, Float, Index, Options, RowFormat, f16};
-use abft_testkit::{BagCase, Seeded, bytes, reference, seeded};
+use abft_testkit::{BagCase, OutputType, Seeded, bytes, reference, seeded};
 use rand::Rng;
 
 /// The tables of a call to `run_many` or `run_batched`.
@@ -156,7 +156,7 @@ impl Lookup {
             weights,
             mean: spec.has(With::Mean),
             padding_idx,
-            output: 0,
+            output: OutputType::F32,
             gaps: (0, 0),
             ..BagCase::with_shape(&mut seeded(0), format, 1, Vec::new())
         };
