@@ -21,7 +21,9 @@ pub fn run() -> Result<()> {
     let sizes = command(need("size", "binutils")?, "").arg(&image).text()?;
     let text_and_data = sizes.lines().nth(1).context("no sizes")?.split_whitespace().take(2);
     let flash = text_and_data.map(str::parse::<usize>).sum::<Result<usize, _>>()?;
-    eprintln!("  {VERDICTS} right verdicts under QEMU; {flash} bytes of flash, and no panic path");
+    eprintln!(
+        "thumbv7em: {VERDICTS} right verdicts under QEMU; {flash} bytes of flash, and no panic path"
+    );
     ensure!(flash <= FLASH_LIMIT, "it takes {flash} bytes of flash, above {FLASH_LIMIT}");
     Ok(())
 }

@@ -6,8 +6,9 @@ pub mod toolchain;
 
 use crate::shell::{Run, command, need};
 use anyhow::{Context, Result, ensure};
-use std::collections::HashMap;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
+use std::thread;
 use toolchain::{AARCH64, X86, arch, cargo_for, executables, is_native};
 
 #[derive(Clone, Copy, Debug)]
@@ -83,28 +84,26 @@ fn host_has(backend: &str) -> bool {
     }
 }
 
-#[derive(Default)]
+/// Runs the backends of one triple.
 struct Cross {
     emulate: bool,
-    /// The test programs of each triple.
-    programs: HashMap<&'static str, Vec<PathBuf>>,
-    /// The first backend that ran, and its digest.
-    digest: Option<(&'static str, String)>,
+    /// The test programs, once they are built.
+    programs: Vec<PathBuf>,
 }
 
 impl Cross {
     /// Runs the tests that match `filter`, with `backend` forced, and returns their output.
     fn tests(&mut self, backend: &Backend, cpu: Cpu, filter: &str) -> Result<String> {
         let triple = backend.triple;
-        if !self.programs.contains_key(triple) {
+        if self.programs.is_empty() {
             // Natively, this is what `cargo test --workspace` builds too.
             let which =
                 if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops" };
             let mut build = cargo_for(triple, "test")?;
             build.args(which.split(' ')).args(["--no-run", "--test", "kernels", "--test", "ops"]);
-            self.programs.insert(triple, executables(&mut build, &["kernels", "ops"])?);
+            self.programs = executables(&mut build, &["kernels", "ops"])?;
         }
-        let (programs, args) = (&self.programs[triple], format!("--nocapture {filter}"));
+        let (programs, args) = (&self.programs, format!("--nocapture {filter}"));
         let emulated = match cpu {
             Cpu::Host => "",
             Cpu::Qemu(_) => "ABFT_EMULATED=qemu",
@@ -128,22 +127,22 @@ impl Cross {
         programs.iter().map(run).collect()
     }
 
-    fn backend(&mut self, backend: &Backend) -> Result<()> {
-        let native = !self.emulate && is_native(backend.triple) && host_has(backend.name);
+    /// Tests a backend and the dispatch to it, and returns its digest.
+    fn backend(&mut self, backend: &Backend) -> Result<String> {
+        let name = backend.name;
+        let native = !self.emulate && is_native(backend.triple) && host_has(name);
         let cpu = if native { Cpu::Host } else { backend.emulator };
         let mut output = self.tests(backend, cpu, "")?;
-        let digest = after(&output, &format!("digest {} ", backend.name))?.to_owned();
+        let digest = after(&output, &format!("digest {name} "))?.to_owned();
         let counts = output.lines().filter_map(|line| line.strip_prefix("test result: ok. "));
         let passed: usize =
             counts.filter_map(|rest| rest.split(' ').next()?.parse::<usize>().ok()).sum();
-        eprintln!("  {passed} tests passed on {cpu:?}; digest {digest}");
-        let (first, expected) = self.digest.get_or_insert((backend.name, digest.clone()));
-        ensure!(digest == *expected, "its digest is {digest}, but that of {first} is {expected}");
+        eprintln!("{name}: {passed} tests passed on {cpu:?}; digest {digest}");
 
         if backend.dispatch == Dispatch::Unseen {
             let encoding = if native && host_has_vex() { "AVX-VNNI" } else { "AVX-512VL" };
-            eprintln!("  its tile ran in the {encoding} encoding");
-            return Ok(());
+            eprintln!("{name}: its tile ran in the {encoding} encoding");
+            return Ok(digest);
         }
         let has_better = backend.dispatch == Dispatch::Stops;
         if native && has_better {
@@ -151,11 +150,11 @@ impl Cross {
         }
         let best = after(&output, "best ")?;
         eprintln!(
-            "  dispatch picks {best} on {:?}",
+            "{name}: dispatch picks {best} on {:?}",
             if has_better { backend.emulator } else { cpu }
         );
-        ensure!(best == backend.name, "dispatch picked {best}");
-        Ok(())
+        ensure!(best == name, "dispatch picked {best}");
+        Ok(digest)
     }
 }
 
@@ -165,17 +164,41 @@ fn after<'a>(output: &'a str, prefix: &str) -> Result<&'a str> {
     found.with_context(|| format!("the tests did not print {prefix:?}"))
 }
 
+/// The name of a backend, and its digest if it passed.
+type Outcome = (&'static str, Result<String>);
+
+fn backends_of(triple: &str, emulate: bool) -> Vec<Outcome> {
+    let mut cross = Cross { emulate, programs: Vec::new() };
+    let own = BACKENDS.iter().filter(|backend| backend.triple == triple);
+    own.map(|backend| (backend.name, logged(backend.name, || cross.backend(backend)))).collect()
+}
+
+fn logged<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    eprintln!("{name}: started");
+    work().inspect_err(|error| eprintln!("{name}: {error:#}"))
+}
+
+/// Fails each backend whose digest is not that of the first one that passed.
+fn compare_digests(outcomes: Vec<Outcome>) -> Vec<(&'static str, Result<()>)> {
+    let mut first = None;
+    let mut compare = |name, digest: String| {
+        let (first, expected) = first.get_or_insert((name, digest.clone()));
+        ensure!(digest == *expected, "its digest is {digest}, but that of {first} is {expected}");
+        Ok(())
+    };
+    let judge = |(name, digest): Outcome| (name, digest.and_then(|digest| compare(name, digest)));
+    outcomes.into_iter().map(judge).collect()
+}
+
 /// With `emulate`, emulators are used even where the hardware would do.
 pub fn run(emulate: bool) -> Result<()> {
-    let (mut cross, mut results) = (Cross { emulate, ..Cross::default() }, Vec::new());
-    let mut attempt = |name: &'static str, work: &mut dyn FnMut() -> Result<()>| {
-        eprintln!("[{}/{}] {name}", results.len() + 1, BACKENDS.len() + 1);
-        results.push((name, work().inspect_err(|error| eprintln!("  {error:#}"))));
-    };
-    for backend in &BACKENDS {
-        attempt(backend.name, &mut || cross.backend(backend));
-    }
-    attempt("thumbv7em", &mut firmware::run);
+    // Bochs and the build for Arm each keep one core busy for minutes, so they run side by side.
+    let x86 = thread::spawn(move || backends_of(X86, emulate));
+    let (arm, firmware) = (backends_of(AARCH64, emulate), logged("thumbv7em", firmware::run));
+    let mut outcomes = x86.join().unwrap_or_else(|panic| resume_unwind(panic));
+    outcomes.extend(arm);
+    let mut results = compare_digests(outcomes);
+    results.push(("thumbv7em", firmware));
     for (name, result) in &results {
         match result {
             Ok(()) => println!("{name}: ok"),
@@ -187,4 +210,18 @@ pub fn run(emulate: bool) -> Result<()> {
     let failed = results.iter().filter(|(_, result)| result.is_err()).count();
     ensure!(failed == 0, "{failed} of {} targets failed", results.len());
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_backend_fails_with_another_digest_than_the_first_that_passed() {
+        let passed = |name, digest: &str| (name, Ok(digest.to_owned()));
+        let broken = ("a", Err(anyhow::anyhow!("no emulator")));
+        let outcomes = vec![broken, passed("b", "1"), passed("c", "2"), passed("d", "1")];
+        let results = super::compare_digests(outcomes).into_iter();
+        let errors: Vec<_> = results.filter_map(|(_, result)| result.err()).collect();
+        let errors: Vec<_> = errors.iter().map(ToString::to_string).collect();
+        assert_eq!(errors, ["no emulator", "its digest is 2, but that of b is 1"]);
+    }
 }
