@@ -40,7 +40,7 @@ pub fn guarded(work: impl FnOnce() + Send) {
     static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
     let _turn = TURN.lock();
     std::thread::scope(|scope| {
-        scope.spawn(|| {
+        let thread = scope.spawn(|| {
             GUARDED.set(true);
             let probe = std::hint::black_box(vec![0_u8; 3]);
             assert!(
@@ -49,6 +49,9 @@ pub fn guarded(work: impl FnOnce() + Send) {
             );
             abft_ops::single_threaded(work);
         });
+        // The end of a scope does not wait for a thread to free its scratch memory, but `join` does.
+        // Without it, turns overlap and the arena fills up.
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     });
 }
 
