@@ -72,6 +72,12 @@ def test_every_kind(tool):
         [flip(op, *place) for place in places]
 
 
+def test_functorch_transforms_give_the_plain_result():
+    model, bags = Everything(), torch.randint(20, (2, 3, 4))
+    assert torch.equal(torch.func.functionalize(model)(bags[0]), model(bags[0]))
+    assert torch.equal(torch.vmap(model.lookup)(bags), model.lookup(bags))
+
+
 @pytest.mark.parametrize("tool", ["make_fx", "symbolic_trace", "export"])
 def test_a_graph_of_a_bare_module_outlives_it(tool):
     module, x = quantize(nn.Linear(4, 4)), torch.rand(3, 4)

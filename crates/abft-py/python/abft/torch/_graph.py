@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
-from torch._C import _get_tracing_state, _is_torch_function_mode_enabled, _len_torch_dispatch_stack
+from torch._C import (
+    _are_functorch_transforms_active,
+    _get_tracing_state,
+    _is_torch_function_mode_enabled,
+    _len_torch_dispatch_stack,
+)
 from torch.compiler import is_dynamo_compiling
 
 _LIBRARY = torch.library.Library("abft", "DEF")
@@ -41,6 +46,19 @@ def _target(handle: Tensor) -> object:
             "no part of a saved graph, so save the protected model, and trace it after loading"
         )
     return number.target
+
+
+def is_recorded(first: Tensor, second: Tensor) -> bool:
+    """Whether something traces or transforms this call, and so must see a registered operator."""
+    return (
+        is_dynamo_compiling()
+        or type(first) is not Tensor
+        or type(second) is not Tensor
+        or _is_torch_function_mode_enabled()
+        or _len_torch_dispatch_stack() > 0
+        or _get_tracing_state() is not None
+        or _are_functorch_transforms_active()
+    )
 
 
 def leaf(tracer: Any, module: nn.Module, inputs: tuple[Any, ...]) -> Any:
@@ -74,13 +92,9 @@ class Kernel:
     def __call__(self, module: Any, inputs: tuple[Any, ...], *settings: object) -> Tensor:
         """``inputs`` are the arguments of the ``forward`` of ``module``."""
         first = inputs[0]
+        if not is_recorded(first, first):
+            return self.direct(module, inputs, settings)
         if not is_dynamo_compiling():
-            if type(first) is Tensor and not (
-                _len_torch_dispatch_stack()
-                or _is_torch_function_mode_enabled()
-                or _get_tracing_state()
-            ):
-                return self.direct(module, inputs, settings)
             if isinstance(first, fx.Proxy):
                 return leaf(first.tracer, module, inputs)  # type: ignore[no-any-return]
             if not isinstance(first, Tensor):

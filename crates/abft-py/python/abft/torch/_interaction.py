@@ -5,30 +5,11 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import (
-    _are_functorch_transforms_active,
-    _get_tracing_state,
-    _is_torch_function_mode_enabled,
-    _len_torch_dispatch_stack,
-)
-from torch.compiler import is_dynamo_compiling
 
 from .._interaction import Batch, Floats, batch_of, run
 from .._operator import DEFAULTS, Check, OnFault, Options
+from ._graph import is_recorded
 from ._tensors import Export
-
-
-def is_recorded(first: Tensor, second: Tensor) -> bool:
-    """Whether something traces or transforms this call, and so must see a registered operator."""
-    return (
-        is_dynamo_compiling()
-        or type(first) is not Tensor
-        or type(second) is not Tensor
-        or _is_torch_function_mode_enabled()
-        or _len_torch_dispatch_stack() > 0
-        or _get_tracing_state() is not None
-        or _are_functorch_transforms_active()
-    )
 
 
 def _array(name: str, tensor: Tensor) -> Floats:

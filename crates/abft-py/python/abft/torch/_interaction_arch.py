@@ -12,8 +12,7 @@ from torch.autograd import forward_ad
 from .._faults import SoftError, Stats
 from .._interaction import MAX_VECTORS
 from .._operator import DEFAULTS, Options
-from ._graph import leaf
-from ._interaction import is_recorded
+from ._graph import is_recorded, leaf
 from ._tensors import array
 from ._verifier import (
     EXACT,
