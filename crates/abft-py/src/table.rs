@@ -36,6 +36,11 @@ impl Shape {
     }
 }
 
+fn adopted(py: Python<'_>, mut file: FlatMut<'_, u8>, options: &Options) -> Result<Operator> {
+    let file = Adopted::new(&mut file)?;
+    Ok(py.detach(|| EmbeddingBag::adopt_bytes(file, options.0))?)
+}
+
 #[pyclass(frozen)]
 pub struct Table(pub Shared<Operator>);
 
@@ -76,9 +81,17 @@ methods!(Operator, impl Table {
 
     /// Verifies a saved table, and keeps its rows where they are.
     #[staticmethod]
-    fn adopt(py: Python<'_>, mut file: FlatMut<'_, u8>, options: &Options) -> Result<Self> {
-        let file = Adopted::new(&mut file)?;
-        Ok(Self::wrap(py.detach(|| EmbeddingBag::adopt_bytes(file, options.0))?))
+    fn adopt(py: Python<'_>, file: FlatMut<'_, u8>, options: &Options) -> Result<Self> {
+        Ok(Self::wrap(adopted(py, file, options)?))
+    }
+
+    /// As `adopt`, for a saved copy of this table. Batches that hold the table move with it.
+    fn move_into(&self, py: Python<'_>, file: FlatMut<'_, u8>, options: &Options) -> Result<()> {
+        let moved = adopted(py, file, options)?;
+        self.0.write(py, |table| {
+            *table = moved;
+            Ok(())
+        })
     }
 
     /// The rows, dimension, bits and layout.

@@ -59,6 +59,14 @@ def test_spawned_workers_share_one_copy():
     assert worker.exitcode == 1  # Its call met the flipped bit.
 
 
+def test_a_batch_follows_its_table_into_shared_memory():
+    module = quantize(nn.EmbeddingBag(9, 2))
+    batch = abft.TableBatch([module.op])
+    module.share_memory()
+    module.op.set_row_f32(1, [5, 5])
+    assert batch.run(abft.Bags([1])).tolist() == [[5, 5]]
+
+
 def test_an_altered_pickle_is_refused():
     twin = quantize(nn.EmbeddingBag(9, 8))
     file, row = bytearray(saved(twin)), twin.op.row(4).tobytes()

@@ -111,7 +111,10 @@ class Slot(Generic[Op]):
         if isinstance(self.op, abft.Linear):
             self.op._native = _native.Linear.from_bytes(data, options)
             return
-        self.op._native = _native.Table.adopt(data, options)
+        if isinstance(self.op._native, _native.Table):
+            self.op._native.move_into(data, options)
+        else:
+            self.op._native = _native.Table.adopt(data, options)
         if isinstance(file, Tensor) and file.is_shared():
             self._shared = file
         elif data.nbytes >= 2 << 20:
