@@ -43,6 +43,10 @@ class LentModule(ProtectedModule[abft.EmbeddingBag]):
     def _places(self) -> list[Place]:
         raise NotImplementedError
 
+    def _accept_all(self) -> None:
+        for table in range(len(self._target.options)):
+            self._target.accept(table)
+
     def _batch(self, tables: list[LentTable]) -> abft.TableBatch | None:
         return None
 
@@ -172,5 +176,4 @@ def refresh(model: nn.Module) -> None:
     """Takes the rows of float and table-batched tables as they are now, after you wrote to them."""
     for _, module in modules(model):
         if isinstance(module, LentModule):
-            for table in range(len(module._target.options)):
-                module._target.accept(table)
+            module._accept_all()

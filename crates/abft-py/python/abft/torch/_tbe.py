@@ -135,10 +135,6 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
     def prefetch(self, indices: Tensor, offsets: Tensor) -> None:
         """There is no cache on the CPU."""
 
-    def _accept_all(self) -> None:
-        for table in range(len(self.embedding_specs)):
-            self._target.accept(table)
-
     def _remap(self) -> None:
         self._verify()
         self._target.bind()

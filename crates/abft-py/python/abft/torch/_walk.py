@@ -40,7 +40,7 @@ def _within(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
             slots = getattr(type(value), "__slots__", ())
             items = [(name, getattr(value, name, None)) for name in slots]
         seen.add(id(value))
-        inner = [(key, it) for key, it in items if not isinstance(it, int | float)]
+        inner = [(key, it) for key, it in items if not isinstance(it, int | float | str)]
         stack += [(f"{path}.{key}", it) for key, it in reversed(inner)]
 
 
