@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
 use std::panic::resume_unwind;
 use std::path::PathBuf;
-use std::thread::{self, JoinHandle};
+use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Instant;
 
 /// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
@@ -123,20 +123,25 @@ fn targets() -> Result<()> {
 }
 
 /// The result of `job`: from the thread that has `started` it, or else from running it now.
-fn finish<T>(started: Option<JoinHandle<T>>, job: fn() -> T) -> T {
+fn finish<T>(started: Option<ScopedJoinHandle<'_, T>>, job: fn() -> T) -> T {
     started.map_or_else(job, |thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
 }
 
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
     let steps = if steps.is_empty() { all } else { steps };
+    // After a failure, the scope waits for the jobs in the background, so that none outlives us.
+    thread::scope(|scope| run_in(scope, steps))
+}
+
+fn run_in<'s>(scope: &'s Scope<'s, '_>, steps: &[Step]) -> Result<()> {
     // Building this tool takes minutes, and the steps before it often leave a core idle.
-    let mut tool = steps.contains(&Step::Api).then(|| thread::spawn(api::semver_checks));
+    let mut tool = steps.contains(&Step::Api).then(|| scope.spawn(api::semver_checks));
     let mut checks = None;
     for (position, step) in steps.iter().enumerate() {
         // Python's step keeps only one core busy, so a later `Targets` starts beside it.
         if *step == Step::Python && steps[position..].contains(&Step::Targets) {
-            checks.get_or_insert_with(|| thread::spawn(targets));
+            checks.get_or_insert_with(|| scope.spawn(targets));
         }
         let (start, mut skipped) = (Instant::now(), Skipped::new());
         let result = match step {
