@@ -62,7 +62,6 @@ pub fn write(all: &[Tally], by_bit: Vec<Series>, source: &str) -> Result<()> {
         series: [("default", Scheme::Default), ("the paper's scheme", Scheme::Paper)]
             .map(series)
             .into(),
-        marks: &[],
     };
     let (changed, missed) =
         ours.iter().fold((0, 0), |sum, t| (sum.0 + t.changed, sum.1 + t.missed));
@@ -77,7 +76,6 @@ pub fn write(all: &[Tally], by_bit: Vec<Series>, source: &str) -> Result<()> {
         axis: "Per cent of trials with an alarm",
         labels: (0..32).map(|bit| format!("bit {bit}")).collect(),
         series: by_bit,
-        marks: &[],
     };
     splice(PAGE, "bits", &chart.save("pooling-bits")?)
 }

@@ -22,8 +22,6 @@ pub struct Chart<'a> {
     pub labels: Vec<String>,
     /// Up to four.
     pub series: Vec<Series>,
-    /// Vertical lines to compare with, and their names.
-    pub marks: &'a [(f64, &'a str)],
 }
 
 impl Chart<'_> {
@@ -36,7 +34,6 @@ impl Chart<'_> {
         let area = SVGBackend::new(&path, (820, 130 + 17 * rows as u32)).into_drawing_area();
         area.fill(&WHITE)?;
         let values = self.series.iter().flat_map(|(_, values)| values.iter().flatten().copied());
-        let values = values.chain(self.marks.iter().map(|&(value, _)| value));
         let (low, high) =
             values.fold((f64::MAX, f64::MIN), |(low, high), x| (low.min(x), high.max(x)));
         let (low, high) = (low - 0.04 * (high - low), high + 0.04 * (high - low));
@@ -62,14 +59,6 @@ impl Chart<'_> {
                 [(low, row as f64), (high, row as f64)],
                 BLACK.mix(0.06),
             )])?;
-        }
-        for &(value, name) in self.marks {
-            chart.draw_series([PathElement::new(
-                [(value, -0.5), (value, rows - 0.5)],
-                BLACK.mix(0.7),
-            )])?;
-            let (x, y) = chart.backend_coord(&(value, -0.5));
-            area.draw_text(name, &font(14, HPos::Center), (x, y - 9))?;
         }
         let mut legend = label_width;
         for (index, ((name, values), colour)) in self.series.iter().zip(COLOURS).enumerate() {
