@@ -171,6 +171,32 @@ impl BagCase {
         }
     }
 
+    /// A sum of bags over an owned table, with nothing skipped.
+    pub fn plain(format: RowFormat, rows: Vec<u8>, indices: Vec<i64>, lengths: Vec<usize>) -> Self {
+        Self {
+            format,
+            rows,
+            indices,
+            lengths,
+            borrowed: false,
+            pruning_map: None,
+            weights: None,
+            mean: false,
+            padding_idx: None,
+            division: Bounds::Offsets,
+            narrow: (false, false),
+            output: OutputType::F32,
+            gaps: (0, 0),
+        }
+    }
+
+    /// The same case as a plain sum into contiguous f32.
+    #[must_use]
+    pub fn summed(self) -> Self {
+        let (output, gaps) = (OutputType::F32, (0, 0));
+        Self { weights: None, mean: false, padding_idx: None, output, gaps, ..self }
+    }
+
     /// The table.
     pub fn build(&self, options: Options) -> Result<EmbeddingBag<'static>, Error> {
         let row = self.format.row_bytes();
@@ -180,8 +206,8 @@ impl BagCase {
         if self.borrowed { builder.borrow(bytes) } else { builder.copy(&bytes) }
     }
 
-    /// Makes the call, and returns the bits of the whole output buffer as f32 with its result.
-    pub fn run(&self, table: &EmbeddingBag<'_>) -> (Vec<u32>, Result<Verdict, Error>) {
+    /// The offsets, starts or lengths of the call.
+    pub fn bounds(&self) -> Vec<i64> {
         let mut bounds: Vec<i64> = self.lengths.iter().map(|&length| length as i64).collect();
         if self.division != Bounds::Lengths {
             let ends = bounds.iter().scan(0, |end, length| {
@@ -191,6 +217,12 @@ impl BagCase {
             let count = bounds.len() + usize::from(self.division == Bounds::Offsets);
             bounds = [0].into_iter().chain(ends).take(count).collect();
         }
+        bounds
+    }
+
+    /// Makes the call, and returns the bits of the whole output buffer as f32 with its result.
+    pub fn run(&self, table: &EmbeddingBag<'_>) -> (Vec<u32>, Result<Verdict, Error>) {
+        let bounds = self.bounds();
         let narrow = |values: &[i64]| values.iter().map(|&value| value as i32).collect::<Vec<_>>();
         match self.narrow {
             (false, false) => self.run_on(table, &self.indices, &bounds),

@@ -4,7 +4,7 @@
 //! builds this file alone and optimized, so that it runs the code that users get.
 
 use abft_ops::{Backend, Bags, Bits, Check, EmbeddingBag, Features, OnFault, Options, RowFormat};
-use abft_testkit::{BagCase, InteractionCase, LinearCase, OutputType, float_bits, seeded};
+use abft_testkit::{BagCase, InteractionCase, LinearCase, float_bits, seeded};
 
 fn every_option() -> impl Iterator<Item = Options> {
     let checks = [Check::Off, Check::Paper, Check::Default, Check::Strict];
@@ -67,15 +67,7 @@ fn many_tables_on_many_threads_match_the_reference() {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
     let shapes = [(RowFormat::fused(Bits::Eight, 16), 1), (RowFormat::tbe(Bits::Four, 50), 3)];
     let cases = shapes.map(|(format, length)| {
-        let case = BagCase::with_shape(&mut seeded(0), format, 5000, vec![length; REQUESTS]);
-        BagCase {
-            weights: None,
-            mean: false,
-            padding_idx: None,
-            output: OutputType::F32,
-            gaps: (0, 0),
-            ..case
-        }
+        BagCase::with_shape(&mut seeded(0), format, 5000, vec![length; REQUESTS]).summed()
     });
     let indices = cases.each_ref().map(|case| &case.indices[..]).concat();
     let lengths = shapes.map(|(_, length)| [length as i32; REQUESTS]);

@@ -4,32 +4,13 @@ use crate::model::{Model, Victim};
 use crate::tally::{Flips, Outcome, Scheme, Tally, apply_flips, set_flips};
 use abft_ops::inject::{self, Hook, Site};
 use abft_ops::{Bits, EmbeddingBag, RowFormat};
-use abft_testkit::{BagCase, Bounds, OutputType, Seeded, bytes, pick, reference};
+use abft_testkit::{BagCase, Seeded, bytes, pick, reference};
 use anyhow::Result;
 use rand::Rng;
 
 /// The trials on one table.
 const ROUND: usize = 200;
 const ROWS: usize = 32;
-
-/// A sum of bags over an owned table, with nothing skipped.
-fn plain(format: RowFormat, rows: Vec<u8>, indices: Vec<i64>, lengths: Vec<usize>) -> BagCase {
-    BagCase {
-        format,
-        rows,
-        indices,
-        lengths,
-        borrowed: false,
-        pruning_map: None,
-        weights: None,
-        mean: false,
-        padding_idx: None,
-        division: Bounds::Offsets,
-        narrow: (false, false),
-        output: OutputType::F32,
-        gaps: (0, 0),
-    }
-}
 
 /// Uniform codes, with the scale and bias that `params` draws.
 fn rows(
@@ -52,7 +33,7 @@ fn one_bag(rng: &mut Seeded, format: RowFormat, len: usize) -> BagCase {
         rows(rng, format, |rng| (rng.random_range(1.5..2.5) / top, -rng.random_range(0.7..1.3)));
     let indices = (0..len).map(|_| rng.random_range(0..ROWS as i64)).collect();
     let weights = rng.random_bool(0.5).then(|| (0..len).map(|_| rng.random()).collect());
-    BagCase { weights, ..plain(format, rows, indices, vec![len]) }
+    BagCase { weights, ..BagCase::plain(format, rows, indices, vec![len]) }
 }
 
 fn any_bag(rng: &mut Seeded) -> BagCase {
@@ -63,7 +44,7 @@ fn any_bag(rng: &mut Seeded) -> BagCase {
     // A row that comes an even number of times could cancel its own error in a weaker check.
     if rng.random_bool(0.1) {
         let (row, len) = (case.indices[0], pick(rng, &[2, 4, 256]));
-        case = plain(format, case.rows, vec![row; len], vec![len]);
+        case = BagCase::plain(format, case.rows, vec![row; len], vec![len]);
     }
     case
 }

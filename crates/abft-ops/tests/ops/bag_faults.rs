@@ -256,7 +256,6 @@ fn the_strict_check_sees_the_lowest_bit_of_a_sum() {
     }
 }
 
-/// A limit that `docs/checks.md` states: the stored check word does not name its table.
 #[test]
 fn a_wrong_output_of_a_bag_of_one_row_is_reported_even_if_it_is_nan() {
     let bags = Bags::lookup(&[1, 2, 3, 4, 5]);
@@ -275,6 +274,7 @@ fn a_wrong_output_of_a_bag_of_one_row_is_reported_even_if_it_is_nan() {
     }
 }
 
+/// A limit that `docs/checks.md` states: the stored check word does not name its table.
 #[test]
 fn a_row_of_another_table_at_the_same_index_passes() {
     let mut first = table(Options::new(), FORMAT);

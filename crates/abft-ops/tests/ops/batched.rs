@@ -1,31 +1,19 @@
 //! Many tables in one call.
 
-use crate::{backends, cases, fault, refused};
+use crate::{backends, cases, fault, refused, team};
 use abft_ops::InputErrorKind::{Index, Offsets, Shape};
 use abft_ops::inject::{self, Hook, Site};
 use abft_ops::{
     Bags, Bits, Check, EmbeddingBag, Error, Features, OnFault, Options, Output, RowFormat, Verdict,
 };
 use abft_testkit::allocator::allocations;
-use abft_testkit::{BagCase, OutputType, Seeded, float_bits, pick, seeded};
+use abft_testkit::{BagCase, Seeded, float_bits, pick, seeded};
 use rand::Rng;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A case that sums into contiguous f32, with these bags.
 fn plain_case(rng: &mut Seeded, format: RowFormat, lengths: Vec<usize>) -> BagCase {
-    let case = BagCase::with_shape(rng, format, 30, lengths);
-    BagCase {
-        weights: None,
-        mean: false,
-        padding_idx: None,
-        output: OutputType::F32,
-        gaps: (0, 0),
-        ..case
-    }
-}
-
-fn team(size: usize, work: &(dyn Fn() + Sync)) {
-    std::thread::scope(|scope| (0..size).for_each(|_| drop(scope.spawn(work))));
+    BagCase::with_shape(rng, format, 30, lengths).summed()
 }
 
 #[test]

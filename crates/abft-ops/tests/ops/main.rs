@@ -34,6 +34,11 @@ fn cases(count: u64) -> u64 {
     if std::env::var_os("ABFT_EMULATED").is_some() { count / 10 } else { count }
 }
 
+/// Runs `work` on `size` new threads, as the host of `with_threads` would.
+fn team(size: usize, work: &(dyn Fn() + Sync)) {
+    std::thread::scope(|scope| (0..size).for_each(|_| drop(scope.spawn(work))));
+}
+
 #[track_caller]
 fn fault<T: std::fmt::Debug>(result: Result<T, Error>) -> Fault {
     match result {

@@ -1,7 +1,7 @@
 //! Memory, bounds and threads.
 
 use crate::exactness::{assert_bags, assert_linear};
-use crate::{backends, cases, fault};
+use crate::{backends, cases, fault, team};
 use abft_ops::inject::{self, Hook, Site};
 use abft_ops::{
     Bags, Bits, Check, Dynamic, EmbeddingBag, Input, Linear, Output, Quant, RowFormat, Weights,
@@ -162,10 +162,6 @@ fn watching(on_pool: &Arc<AtomicUsize>) -> Option<Hook> {
             _ => {}
         }
     }))
-}
-
-fn team(size: usize, work: &(dyn Fn() + Sync)) {
-    std::thread::scope(|scope| (0..size).for_each(|_| drop(scope.spawn(work))));
 }
 
 #[test]

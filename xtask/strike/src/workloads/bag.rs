@@ -2,7 +2,7 @@
 
 use super::{Call, Case, Element, Expected, Operator, Scale, Workload};
 use abft_ops::{Bags, Bits, EmbeddingBag, Error, Features, Float, Index, Options, RowFormat, f16};
-use abft_testkit::{BagCase, OutputType, Seeded, bytes, reference, seeded};
+use abft_testkit::{BagCase, Bounds, Seeded, bytes, reference};
 use rand::Rng;
 
 /// The tables of a call to `run_many` or `run_batched`.
@@ -140,26 +140,17 @@ impl Lookup {
         let weight = |_| rng.random_range(0.25..2.0);
         let weights = spec.has(With::Weights).then(|| indices.iter().map(weight).collect());
 
-        let mut bounds: Vec<i64> = lengths.iter().map(|&length| length as i64).collect();
-        if !spec.has(With::Lengths) {
-            bounds.insert(0, 0);
-            (1..=bags).for_each(|bag| bounds[bag] += bounds[bag - 1]);
-        }
-        let narrow = [&indices, &bounds].map(|wide| wide.iter().map(|&x| x as i32).collect());
-        // The case gives the table and the f32 reference. Its choices for the call play no part.
         let case = BagCase {
-            rows,
             borrowed: spec.has(With::Borrowed),
             pruning_map,
-            indices,
-            lengths,
             weights,
             mean: spec.has(With::Mean),
             padding_idx,
-            output: OutputType::F32,
-            gaps: (0, 0),
-            ..BagCase::with_shape(&mut seeded(0), format, 1, Vec::new())
+            division: if spec.has(With::Lengths) { Bounds::Lengths } else { Bounds::Offsets },
+            ..BagCase::plain(format, rows, indices, lengths)
         };
+        let bounds = case.bounds();
+        let narrow = [&case.indices, &bounds].map(|wide| wide.iter().map(|&x| x as i32).collect());
         Self { case, bounds, narrow }
     }
 
