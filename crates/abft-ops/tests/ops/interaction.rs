@@ -76,7 +76,8 @@ fn foreign_dot(rng: &mut Seeded, flush: [bool; 2], x: &[f32], y: &[f32]) -> f32 
 
 #[test]
 fn products_summed_in_any_order_raise_no_alarm() {
-    for seed in 0..cases(6000) {
+    // `foreign_dot` takes most of the time and uses no backend, so an emulator gets a hundredth.
+    for seed in 0..cases(cases(6000)) {
         let rng = &mut seeded(seed);
         let (case, flush) = (InteractionCase::generate(rng), rng.random());
         let (mut pairs, order) =

@@ -61,10 +61,10 @@ fn prefetching_reads_no_index_past_the_last() {
     for (seed, format) in (0..).zip(formats) {
         let rows = 300_000 / format.row_bytes();
         for lengths in [vec![1; 15], vec![1; 97], vec![1; 131], vec![17, 0, 16], vec![67; 3]] {
-            abft_testkit::allocator::guarded(|| {
-                let case = BagCase::with_shape(&mut seeded(seed), format, rows, lengths);
-                assert_bags(&BagCase { weights: None, ..case });
-            });
+            // Generating allocates for each row, which is slow under guard. The copy is guarded.
+            let case = BagCase::with_shape(&mut seeded(seed), format, rows, lengths);
+            let copy = || BagCase { weights: None, ..case.clone() };
+            abft_testkit::allocator::guarded(|| assert_bags(&copy()));
         }
     }
 }
