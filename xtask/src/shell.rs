@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::thread::ScopedJoinHandle;
 
 pub use abft_report::root;
 
@@ -41,6 +42,11 @@ pub fn find(program: &str) -> Option<PathBuf> {
 /// As [`find`], or else an error that names the Debian `packages` that have it.
 pub fn need(program: &str, packages: &str) -> Result<PathBuf> {
     find(program).with_context(|| format!("{program} is missing: install {packages}"))
+}
+
+/// What a thread returns. If it panicked, so does this one.
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 pub trait Run {

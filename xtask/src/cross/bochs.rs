@@ -5,6 +5,7 @@ use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 const PACKAGES: &str =
     "bochs bochs-term bochsbios vgabios isolinux syslinux-common xorriso busybox-static cpio";
@@ -26,10 +27,17 @@ speaker: enabled=0
 log: log
 ";
 
+/// A guest that hangs keeps Bochs busy, so a limit on CPU time ends it. Unlike one on the clock,
+/// this does not depend on what else runs. The tests take about 300 s on a slow CPU.
+const CPU_SECONDS: u32 = 1200;
+
 const DONE: &str = "guest-exit ";
 
 /// Debian's kernel, unpacked into the cache. The host's boot files stay as they are.
 fn kernel() -> Result<PathBuf> {
+    // Guests start together, and one download serves them all.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     let kernel = cache()?.join("vmlinuz");
     if !kernel.exists() {
         fs::create_dir_all(cache()?)?;
@@ -93,9 +101,11 @@ pub fn run(model: &str, programs: &[PathBuf], environment: &str, args: &str) -> 
     let script = "(cd root && find . | cpio --quiet -o -H newc) >iso/initrd \
         && xorriso -as mkisofs -quiet -o boot.iso -b isolinux.bin -no-emul-boot -boot-load-size 4 \
            -boot-info-table iso 2>xorriso.log \
-        && { TERM=xterm script -qec 'timeout --foreground -s KILL 900 bochs -q -f bochsrc -rc debugger' \
+        && ulimit -t $CPU_SECONDS \
+        && { TERM=xterm script -qec 'timeout --foreground -s KILL 1h bochs -q -f bochsrc -rc debugger' \
              /dev/null >screen 2>&1 || true; }";
-    command("sh", "-c").arg(script).current_dir(work).text()?;
+    let mut shell = command("sh", "-c");
+    shell.arg(script).env("CPU_SECONDS", CPU_SECONDS.to_string()).current_dir(work).text()?;
 
     let read = |name: &str| {
         String::from_utf8_lossy(&fs::read(work.join(name)).unwrap_or_default()).replace('\r', "")
@@ -104,7 +114,7 @@ pub fn run(model: &str, programs: &[PathBuf], environment: &str, args: &str) -> 
     let (output, status) = serial.rsplit_once(DONE).with_context(|| {
         let log = read("log");
         let last: Vec<&str> = log.lines().rev().take(5).collect();
-        format!("the guest did not finish; Bochs last said {last:#?}")
+        format!("the guest did not finish in {CPU_SECONDS} s of CPU; Bochs last said {last:#?}")
     })?;
     ensure!(status.trim() == "0", "the guest exited with {}:\n{output}", status.trim());
     Ok(output.to_owned())

@@ -4,9 +4,8 @@ mod bochs;
 pub mod firmware;
 pub mod toolchain;
 
-use crate::shell::{Run, command, need};
-use anyhow::{Context, Result, ensure};
-use std::panic::resume_unwind;
+use crate::shell::{Run, command, join, need};
+use anyhow::{Context, Result, anyhow, ensure};
 use std::path::PathBuf;
 use std::thread;
 use toolchain::{AARCH64, X86, arch, cargo_for, executables, is_native};
@@ -87,22 +86,22 @@ fn host_has(backend: &str) -> bool {
 /// Runs the backends of one triple.
 struct Cross {
     emulate: bool,
-    /// The test programs, once they are built.
     programs: Vec<PathBuf>,
+}
+
+/// Builds the test programs for `triple`.
+fn test_programs(triple: &str) -> Result<Vec<PathBuf>> {
+    // Natively, this is what `cargo test --workspace` builds too.
+    let which = if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops" };
+    let mut build = cargo_for(triple, "test")?;
+    build.args(which.split(' ')).args(["--no-run", "--test", "kernels", "--test", "ops"]);
+    executables(&mut build, &["kernels", "ops"])
 }
 
 impl Cross {
     /// Runs the tests that match `filter`, with `backend` forced, and returns their output.
-    fn tests(&mut self, backend: &Backend, cpu: Cpu, filter: &str) -> Result<String> {
+    fn tests(&self, backend: &Backend, cpu: Cpu, filter: &str) -> Result<String> {
         let triple = backend.triple;
-        if self.programs.is_empty() {
-            // Natively, this is what `cargo test --workspace` builds too.
-            let which =
-                if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops" };
-            let mut build = cargo_for(triple, "test")?;
-            build.args(which.split(' ')).args(["--no-run", "--test", "kernels", "--test", "ops"]);
-            self.programs = executables(&mut build, &["kernels", "ops"])?;
-        }
         let (programs, args) = (&self.programs, format!("--nocapture {filter}"));
         let emulated = match cpu {
             Cpu::Host => "",
@@ -128,7 +127,7 @@ impl Cross {
     }
 
     /// Tests a backend and the dispatch to it, and returns its digest.
-    fn backend(&mut self, backend: &Backend) -> Result<String> {
+    fn backend(&self, backend: &Backend) -> Result<String> {
         let name = backend.name;
         let native = !self.emulate && is_native(backend.triple) && host_has(name);
         let cpu = if native { Cpu::Host } else { backend.emulator };
@@ -167,10 +166,18 @@ fn after<'a>(output: &'a str, prefix: &str) -> Result<&'a str> {
 /// The name of a backend, and its digest if it passed.
 type Outcome = (&'static str, Result<String>);
 
+/// An emulator uses one core, so the backends run side by side.
 fn backends_of(triple: &str, emulate: bool) -> Vec<Outcome> {
-    let mut cross = Cross { emulate, programs: Vec::new() };
-    let own = BACKENDS.iter().filter(|backend| backend.triple == triple);
-    own.map(|backend| (backend.name, logged(backend.name, || cross.backend(backend)))).collect()
+    let cross = &test_programs(triple).map(|programs| Cross { emulate, programs });
+    let run = |backend: &Backend| {
+        let work = || cross.as_ref().map_err(|error| anyhow!("{error:#}"))?.backend(backend);
+        (backend.name, logged(backend.name, work))
+    };
+    thread::scope(|scope| {
+        let own = BACKENDS.iter().filter(|backend| backend.triple == triple);
+        let started = Vec::from_iter(own.map(|backend| scope.spawn(move || run(backend))));
+        started.into_iter().map(join).collect()
+    })
 }
 
 fn logged<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -192,11 +199,12 @@ fn compare_digests(outcomes: Vec<Outcome>) -> Vec<(&'static str, Result<()>)> {
 
 /// With `emulate`, emulators are used even where the hardware would do.
 pub fn run(emulate: bool) -> Result<()> {
-    // Bochs and the build for Arm each keep one core busy for minutes, so they run side by side.
-    let x86 = thread::spawn(move || backends_of(X86, emulate));
-    let (arm, firmware) = (backends_of(AARCH64, emulate), logged("thumbv7em", firmware::run));
-    let mut outcomes = x86.join().unwrap_or_else(|panic| resume_unwind(panic));
-    outcomes.extend(arm);
+    // Bochs and the build for Arm each take minutes, so they run side by side.
+    let (outcomes, firmware) = thread::scope(|scope| {
+        let x86 = scope.spawn(|| backends_of(X86, emulate));
+        let (arm, firmware) = (backends_of(AARCH64, emulate), logged("thumbv7em", firmware::run));
+        (join(x86).into_iter().chain(arm).collect(), firmware)
+    });
     let mut results = compare_digests(outcomes);
     results.push(("thumbv7em", firmware));
     for (name, result) in &results {
