@@ -2,11 +2,10 @@
 
 use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, cargo_for, executables};
-use crate::shell::{Run, cargo, command, root};
-use crate::{api, cross, fuzz, program, python};
+use crate::shell::{Run, cargo, command, join, root};
+use crate::{api, cross, fuzz, python};
 use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
-use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Instant;
@@ -21,6 +20,9 @@ const TORCHREC: &str = "--no-deps torchrec==1.9.2";
 
 const OTHER_TARGETS: [&str; 3] =
     ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "wasm32-unknown-unknown"];
+
+/// Named together, these packages share one optimized build of the kernels.
+const WITHOUT_INJECT: &str = "-p abft-strike -p abft-testkit";
 
 const SHORT_FUZZ: fuzz::Args =
     fuzz::Args { seconds: NonZeroU32::new(10).unwrap(), target: Vec::new(), seed: 1 };
@@ -67,7 +69,13 @@ fn lint() -> Result<()> {
     const DENY: [&str; 3] = ["--", "-D", "warnings"];
     cargo("fmt --all --check").run()?;
     cargo("fmt --check --manifest-path").arg(firmware::MANIFEST).run()?;
-    cargo("clippy --workspace --all-targets --all-features").args(DENY).run()?;
+    // Nothing is linked here, so the build script of libFuzzer's crate need not compile its C++.
+    let unlinked = |words| {
+        let mut cargo = cargo(words);
+        cargo.env("CUSTOM_LIBFUZZER_PATH", "/dev/null");
+        cargo
+    };
+    unlinked("clippy --workspace --all-targets --all-features").args(DENY).run()?;
     cargo("clippy -p abft-ops").args(DENY).run()?;
     cargo_for(AARCH64, "clippy")?
         .args(["-p", "abft-kernels", "--all-features"])
@@ -75,14 +83,22 @@ fn lint() -> Result<()> {
         .run()?;
     let manifest = ["--release", "--manifest-path", firmware::MANIFEST];
     cargo_for(THUMB, "clippy")?.args(manifest).args(DENY).run()?;
-    cargo("doc --workspace --lib --no-deps --all-features").env("RUSTDOCFLAGS", "-D warnings").run()
+    let mut doc = unlinked("doc --workspace --lib --no-deps --all-features");
+    doc.env("RUSTDOCFLAGS", "-D warnings").run()
 }
 
 fn example(skipped: &mut Skipped) -> Result<()> {
-    const EXAMPLE: &str = "run --release --example dlrm --";
-    cargo(EXAMPLE).run()?;
+    // Naming `abft-py` gives the dependencies its features, so that the wheel reuses this build.
+    let mut build = cargo("build --release -p abft-ops -p abft-py --example dlrm");
+    let example = executables(&mut build, &["dlrm"])?.remove(0);
+    command(&example, "").run()?;
     data("movielens-dlrm.safetensors", skipped)
-        .map_or(Ok(()), |file| cargo(EXAMPLE).arg(file).run())
+        .map_or(Ok(()), |file| command(&example, "").arg(file).run())
+}
+
+fn package() -> Result<()> {
+    let mut package = cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops");
+    package.env("CARGO_PROFILE_DEV_DEBUG", "false").run()
 }
 
 fn python(skipped: &mut Skipped) -> Result<()> {
@@ -107,13 +123,14 @@ fn strike(skipped: &mut Skipped) -> Result<()> {
         skipped.push("the blind faults, which need x86-64 Linux".into());
         return Ok(());
     }
-    program("abft-strike", &["--quick".into()])?.run()
+    let mut build = cargo(&format!("build --release {WITHOUT_INJECT} --bin abft-strike"));
+    command(executables(&mut build, &["abft-strike"])?.remove(0), "--quick").run()
 }
 
 fn plain() -> Result<()> {
-    let features = cargo("tree -p abft-testkit -e features -i abft-kernels").text()?;
-    ensure!(!features.contains("\"inject\""), "the tests of abft-testkit turn on `inject`");
-    cargo("test --release -p abft-testkit --test plain").run()
+    let features = cargo(&format!("tree {WITHOUT_INJECT} -e features -i abft-kernels")).text()?;
+    ensure!(!features.contains("\"inject\""), "`{WITHOUT_INJECT}` turns on `inject`");
+    cargo(&format!("test --release {WITHOUT_INJECT} --test plain")).run()
 }
 
 fn targets() -> Result<()> {
@@ -122,47 +139,65 @@ fn targets() -> Result<()> {
     })
 }
 
-/// The result of `job`: from the thread that has `started` it, or else from running it now.
-fn finish<T>(started: Option<ScopedJoinHandle<'_, T>>, job: fn() -> T) -> T {
-    started.map_or_else(job, |thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+/// Runs one step and reports it. `tool` is the build of `cargo-semver-checks`, if it has started.
+fn run_step(step: Step, tool: Option<ScopedJoinHandle<'_, Result<PathBuf>>>) -> Result<()> {
+    let (start, mut skipped) = (Instant::now(), Skipped::new());
+    let result = match step {
+        Step::Lint => lint(),
+        Step::Example => example(&mut skipped),
+        Step::Package => package(),
+        Step::Python => python(&mut skipped),
+        Step::Cross => cross::run(false),
+        Step::Fuzz => fuzz::run(&SHORT_FUZZ),
+        Step::Strike => strike(&mut skipped),
+        Step::Plain => plain(),
+        Step::Api => tool.map_or_else(api::semver_checks, join).and_then(|tool| api::run(&tool)),
+        Step::Targets => targets(),
+    };
+    result.with_context(|| format!("step {step:?}"))?;
+    match &skipped[..] {
+        [] => println!("{step:?} passed in {} s", start.elapsed().as_secs()),
+        parts => println!("{step:?} is incomplete. It skipped {}", parts.join("; and ")),
+    }
+    Ok(())
+}
+
+/// Starts `job` at a low priority, which the programs that it runs inherit.
+fn in_background<'s, T: Send + 's>(
+    scope: &'s Scope<'s, '_>,
+    job: impl FnOnce() -> Result<T> + Send + 's,
+) -> ScopedJoinHandle<'s, Result<T>> {
+    scope.spawn(|| {
+        // Only Linux gives each thread its own priority. A refusal costs nothing but time.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::process::nice(10);
+        job()
+    })
 }
 
 pub fn run(steps: &[Step]) -> Result<()> {
     let all = <Step as clap::ValueEnum>::value_variants();
     let steps = if steps.is_empty() { all } else { steps };
     // After a failure, the scope waits for the jobs in the background, so that none outlives us.
-    thread::scope(|scope| run_in(scope, steps))
+    thread::scope(|scope| {
+        run_in(scope, steps).inspect_err(|error| eprintln!("{error:#}; waiting for other jobs"))
+    })
 }
 
+/// Most steps leave a core idle for minutes, so work that does not depend on the clock runs beside
+/// them. The lints come first, because they fail most often.
 fn run_in<'s>(scope: &'s Scope<'s, '_>, steps: &[Step]) -> Result<()> {
-    // Building this tool takes minutes, and the steps before it often leave a core idle.
-    let mut tool = steps.contains(&Step::Api).then(|| scope.spawn(api::semver_checks));
-    let mut checks = None;
-    for (position, step) in steps.iter().enumerate() {
-        // Python's step keeps only one core busy, so a later `Targets` starts beside it.
-        if *step == Step::Python && steps[position..].contains(&Step::Targets) {
-            checks.get_or_insert_with(|| scope.spawn(targets));
-        }
-        let (start, mut skipped) = (Instant::now(), Skipped::new());
-        let result = match step {
-            Step::Lint => lint(),
-            Step::Example => example(&mut skipped),
-            Step::Package => {
-                cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops").run()
-            }
-            Step::Python => python(&mut skipped),
-            Step::Cross => cross::run(false),
-            Step::Fuzz => fuzz::run(&SHORT_FUZZ),
-            Step::Strike => strike(&mut skipped),
-            Step::Plain => plain(),
-            Step::Api => finish(tool.take(), api::semver_checks).and_then(|tool| api::run(&tool)),
-            Step::Targets => finish(checks.take(), targets),
-        };
-        result.with_context(|| format!("step {step:?}"))?;
-        match &skipped[..] {
-            [] => println!("{step:?} passed in {} s", start.elapsed().as_secs()),
-            parts => println!("{step:?} is incomplete. It skipped {}", parts.join("; and ")),
-        }
+    let mut tool = steps.contains(&Step::Api).then(|| in_background(scope, api::semver_checks));
+    if steps.contains(&Step::Lint) {
+        run_step(Step::Lint, None)?;
     }
-    Ok(())
+    let rest = steps.iter().filter(|&&step| step != Step::Lint);
+    let (beside, in_turn): (Vec<Step>, Vec<Step>) =
+        rest.partition(|step| matches!(step, Step::Cross | Step::Targets));
+    let start = |step| in_background(scope, move || run_step(step, None));
+    let started = Vec::from_iter(beside.into_iter().map(start));
+    for step in in_turn {
+        run_step(step, tool.take_if(|_| step == Step::Api))?;
+    }
+    started.into_iter().try_for_each(join)
 }
