@@ -1,7 +1,7 @@
 //! `cargo xtask ci api`: what programs and scripts could use in the last release is still there.
 //! The Python package has a test of its own for this.
 
-use crate::cross::toolchain::executables;
+use crate::cross::toolchain::built_as_tested;
 use crate::shell::{Run, cache, cargo, command, find};
 use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};
@@ -45,13 +45,8 @@ pub fn run(tool: &Path) -> Result<()> {
     );
     command(tool, &words).run()?;
     for (program, task, words) in COMMANDS {
-        let path = if program == "xtask" {
-            std::env::current_exe()?
-        } else {
-            // With `--workspace`, all programs share one build of the kernels.
-            executables(&mut cargo(&format!("build --workspace --bin {program}")), &[program])?
-                .remove(0)
-        };
+        let path =
+            if program == "xtask" { std::env::current_exe()? } else { built_as_tested(program)? };
         let help = command(path, &format!("{task} --help")).text()?;
         let found: Vec<&str> = help.split(|c: char| !c.is_alphanumeric() && c != '-').collect();
         for word in words.split(' ') {

@@ -1,7 +1,7 @@
 //! `cargo xtask ci`: every check but `cargo test --workspace`.
 
 use crate::cross::firmware;
-use crate::cross::toolchain::{AARCH64, THUMB, cargo_for, executables};
+use crate::cross::toolchain::{AARCH64, THUMB, built_as_tested, cargo_for, executables};
 use crate::shell::{Run, cargo, command, join, root};
 use crate::{api, cross, fuzz, python};
 use anyhow::{Context, Result, ensure};
@@ -111,9 +111,9 @@ fn python(skipped: &mut Skipped) -> Result<()> {
     module("pip install --quiet --force-reinstall --no-deps ./crates/abft-py").run()?;
     module("pytest -q crates/abft-py/tests").run()?;
     if let Some(schemas) = data("ocp-schema", skipped) {
-        let scanner = executables(&mut cargo("build --workspace --bin abft-scan"), &["abft-scan"])?;
+        let scanner = built_as_tested("abft-scan")?;
         let mut pytest = module("pytest -q crates/abft-scan/tests");
-        pytest.env("ABFT_SCAN", &scanner[0]).env("ABFT_OCP_SCHEMA", schemas).run()?;
+        pytest.env("ABFT_SCAN", scanner).env("ABFT_OCP_SCHEMA", schemas).run()?;
     }
     Ok(())
 }

@@ -20,7 +20,8 @@ pub fn interpreter(packages: &str) -> Result<PathBuf> {
     if !python.exists() {
         command("python3", "-m venv").arg(&environment).run()?;
     }
-    command(&python, &format!("-m pip install --quiet {packages}")).run()?;
+    // Most of these modules are never imported, and Python compiles the others on first use.
+    command(&python, &format!("-m pip install --quiet --no-compile {packages}")).run()?;
     Ok(python)
 }
 

@@ -2,7 +2,7 @@
 
 use crate::shell::{Run, cargo, command, need, target};
 use anyhow::{Result, ensure};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub const X86: &str = "x86_64-unknown-linux-gnu";
@@ -65,7 +65,7 @@ pub fn cargo_for(triple: &str, subcommand: &str) -> Result<Command> {
 }
 
 /// Runs a cargo command, and returns the programs that it built for these cargo targets.
-pub fn executables(cargo: &mut Command, names: &[&str]) -> Result<Vec<std::path::PathBuf>> {
+pub fn executables(cargo: &mut Command, names: &[&str]) -> Result<Vec<PathBuf>> {
     let messages = cargo.arg("--message-format=json-render-diagnostics").text()?;
     let executable = |line: &str| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
@@ -75,4 +75,11 @@ pub fn executables(cargo: &mut Command, names: &[&str]) -> Result<Vec<std::path:
     let found: Vec<_> = messages.lines().filter_map(executable).collect();
     ensure!(found.len() == names.len(), "cargo built {found:?}, expected {names:?}");
     Ok(found)
+}
+
+/// Builds a program of the workspace from the libraries that `cargo test --workspace` has compiled.
+pub fn built_as_tested(program: &str) -> Result<PathBuf> {
+    // Naming an example turns on the features that the development dependencies ask for.
+    let mut build = cargo("build --workspace --example dlrm --bin");
+    Ok(executables(build.arg(program), &[program])?.remove(0))
 }
