@@ -28,7 +28,7 @@ log: log
 ";
 
 /// A guest that hangs keeps Bochs busy, so a limit on CPU time ends it. Unlike one on the clock,
-/// this does not depend on what else runs. The tests take about 300 s on a slow CPU.
+/// this does not depend on what else runs. The tests take about 140 s on Zen 3.
 const CPU_SECONDS: u32 = 1200;
 
 const DONE: &str = "guest-exit ";
