@@ -4,6 +4,7 @@ use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, built_as_tested, cargo_for, executables};
 use crate::shell::{Run, cargo, command, join, root};
 use crate::{api, cross, fuzz, python};
+use abft_report::reference_data;
 use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -54,10 +55,9 @@ pub enum Step {
 /// What a step could not run, and why. A step that returns none has run in full.
 type Skipped = Vec<String>;
 
-/// A file of the reference data, which is no part of the repository.
+/// A file of the reference data. If it is missing, the check that needs it is skipped.
 fn data(name: &str, skipped: &mut Skipped) -> Option<PathBuf> {
-    let folder = std::env::var_os("ABFT_DATA").map_or(root().join("../shared/data"), PathBuf::from);
-    let path = std::path::absolute(folder.join(name)).ok().filter(|path| path.exists());
+    let path = std::path::absolute(reference_data(name)).ok().filter(|path| path.exists());
     if path.is_none() {
         skipped
             .push(format!("the check that needs {name}: set ABFT_DATA to the folder that has it"));

@@ -5,7 +5,6 @@ use abft_ops::Quant;
 use anyhow::{Context, Result, anyhow, ensure};
 use bytemuck::Pod;
 use safetensors::{Dtype, SafeTensors};
-use std::path::PathBuf;
 
 const FILE: &str = "movielens-dlrm.safetensors";
 const LAYERS: [&str; 6] = ["bottom.0", "bottom.1", "bottom.2", "top.0", "top.1", "top.2"];
@@ -22,8 +21,7 @@ pub struct Step {
 
 /// The model's layers, or none if the file is not there.
 pub fn load() -> Result<Vec<Step>> {
-    let default = abft_report::root().join("../shared/data");
-    let path = std::env::var_os("ABFT_DATA").map_or(default, PathBuf::from).join(FILE);
+    let path = abft_report::reference_data(FILE);
     if !path.exists() {
         eprintln!("skipping the cases that need {FILE}: set ABFT_DATA to the folder that has it");
         return Ok(Vec::new());

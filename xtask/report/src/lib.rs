@@ -6,11 +6,16 @@ pub use chart::{Chart, Series};
 
 use anyhow::{Context, Result};
 use std::fmt::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// The root of the workspace.
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap_or(Path::new("."))
+}
+
+/// The place of a file of the reference data, which is no part of the repository and may be missing.
+pub fn reference_data(name: &str) -> PathBuf {
+    std::env::var_os("ABFT_DATA").map_or(root().join("../shared/data"), PathBuf::from).join(name)
 }
 
 /// Replaces what stands between `<!-- name -->` and `<!-- /name -->` in a page under `docs/`.
