@@ -161,10 +161,13 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
         super().embedding_inplace_update_internal(
             update_table_indices, update_row_indices, update_weights
         )
+        tables, written = self._target.tables, dict[int, list[int]]()
         for table, index in zip(update_table_indices, update_row_indices, strict=True):
-            pruning_map = self._target.tables[table]._place.pruning_map
+            pruning_map = tables[table]._place.pruning_map
             if (row := index if pruning_map is None else int(pruning_map[index])) >= 0:
-                self._target.accept(table, [row])
+                written.setdefault(table, []).append(row)
+        for table, rows in written.items():
+            self._target.accept(table, rows)
 
     def set_index_remappings_array(self, *args: Any, **kwargs: Any) -> None:
         super().set_index_remappings_array(*args, **kwargs)
