@@ -1,8 +1,9 @@
 //! Making a layer.
 
 use super::Linear;
-use super::maintain::{Survey, pack};
+use super::maintain::pack;
 use super::params::{Bias, Params, Values};
+use super::survey::Survey;
 use crate::error::{ensure, invalid};
 use crate::matrix::{one_each, stride_of};
 use crate::quant::{not_finite, validate_code, validate_scale};

@@ -2,8 +2,9 @@
 
 use super::Linear;
 use super::params::{Array, Params};
+use super::survey::{Survey, corrupted};
 use crate::error::{ensure, resize};
-use crate::{Cause, Check, Error, Fault, Operator, Options, ScrubCursor};
+use crate::{Cause, Check, Error, Options, ScrubCursor};
 use abft_kernels::gemm::{MAX_PAPER_K, Packed, Source};
 
 /// A weight that [`Linear::repair`] put right. Weights given as u8 are stored 128 lower.
@@ -20,10 +21,6 @@ pub struct Repair {
     pub restored: i8,
 }
 
-fn corrupted(cause: Cause, inputs: Vec<usize>) -> Error {
-    Fault::stored(Operator::Linear, cause, inputs).into()
-}
-
 pub(super) fn pack(source: &Source<'_>, options: &Options) -> Result<Packed, Error> {
     let (k, paper) = (source.k, options.check == Check::Paper);
     ensure!(
@@ -32,38 +29,6 @@ pub(super) fn pack(source: &Source<'_>, options: &Options) -> Result<Packed, Err
         "k is {k}, above the {MAX_PAPER_K} that the paper's check allows"
     );
     Ok(Packed::new(options.kernels()?, source, paper)?)
-}
-
-/// What one reading of all packed weights shows.
-pub(super) struct Survey {
-    pub(super) k: usize,
-    pub(super) column_sums: Vec<i32>,
-    pub(super) crc: u32,
-    /// The inputs whose weights do not match their checksum.
-    bad: Vec<usize>,
-}
-
-impl Survey {
-    /// Shows `each` the weights of every input, and their stored checksum.
-    pub(super) fn of(packed: &Packed, mut each: impl FnMut(&[i8], i64)) -> Result<Self, Error> {
-        let (n, k) = packed.shape();
-        let mut survey = Self { k, column_sums: vec![0; n], crc: !0, bad: Vec::new() };
-        let mut row = vec![0; n];
-        for p in 0..k {
-            let stored = packed.read_row(p, &mut row)?;
-            if !stored.intact {
-                survey.bad.push(p);
-            }
-            survey.column_sums.iter_mut().zip(&row).for_each(|(sum, &b)| *sum += i32::from(b));
-            survey.crc = packed.kernels().crc32c(survey.crc, bytemuck::cast_slice(&row));
-            each(&row, stored.checksum);
-        }
-        Ok(survey)
-    }
-
-    pub(super) fn require_intact(&self) -> Result<(), Error> {
-        if self.bad.is_empty() { Ok(()) } else { Err(corrupted(Cause::Weights, self.bad.clone())) }
-    }
 }
 
 /// The weights of a layer as `[k, n]` i8, and the stored checksum of each row.

@@ -7,6 +7,7 @@ mod maintain;
 pub(crate) mod params;
 mod quantize;
 mod run;
+mod survey;
 
 pub use builder::{LinearBuilder, Weights};
 pub use dynamic::Dynamic;

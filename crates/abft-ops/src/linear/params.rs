@@ -1,6 +1,6 @@
 //! A layer's scales, zero points, bias and column sums, under checksums of their own.
 
-use super::maintain::Survey;
+use super::survey::Survey;
 use crate::Error;
 use crate::matrix::one_each;
 use abft_core::gemm::key;
