@@ -1,6 +1,7 @@
 //! A backend that this CPU can run.
 
 use crate::backend::{Backend, Token, dispatch};
+use crate::enter::enter;
 use crate::error::Error;
 use crate::simd::Simd;
 
@@ -25,7 +26,7 @@ macro_rules! vectorized {
     ($kernels:expr, $s:ident => $body:expr) => {
         $crate::backend::dispatch!($kernels, isa => {
             let $s = isa.base();
-            $s.enter(#[inline(always)] || $body)
+            $crate::enter::enter!($s, || $body)
         })
     };
 }
@@ -79,20 +80,17 @@ impl Kernels {
 fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
     /// CRCs are linear, so without a product between them, errors in two of them could cancel.
     const MIX: u32 = 0x9e37_79b1;
-    s.enter(
-        #[inline(always)]
-        || {
-            let ((rounds, rest), mut crcs) = (bytes.as_chunks::<32>(), [0; 4]);
-            for round in rounds {
-                for (crc, &word) in crcs.iter_mut().zip(round.as_chunks().0) {
-                    *crc = s.crc64(*crc, u64::from_le_bytes(word));
-                }
+    enter!(s, || {
+        let ((rounds, rest), mut crcs) = (bytes.as_chunks::<32>(), [0; 4]);
+        for round in rounds {
+            for (crc, &word) in crcs.iter_mut().zip(round.as_chunks().0) {
+                *crc = s.crc64(*crc, u64::from_le_bytes(word));
             }
-            let mut state = s.crc_bytes(state, rest).wrapping_mul(MIX);
-            for crc in crcs {
-                state = s.crc32(state, crc as u32).wrapping_mul(MIX);
-            }
-            state
-        },
-    )
+        }
+        let mut state = s.crc_bytes(state, rest).wrapping_mul(MIX);
+        for crc in crcs {
+            state = s.crc32(state, crc as u32).wrapping_mul(MIX);
+        }
+        state
+    },)
 }

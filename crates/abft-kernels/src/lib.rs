@@ -5,8 +5,11 @@
 
 // Each group of modules uses only the groups above it.
 
-mod scratch;
+mod enter;
+
 mod simd;
+
+mod scratch;
 mod threads;
 
 mod tile;

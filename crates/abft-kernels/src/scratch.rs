@@ -1,6 +1,6 @@
 //! Working memory that each thread keeps from call to call.
 
-use crate::simd::Simd;
+use crate::simd::DotOps;
 use bytemuck::{Pod, Zeroable};
 use std::cell::Cell;
 use std::thread::LocalKey;
@@ -13,7 +13,7 @@ pub(crate) struct Line([u8; 64]);
 impl Line {
     /// The line as a 64-bit sum.
     #[inline(always)]
-    pub(crate) fn wide<S: Simd>(&mut self) -> &mut S::Wide {
+    pub(crate) fn wide<S: DotOps>(&mut self) -> &mut S::Wide {
         const { assert!(size_of::<S::Wide>() <= 64 && align_of::<S::Wide>() <= 64) };
         // SAFETY: a `Wide` is plain data, and a line holds and aligns one.
         unsafe { &mut *std::ptr::from_mut(self).cast() }

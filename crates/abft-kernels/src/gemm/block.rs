@@ -4,6 +4,7 @@ use super::check::{self, Tally};
 use super::job::{BLOCK_ROWS, Check, Job, STRIP, STRIP_PANELS, Span, StripRow};
 use super::params::Kind;
 use super::{expected, output, thin};
+use crate::enter::enter;
 use crate::scratch::Line;
 use crate::simd::LANES;
 use crate::tile::stage::{Staged, Staging};
@@ -25,7 +26,7 @@ pub(super) struct Scratch {
 #[derive(Zeroable)]
 struct Fixed {
     accumulators: [StripRow; BLOCK_ROWS],
-    /// For each row, `Σ key·c` so far less the value that it must reach, as a `Simd::Wide`.
+    /// For each row, `Σ key·c` so far less the value that it must reach, as a `DotOps::Wide`.
     keyed: [Line; BLOCK_ROWS],
     /// The sums of the rows of A: one set for writing the outputs, and one for confirming them.
     row_sums: [[i32; BLOCK_ROWS]; 2],
@@ -94,12 +95,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
     let panels =
         weights.panels.min(strips.end * STRIP_PANELS).saturating_sub(strips.start * STRIP_PANELS);
     let staging = &mut scratch.staging;
-    let staged = (panels > 0).then(|| {
-        s.enter(
-            #[inline(always)]
-            || s.stage(&a, panels, staging),
-        )
-    });
+    let staged = (panels > 0).then(|| enter!(s, || s.stage(&a, panels, staging),));
     let plain = job.kind == Kind::I32
         && job.requantize.has_no_offsets()
         && job.check != Check::Strict

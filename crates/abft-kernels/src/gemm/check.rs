@@ -3,8 +3,9 @@
 use super::job::{Cause, Check, Job, STRIP, STRIP_PANELS, Span};
 use super::keys;
 use super::params::Kind;
+use crate::enter::enter;
 use crate::scratch::Line;
-use crate::simd::{LANES, Simd};
+use crate::simd::{DotOps, LANES};
 use crate::threads::concat;
 use abft_core::Verdict;
 use abft_core::paper::Modulus;
@@ -72,39 +73,35 @@ impl Outcome {
 ///
 /// # Safety
 /// The span must be this task's part of the output.
-pub(super) unsafe fn sum_accumulators<S: Simd>(
+pub(super) unsafe fn sum_accumulators<S: DotOps>(
     s: S,
     span: &Span<'_>,
     direct: bool,
     keyed: &mut [Line],
     tallies: &mut [Tally],
 ) {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (job, mut spare) = (span.job, [[0; LANES]; STRIP_PANELS]);
-            for strip in span.strips.clone() {
-                let columns = (strip * STRIP, job.weights.n);
-                let keys = *keys::strip(columns, job.check == Check::Paper, &mut spare);
-                let (first, stride) = if direct {
-                    job.output(span.rows.start, strip * STRIP)
-                } else {
-                    (span.strip(strip).as_ptr().cast_mut().cast(), 4 * STRIP)
-                };
-                for (r, line) in keyed[..span.rows.len()].iter_mut().enumerate() {
-                    // SAFETY: a direct strip has 64 outputs in each row, and so has the scratch.
-                    let row =
-                        unsafe { &*first.add(r * stride).cast::<[[i32; LANES]; STRIP_PANELS]>() };
-                    let mut sum = *line.wide::<S>();
-                    for v in 0..STRIP_PANELS {
-                        sum = s.wide_dot(sum, s.load(&row[v]), s.load(&keys[v]));
-                    }
-                    *line.wide::<S>() = sum;
+    enter!(s, || {
+        let (job, mut spare) = (span.job, [[0; LANES]; STRIP_PANELS]);
+        for strip in span.strips.clone() {
+            let columns = (strip * STRIP, job.weights.n);
+            let keys = *keys::strip(columns, job.check == Check::Paper, &mut spare);
+            let (first, stride) = if direct {
+                job.output(span.rows.start, strip * STRIP)
+            } else {
+                (span.strip(strip).as_ptr().cast_mut().cast(), 4 * STRIP)
+            };
+            for (r, line) in keyed[..span.rows.len()].iter_mut().enumerate() {
+                // SAFETY: a direct strip has 64 outputs in each row, and so has the scratch.
+                let row = unsafe { &*first.add(r * stride).cast::<[[i32; LANES]; STRIP_PANELS]>() };
+                let mut sum = *line.wide::<S>();
+                for v in 0..STRIP_PANELS {
+                    sum = s.wide_dot(sum, s.load(&row[v]), s.load(&keys[v]));
                 }
+                *line.wide::<S>() = sum;
             }
-            tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
-        },
-    );
+        }
+        tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
+    },);
 }
 
 /// Adds the u8 outputs of a span to their rows' checksums, if the caller wants those. The outputs
@@ -113,24 +110,20 @@ pub(super) unsafe fn sum_accumulators<S: Simd>(
 /// # Safety
 /// The span must be this task's part of the output.
 #[inline(always)]
-pub(super) unsafe fn sum_outputs<S: Simd>(s: S, span: &Span<'_>, tallies: &mut [Tally]) {
+pub(super) unsafe fn sum_outputs<S: DotOps>(s: S, span: &Span<'_>, tallies: &mut [Tally]) {
     if span.job.out_checksums.is_none() || span.job.kind != Kind::U8 {
         return;
     }
-    s.enter(
-        #[inline(always)]
-        || {
-            let columns = span.columns();
-            let (first, stride) = span.job.output(span.rows.start, columns.start);
-            for (r, tally) in tallies[..span.rows.len()].iter_mut().enumerate() {
-                // SAFETY: the caller's contract; these are the span's outputs in row `r`.
-                let bytes =
-                    unsafe { std::slice::from_raw_parts(first.add(r * stride), columns.len()) };
-                let sum = keys::sum_bytes(s, columns.start, bytes);
-                tally.out_checksum = tally.out_checksum.wrapping_add(sum);
-            }
-        },
-    );
+    enter!(s, || {
+        let columns = span.columns();
+        let (first, stride) = span.job.output(span.rows.start, columns.start);
+        for (r, tally) in tallies[..span.rows.len()].iter_mut().enumerate() {
+            // SAFETY: the caller's contract; these are the span's outputs in row `r`.
+            let bytes = unsafe { std::slice::from_raw_parts(first.add(r * stride), columns.len()) };
+            let sum = keys::sum_bytes(s, columns.start, bytes);
+            tally.out_checksum = tally.out_checksum.wrapping_add(sum);
+        }
+    },);
 }
 
 /// Notes each row's product with the paper's column, if the span has it.
@@ -146,7 +139,7 @@ pub(super) fn take_paper_column(span: &Span<'_>, tallies: &mut [Tally]) {
 /// Totals the keyed sums. If the block's `rows` are given, it also compares them with the checksums
 /// that came with them: now, so that a fault before or during the product shows.
 #[inline(always)]
-pub(super) fn end<S: Simd>(
+pub(super) fn end<S: DotOps>(
     s: S,
     job: &Job<'_>,
     rows: Option<&Range<usize>>,
@@ -156,21 +149,18 @@ pub(super) fn end<S: Simd>(
     if job.check == Check::Off && job.a.checksums.is_none() {
         return;
     }
-    s.enter(
-        #[inline(always)]
-        || {
-            if job.check != Check::Off {
-                for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
-                    tally.sum = s.wide_total(*line.wide::<S>());
-                }
+    enter!(s, || {
+        if job.check != Check::Off {
+            for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
+                tally.sum = s.wide_total(*line.wide::<S>());
             }
-            if let (Some(rows), Some(checksums)) = (rows, job.a.checksums) {
-                for (row, tally) in rows.clone().zip(tallies) {
-                    tally.bad_input = keys::sum_bytes(s, 0, job.a.row(row)) != checksums[row];
-                }
+        }
+        if let (Some(rows), Some(checksums)) = (rows, job.a.checksums) {
+            for (row, tally) in rows.clone().zip(tallies) {
+                tally.bad_input = keys::sum_bytes(s, 0, job.a.row(row)) != checksums[row];
             }
-        },
-    );
+        }
+    },);
 }
 
 /// Gives each row from `first_row` on its verdict, and its output checksum if one is wanted.

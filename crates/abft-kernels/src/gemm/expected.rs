@@ -3,30 +3,25 @@
 
 use super::job::Job;
 use super::weights::{PLANE_MASK, WORD_STEP};
+use crate::enter::enter;
 use crate::scratch::Line;
-use crate::simd::{LANES, Simd, flipped};
+use crate::simd::{DotOps, LANES, flipped};
 use crate::tile::stage::{Activations, Tail};
 use std::ops::Range;
 
 /// Starts the keyed sum of each of `rows` at `−Σ a·s`, so that a right product brings it to 0.
 #[inline(always)]
-pub(super) fn begin<S: Simd>(s: S, job: &Job<'_>, rows: &Range<usize>, keyed: &mut [Line]) {
+pub(super) fn begin<S: DotOps>(s: S, job: &Job<'_>, rows: &Range<usize>, keyed: &mut [Line]) {
     let (a, planes) = (job.a.rows(rows), bytemuck::cast_slice(&job.weights.planes));
     if job.weights.digits == 3 {
-        s.enter(
-            #[inline(always)]
-            || minus_expected::<S, 3>(s, &a, planes, keyed),
-        );
+        enter!(s, || minus_expected::<S, 3>(s, &a, planes, keyed),);
     } else {
-        s.enter(
-            #[inline(always)]
-            || minus_expected::<S, 4>(s, &a, planes, keyed),
-        );
+        enter!(s, || minus_expected::<S, 4>(s, &a, planes, keyed),);
     }
 }
 
 #[inline(always)]
-fn minus_expected<S: Simd, const DIGITS: usize>(
+fn minus_expected<S: DotOps, const DIGITS: usize>(
     s: S,
     a: &Activations<'_>,
     planes: &[[i32; LANES]],
@@ -54,7 +49,7 @@ fn minus_expected<S: Simd, const DIGITS: usize>(
 
 /// Sets the keyed sums of `ROWS` rows from `first` on.
 #[inline(always)]
-fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
+fn expected_rows<S: DotOps, const DIGITS: usize, const ROWS: usize>(
     s: S,
     a: &Activations<'_>,
     first: usize,
@@ -116,28 +111,24 @@ fn expected_rows<S: Simd, const DIGITS: usize, const ROWS: usize>(
 
 /// Sums each row of activations, for the weights' zero points. The lanes add up `TIMES` times each
 /// activation, so a lane that is always wrong spoils two sums with different `TIMES` differently.
-pub(super) fn row_sums<S: Simd, const TIMES: i32>(s: S, a: &Activations<'_>, sums: &mut [i32]) {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (times, tail, zero) =
-                (s.splat(TIMES * 0x1_0001), Tail::<S, 64>::of(s, a), s.splat(0));
-            for r in 0..a.m {
-                let whole = a.row(r).as_chunks::<64>().0;
-                let mut halves = [zero; 2];
-                macro_rules! add {
-                    ($bytes:expr) => {
-                        for (sum, &half) in halves.iter_mut().zip($bytes.as_chunks().0) {
-                            *sum = s.dot_words(*sum, s.widen_words(half), times);
-                        }
-                    };
-                }
-                for &bytes in whole {
-                    add!(flipped(bytes, a.flip()));
-                }
-                add!(tail.load(s, r));
-                sums[r] = s.totals([s.add(halves[0], halves[1]), zero, zero, zero])[0] / TIMES;
+pub(super) fn row_sums<S: DotOps, const TIMES: i32>(s: S, a: &Activations<'_>, sums: &mut [i32]) {
+    enter!(s, || {
+        let (times, tail, zero) = (s.splat(TIMES * 0x1_0001), Tail::<S, 64>::of(s, a), s.splat(0));
+        for r in 0..a.m {
+            let whole = a.row(r).as_chunks::<64>().0;
+            let mut halves = [zero; 2];
+            macro_rules! add {
+                ($bytes:expr) => {
+                    for (sum, &half) in halves.iter_mut().zip($bytes.as_chunks().0) {
+                        *sum = s.dot_words(*sum, s.widen_words(half), times);
+                    }
+                };
             }
-        },
-    );
+            for &bytes in whole {
+                add!(flipped(bytes, a.flip()));
+            }
+            add!(tail.load(s, r));
+            sums[r] = s.totals([s.add(halves[0], halves[1]), zero, zero, zero])[0] / TIMES;
+        }
+    },);
 }

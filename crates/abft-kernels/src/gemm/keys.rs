@@ -1,6 +1,6 @@
 //! The keys of [`abft_core::gemm::key`] as vectors, and keyed sums over them.
 
-use crate::simd::{LANES, Simd};
+use crate::simd::{DotOps, LANES};
 use abft_core::gemm::key;
 
 /// The columns whose keys are looked up. Further ones are computed.
@@ -59,7 +59,7 @@ pub(super) fn strip<const PANELS: usize>(
 /// What `bytes`, from column `first` on, add to the [`abft_core::gemm::keyed_sum`] of their row.
 /// `first` is a multiple of 16.
 #[inline(always)]
-pub(super) fn sum_bytes<S: Simd>(s: S, first: usize, bytes: &[u8]) -> i64 {
+pub(super) fn sum_bytes<S: DotOps>(s: S, first: usize, bytes: &[u8]) -> i64 {
     let (whole, rest) = bytes.as_chunks::<LANES>();
     let mut sum = s.wide_zero();
     for (v, &chunk) in whole.iter().enumerate() {
@@ -73,7 +73,7 @@ pub(super) fn sum_bytes<S: Simd>(s: S, first: usize, bytes: &[u8]) -> i64 {
 
 /// [`abft_core::gemm::keyed_sum`] of per-column values.
 #[inline(always)]
-pub(super) fn sum_words<S: Simd>(s: S, words: &[[i32; LANES]]) -> i64 {
+pub(super) fn sum_words<S: DotOps>(s: S, words: &[[i32; LANES]]) -> i64 {
     let mut sum = s.wide_zero();
     for (chunk, keys) in words.iter().zip(&TABLE.0) {
         sum = s.wide_dot(sum, s.load(chunk), s.load(keys));

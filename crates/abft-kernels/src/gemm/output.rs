@@ -10,8 +10,9 @@ use super::check::Tally;
 use super::job::{Check, STRIP, STRIP_PANELS, Span};
 use super::keys;
 use super::params::{Bias, Kind, PerColumn, Requantize, RowQuant};
+use crate::enter::enter;
 use crate::scratch::Line;
-use crate::simd::{LANES, Simd};
+use crate::simd::{DotOps, LANES};
 use std::convert::identity;
 use std::ops::Range;
 
@@ -19,7 +20,7 @@ use std::ops::Range;
 ///
 /// # Safety
 /// The span must be this task's part of the output.
-pub(super) unsafe fn write<S: Simd>(s: S, span: &Span<'_>, row_sums: &[i32]) {
+pub(super) unsafe fn write<S: DotOps>(s: S, span: &Span<'_>, row_sums: &[i32]) {
     // SAFETY: the caller's contract.
     unsafe { pass::<S, false>(s, span, row_sums, (&mut [], &mut [])) };
 }
@@ -30,7 +31,7 @@ pub(super) unsafe fn write<S: Simd>(s: S, span: &Span<'_>, row_sums: &[i32]) {
 /// # Safety
 /// As for [`write()`].
 #[inline(always)]
-pub(super) unsafe fn confirm<S: Simd>(
+pub(super) unsafe fn confirm<S: DotOps>(
     s: S,
     span: &Span<'_>,
     row_sums: &[i32],
@@ -95,7 +96,7 @@ impl Terms {
 /// # Safety
 /// As for [`write()`].
 #[inline(always)]
-unsafe fn pass<S: Simd, const CONFIRM: bool>(
+unsafe fn pass<S: DotOps, const CONFIRM: bool>(
     s: S,
     span: &Span<'_>,
     row_sums: &[i32],
@@ -104,8 +105,8 @@ unsafe fn pass<S: Simd, const CONFIRM: bool>(
     let q = span.job.requantize;
     macro_rules! run {
         ($kind:expr, $terms:expr) => {
-            s.enter(
-                #[inline(always)]
+            enter!(
+                s,
                 // SAFETY: the caller's contract, with the job's own kind.
                 move || unsafe {
                     Pass::<S, CONFIRM> { s, span, q: *q, row_sums, kind: $kind, terms: $terms }
@@ -142,7 +143,7 @@ struct Pass<'a, S, const CONFIRM: bool> {
 
 /// What follows from the scale and the zero point of some rows, for all columns.
 #[derive(Clone, Copy)]
-struct Shared<S: Simd> {
+struct Shared<S: DotOps> {
     zero_point: i32,
     input_scale: S::F,
     /// `sa·sb/sc` and `1/(sa·sb)`, where the weights have one scale and the outputs are u8.
@@ -151,13 +152,13 @@ struct Shared<S: Simd> {
 
 /// What follows from them for one panel.
 #[derive(Clone, Copy)]
-struct Factors<S: Simd> {
+struct Factors<S: DotOps> {
     offset: S::I,
     multiplier: S::F,
     addend: S::F,
 }
 
-impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
+impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
     /// # Safety
     /// As for [`write()`], with the job's `kind`.
     #[inline(always)]
@@ -401,7 +402,7 @@ impl<S: Simd, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
 
 /// `raw + bias`, added exactly and rounded once.
 #[inline(always)]
-fn add_wide<S: Simd>(s: S, raw: S::I, bias: S::I) -> S::F {
+fn add_wide<S: DotOps>(s: S, raw: S::I, bias: S::I) -> S::F {
     let (raw, bias, mut sums) = (s.lanes(raw), s.lanes(bias), [0.0; LANES]);
     for lane in 0..LANES {
         sums[lane] = (f64::from(raw[lane]) + f64::from(bias[lane])) as f32;

@@ -3,7 +3,8 @@
 
 use super::job::Job;
 use super::weights::{THIN, WORD_STEP, Weights};
-use crate::simd::{Simd, flipped};
+use crate::enter::enter;
+use crate::simd::{DotOps, flipped};
 use crate::tile::stage::{Activations, Tail};
 use std::ops::Range;
 
@@ -11,48 +12,42 @@ use std::ops::Range;
 ///
 /// # Safety
 /// `c` must be writable for [`THIN`] values in each row.
-pub(super) unsafe fn multiply<S: Simd>(
+pub(super) unsafe fn multiply<S: DotOps>(
     s: S,
     job: &Job<'_>,
     rows: &Range<usize>,
     (c, c_stride): (*mut i32, usize),
 ) {
-    s.enter(
-        #[inline(always)]
-        move || {
-            let (a, mut r) = (job.a.rows(rows), 0);
-            macro_rules! take {
-                ($rows:literal x $columns:tt) => {{
-                    let columns = columns::<$columns>(job.weights);
-                    while a.m - r >= const { $rows } {
-                        let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
-                        for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate()
-                        {
-                            // SAFETY: the caller's contract, for a row of the block.
-                            unsafe {
-                                c.add((r + i) * c_stride).cast::<[i32; $columns]>().write(sums)
-                            };
-                        }
-                        r += $rows;
+    enter!(s, move || {
+        let (a, mut r) = (job.a.rows(rows), 0);
+        macro_rules! take {
+            ($rows:literal x $columns:tt) => {{
+                let columns = columns::<$columns>(job.weights);
+                while a.m - r >= const { $rows } {
+                    let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
+                    for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate() {
+                        // SAFETY: the caller's contract, for a row of the block.
+                        unsafe { c.add((r + i) * c_stride).cast::<[i32; $columns]>().write(sums) };
                     }
-                }};
-            }
-            match job.weights.thin {
-                1 => {
-                    take!(4 x 1);
-                    take!(1 x 1);
+                    r += $rows;
                 }
-                2 => {
-                    take!(2 x 2);
-                    take!(1 x 2);
-                }
-                _ => {}
+            }};
+        }
+        match job.weights.thin {
+            1 => {
+                take!(4 x 1);
+                take!(1 x 1);
             }
-            if r < a.m {
-                take!(1 x THIN);
+            2 => {
+                take!(2 x 2);
+                take!(1 x 2);
             }
-        },
-    );
+            _ => {}
+        }
+        if r < a.m {
+            take!(1 x THIN);
+        }
+    },);
 }
 
 /// The first thin columns. The last one repeats if there are too few.
@@ -67,7 +62,7 @@ fn columns<const COLUMNS: usize>(weights: &Weights) -> [&[[u8; WORD_STEP]]; COLU
 
 /// The products of `ROWS` rows from `first` on with each column, row by row. There are at most four.
 #[inline(always)]
-fn dots<S: Simd, const ROWS: usize, const COLUMNS: usize>(
+fn dots<S: DotOps, const ROWS: usize, const COLUMNS: usize>(
     s: S,
     a: &Activations<'_>,
     first: usize,

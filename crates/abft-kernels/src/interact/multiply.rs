@@ -5,6 +5,7 @@
 //! a lane of its own, and is summed in the order of k on every backend.
 
 use super::job::Request;
+use crate::enter::enter;
 use crate::simd::{LANES, Simd};
 use abft_core::interaction::pairs;
 
@@ -19,17 +20,14 @@ pub(super) fn multiply<S: Simd, const CONFIRM: bool>(
     panel: &mut Panel,
     products: &mut [f32],
 ) -> bool {
-    s.enter(
-        #[inline(always)]
-        || {
-            // Ten registers of sums hide the latency of a multiply-add on x86.
-            if const { S::RESIDENT >= 10 } {
-                by_tiles::<S, 10, CONFIRM>(s, request, panel, products)
-            } else {
-                by_tiles::<S, 5, CONFIRM>(s, request, panel, products)
-            }
-        },
-    )
+    enter!(s, || {
+        // Ten registers of sums hide the latency of a multiply-add on x86.
+        if const { S::RESIDENT >= 10 } {
+            by_tiles::<S, 10, CONFIRM>(s, request, panel, products)
+        } else {
+            by_tiles::<S, 5, CONFIRM>(s, request, panel, products)
+        }
+    },)
 }
 
 #[inline(always)]

@@ -5,6 +5,7 @@
 //! error can pass here.
 
 use super::job::Request;
+use crate::enter::enter;
 use crate::simd::{LANES, Simd, padded_floats};
 use abft_core::interaction::PairOrder;
 
@@ -19,35 +20,32 @@ pub(super) fn passes<S: Simd>(
     (products, order): (&[f32], PairOrder),
     partners: &mut [Partners],
 ) -> bool {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (count, dim, zero) = (request.shape.count, request.shape.dim, s.fsplat(0.0));
-            let (tolerance, mut passed) = ((dim + 4) as f32 * (f32::EPSILON / 2.0), true);
-            let partners = &mut partners[..dim.div_ceil(LANES)];
-            partners.fill([[0.0; LANES]; 2]);
-            for row in 0..count {
-                let (vector, place) = order.row(count, row);
-                let mut sums = [zero; 2];
-                let (whole, rest) = request.vector(vector).as_chunks::<LANES>();
-                for (x, partners) in whole.iter().zip(&mut *partners) {
-                    take(s, s.fload(x), partners, &mut sums);
-                }
-                if !rest.is_empty() {
-                    take(s, padded_floats(s, rest), &mut partners[whole.len()], &mut sums);
-                }
-                let ([mut excess, magnitude], minus_one) = (sums, s.fsplat(-1.0));
-                let (whole, rest) = products[place].as_chunks::<LANES>();
-                for z in whole {
-                    excess = s.fma(s.fload(z), minus_one, excess);
-                }
-                excess = s.fma(padded_floats(s, rest), minus_one, excess);
-                let [excess, magnitude, ..] = s.ftotals([excess, magnitude, excess, magnitude]);
-                passed &= (excess.abs() <= tolerance * magnitude) & (magnitude <= f32::MAX);
+    enter!(s, || {
+        let (count, dim, zero) = (request.shape.count, request.shape.dim, s.fsplat(0.0));
+        let (tolerance, mut passed) = ((dim + 4) as f32 * (f32::EPSILON / 2.0), true);
+        let partners = &mut partners[..dim.div_ceil(LANES)];
+        partners.fill([[0.0; LANES]; 2]);
+        for row in 0..count {
+            let (vector, place) = order.row(count, row);
+            let mut sums = [zero; 2];
+            let (whole, rest) = request.vector(vector).as_chunks::<LANES>();
+            for (x, partners) in whole.iter().zip(&mut *partners) {
+                take(s, s.fload(x), partners, &mut sums);
             }
-            passed
-        },
-    )
+            if !rest.is_empty() {
+                take(s, padded_floats(s, rest), &mut partners[whole.len()], &mut sums);
+            }
+            let ([mut excess, magnitude], minus_one) = (sums, s.fsplat(-1.0));
+            let (whole, rest) = products[place].as_chunks::<LANES>();
+            for z in whole {
+                excess = s.fma(s.fload(z), minus_one, excess);
+            }
+            excess = s.fma(padded_floats(s, rest), minus_one, excess);
+            let [excess, magnitude, ..] = s.ftotals([excess, magnitude, excess, magnitude]);
+            passed &= (excess.abs() <= tolerance * magnitude) & (magnitude <= f32::MAX);
+        }
+        passed
+    },)
 }
 
 /// Adds the product of `x` with its partners, and its magnitude, to `sums`. Then `x` joins them.

@@ -6,10 +6,11 @@ use super::job::{Arrangement, Hit, Job, Outcome, Place};
 use super::prefetch::CACHED_BYTES;
 use super::task::{self, Share};
 use crate::backend::dispatch;
+use crate::enter::enter;
 use crate::error::{Error, holds_rows, within};
 use crate::kernels::Kernels;
 use crate::scratch::with_local;
-use crate::simd::Simd;
+use crate::simd::{RowOps, Simd};
 use crate::threads::{Shared, map_reduce, worth};
 use half::{bf16, f16};
 use std::cell::Cell;
@@ -181,17 +182,14 @@ impl Batch<'_> {
     }
 }
 
-fn all_valid<S: Simd>(s: S, features: &[Feature<'_>]) -> bool {
-    s.enter(
-        #[inline(always)]
-        move || {
-            let mut valid = true;
-            for feature in features {
-                valid &= feature.is_valid();
-            }
-            valid
-        },
-    )
+fn all_valid<S: RowOps>(s: S, features: &[Feature<'_>]) -> bool {
+    enter!(s, move || {
+        let mut valid = true;
+        for feature in features {
+            valid &= feature.is_valid();
+        }
+        valid
+    },)
 }
 
 /// About how long a feature takes on one thread. A cached row takes 2 ns and 1 ns more for every 24

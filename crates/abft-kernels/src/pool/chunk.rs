@@ -7,8 +7,9 @@ use super::job::{Hit, Outcome, Part};
 use super::judge::{self, Own, Pooled};
 use super::work::{Bags, CHUNK, Entry, Walk, Work};
 use super::{staging, sum};
+use crate::enter::enter;
 use crate::scratch::{Line, scratch};
-use crate::simd::{LANES, Simd};
+use crate::simd::{LANES, RowOps};
 use abft_core::Verdict;
 use std::hint::black_box;
 use std::ops::Range;
@@ -55,15 +56,15 @@ pub(super) fn most_bags(vectors: usize) -> usize {
 /// # Safety
 /// The job must be as [`Job`](super::job::Job) requires, and nothing else may touch the outputs of
 /// these bags.
-pub(super) unsafe fn run<S: Simd>(
+pub(super) unsafe fn run<S: RowOps>(
     s: S,
     part: &Part<'_>,
     bags: Range<usize>,
     memory: &mut Scratch,
     outcome: &mut Outcome,
 ) {
-    s.enter(
-        #[inline(always)]
+    enter!(
+        s,
         // SAFETY: the caller's contract.
         move || unsafe { pool(s, part, bags, memory, outcome) },
     );
@@ -72,7 +73,7 @@ pub(super) unsafe fn run<S: Simd>(
 /// # Safety
 /// As for [`run`].
 #[inline(always)]
-unsafe fn pool<S: Simd>(
+unsafe fn pool<S: RowOps>(
     s: S,
     part: &Part<'_>,
     bags: Range<usize>,

@@ -1,7 +1,7 @@
 //! From the bytes of a row to vectors of its values.
 
 use super::format::RowKind;
-use crate::simd::{LANES, Simd};
+use crate::simd::{LANES, RowOps};
 
 /// One kind of row.
 pub(super) trait Decoder {
@@ -15,23 +15,23 @@ pub(super) trait Decoder {
     ///
     /// # Safety
     /// `at` must be readable for `STEP` bytes.
-    unsafe fn decode<S: Simd, const MIRROR: bool>(s: S, at: *const u8, pattern: S::I) -> S::F;
+    unsafe fn decode<S: RowOps, const MIRROR: bool>(s: S, at: *const u8, pattern: S::I) -> S::F;
 
     /// A constant for the second computation. The compiler would not move it out of a loop.
     #[inline(always)]
-    fn pattern<S: Simd>(s: S) -> S::I {
+    fn pattern<S: RowOps>(s: S) -> S::I {
         if Self::KIND == RowKind::Nibbles { s.nibble_pattern() } else { s.byte_pattern() }
     }
 
     /// Puts lanes that came from [`Decoder::decode`] into the order of the row.
     #[inline(always)]
-    fn order<S: Simd>(s: S, values: S::F) -> S::F {
+    fn order<S: RowOps>(s: S, values: S::F) -> S::F {
         if Self::KIND == RowKind::Nibbles { s.order_nibbles(values) } else { values }
     }
 
     /// Puts lanes that came with `MIRROR` into the [mirrored](Simd::mirror) order of the row.
     #[inline(always)]
-    fn twin_order<S: Simd>(s: S, values: S::F) -> S::F {
+    fn twin_order<S: RowOps>(s: S, values: S::F) -> S::F {
         if Self::KIND == RowKind::Nibbles { s.order_twin_nibbles(values) } else { values }
     }
 }
@@ -53,7 +53,7 @@ macro_rules! decoder {
             const KIND: RowKind = RowKind::$name;
 
             #[inline(always)]
-            unsafe fn decode<S: Simd, const MIRROR: bool>(
+            unsafe fn decode<S: RowOps, const MIRROR: bool>(
                 $s: S,
                 at: *const u8,
                 $pattern: S::I,
@@ -86,7 +86,7 @@ decoder! { Bfloats, |s, bytes, _| s.bfloat_values(shorts(bytes)), s.fmirror(s.bf
 /// The bits of `mask` in each lane, as floats. A backend may look the first computation's values up
 /// in a register, so the second converts them instead.
 #[inline(always)]
-fn converted<S: Simd>(s: S, fields: S::I, mask: i32) -> S::F {
+fn converted<S: RowOps>(s: S, fields: S::I, mask: i32) -> S::F {
     s.to_f32(s.and(fields, s.splat(mask)))
 }
 

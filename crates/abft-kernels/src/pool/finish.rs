@@ -2,7 +2,8 @@
 
 use super::lookups::{Ints, Lookups, Scaling, typed, wide};
 use super::work::CHUNK;
-use crate::simd::{LANES, Simd, padded_floats};
+use crate::enter::enter;
+use crate::simd::{LANES, RowOps, padded_floats};
 use std::ops::Range;
 use std::slice::{from_raw_parts, from_raw_parts_mut};
 
@@ -73,7 +74,7 @@ impl<T> Matrix<T> {
 /// The factor of each bag from `first` on, if they have any. `positions` gives those of each of the
 /// `count` bags. With `MIRROR`, the divisions are made in other lanes.
 #[inline(always)]
-pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
+pub(super) fn factors<'a, S: RowOps, const MIRROR: bool>(
     s: S,
     lookups: &Lookups<'a>,
     (first, count): (usize, usize),
@@ -102,29 +103,26 @@ pub(super) fn factors<'a, S: Simd, const MIRROR: bool>(
 }
 
 /// Gives each of `slots` the number of indices of its bag that are not `padding`, and at least 1.
-fn count_unpadded<S: Simd>(
+fn count_unpadded<S: RowOps>(
     s: S,
     (indices, padding): (Ints<'_>, usize),
     positions: &dyn Fn(usize) -> Range<usize>,
     slots: &mut [f32],
 ) {
-    s.enter(
-        #[inline(always)]
-        move || {
-            typed!(indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
-                let mut length = 0_i64;
-                for &index in &all[positions(bag)] {
-                    length += i64::from(wide(index) != padding as i64);
-                }
-                *slot = length.max(1) as f32;
-            });
-        },
-    );
+    enter!(s, move || {
+        typed!(indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
+            let mut length = 0_i64;
+            for &index in &all[positions(bag)] {
+                length += i64::from(wide(index) != padding as i64);
+            }
+            *slot = length.max(1) as f32;
+        });
+    },);
 }
 
 /// Multiplies each row by its factor; with `MIRROR`, in other lanes.
 #[inline(always)]
-pub(super) fn scale<S: Simd, const MIRROR: bool>(s: S, sums: &mut Matrix<f32>, factors: &[f32]) {
+pub(super) fn scale<S: RowOps, const MIRROR: bool>(s: S, sums: &mut Matrix<f32>, factors: &[f32]) {
     for (bag, &factor) in factors.iter().enumerate() {
         macro_rules! scaled {
             ($x:expr) => {
@@ -148,7 +146,7 @@ pub(super) fn scale<S: Simd, const MIRROR: bool>(s: S, sums: &mut Matrix<f32>, f
 
 /// Rounds to `precision`, to nearest with ties to even.
 #[inline(always)]
-fn rounded<S: Simd>(s: S, x: S::F, precision: Precision) -> [u16; LANES] {
+fn rounded<S: RowOps>(s: S, x: S::F, precision: Precision) -> [u16; LANES] {
     if precision == Precision::F16 {
         return s.to_halves(x);
     }
@@ -163,13 +161,13 @@ fn rounded<S: Simd>(s: S, x: S::F, precision: Precision) -> [u16; LANES] {
 
 /// 16 values of 16 bits at the start of a vector.
 #[inline(always)]
-fn leading<S: Simd>(s: S, values: [u16; LANES]) -> S::I {
+fn leading<S: RowOps>(s: S, values: [u16; LANES]) -> S::I {
     s.load_bytes(&bytemuck::cast([values; 2]))
 }
 
 /// Fills `out` from the start of `values`, which with `NARROW` are rounded to 16 bits.
 #[inline(always)]
-pub(super) fn store<S: Simd, const NARROW: bool>(
+pub(super) fn store<S: RowOps, const NARROW: bool>(
     s: S,
     values: S::F,
     out: &mut [u8],
@@ -191,7 +189,7 @@ pub(super) fn store<S: Simd, const NARROW: bool>(
 
 /// Zero if `out` is what [`store`] makes of some values, which are given `mirrored`.
 #[inline(always)]
-pub(super) fn differences<S: Simd, const NARROW: bool>(
+pub(super) fn differences<S: RowOps, const NARROW: bool>(
     s: S,
     mirrored: S::F,
     out: &[u8],
@@ -216,29 +214,26 @@ pub(super) fn differences<S: Simd, const NARROW: bool>(
 
 /// All bits set in the first `count` lanes, which are fewer than 16.
 #[inline(always)]
-fn first_lanes<S: Simd>(s: S, count: usize) -> S::I {
+fn first_lanes<S: RowOps>(s: S, count: usize) -> S::I {
     static WINDOW: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
     s.load(&WINDOW.as_flattened()[LANES - count % LANES..].as_chunks().0[0])
 }
 
 /// Whether all `bytes` are zero.
-pub(super) fn is_zero<S: Simd>(s: S, bytes: &[u8]) -> bool {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (whole, rest) = bytes.as_chunks();
-            let mut bits = s.load_bytes(&s.padded(rest));
-            for line in whole {
-                bits = s.or(bits, s.load_bytes(line));
-            }
-            s.is_zero(bits)
-        },
-    )
+pub(super) fn is_zero<S: RowOps>(s: S, bytes: &[u8]) -> bool {
+    enter!(s, || {
+        let (whole, rest) = bytes.as_chunks();
+        let mut bits = s.load_bytes(&s.padded(rest));
+        for line in whole {
+            bits = s.or(bits, s.load_bytes(line));
+        }
+        s.is_zero(bits)
+    },)
 }
 
 /// Writes `sums` to `out`, rounded to 16 bits.
 #[inline(always)]
-pub(super) fn narrow<S: Simd>(
+pub(super) fn narrow<S: RowOps>(
     s: S,
     sums: &Matrix<f32>,
     out: &mut Matrix<u16>,
@@ -258,7 +253,12 @@ pub(super) fn narrow<S: Simd>(
 
 /// Whether `out` holds `sums` rounded to 16 bits, by a second rounding in other lanes.
 #[inline(always)]
-pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: Precision) -> bool {
+pub(super) fn is_narrowed<S: RowOps>(
+    s: S,
+    sums: &[f32],
+    out: &[u16],
+    precision: Precision,
+) -> bool {
     let ((whole, rest), (stored, last)) =
         (sums.as_chunks(), bytemuck::cast_slice(out).as_chunks::<32>());
     let mut difference = s.splat(0);
@@ -277,7 +277,7 @@ pub(super) fn is_narrowed<S: Simd>(s: S, sums: &[f32], out: &[u16], precision: P
 
 /// Whether two computations of the same bags have the same bits.
 #[inline(always)]
-pub(super) fn are_equal<S: Simd>(s: S, first: &Matrix<f32>, second: &Matrix<f32>) -> bool {
+pub(super) fn are_equal<S: RowOps>(s: S, first: &Matrix<f32>, second: &Matrix<f32>) -> bool {
     let mut difference = s.splat(0);
     for bag in 0..first.count {
         let ((whole, rest), (others, last)) =

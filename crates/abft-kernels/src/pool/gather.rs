@@ -17,7 +17,8 @@ use super::reader::{Reader, Slot};
 use super::sum::{self, is_common, is_tuned};
 use super::work::{Confirm, Level, Off, Walk};
 use super::{quick, staging};
-use crate::simd::{LANES, Simd};
+use crate::enter::enter;
+use crate::simd::{LANES, RowOps};
 use std::cell::Cell;
 use std::hint::{black_box, cold_path};
 use std::ops::Range;
@@ -46,7 +47,7 @@ type Pass<S> = unsafe fn(S, &Part<'_>, &Stretch) -> (Option<Cause>, usize);
 
 /// Whether `bags` are each a copy of the row that the index at its own position names.
 #[inline(always)]
-fn are_copies<S: Simd>(s: S, lookups: &Lookups<'_>, bags: &Range<usize>) -> bool {
+fn are_copies<S: RowOps>(s: S, lookups: &Lookups<'_>, bags: &Range<usize>) -> bool {
     lookups.count == lookups.indices.len()
         && lookups.weights.is_none()
         && !matches!(lookups.scaling, Scaling::Each(_))
@@ -56,7 +57,7 @@ fn are_copies<S: Simd>(s: S, lookups: &Lookups<'_>, bags: &Range<usize>) -> bool
 
 /// Whether this is the better way for so many bags of one row each.
 #[inline(always)]
-fn suits<S: Simd>(part: &Part<'_>, count: usize) -> bool {
+fn suits<S: RowOps>(part: &Part<'_>, count: usize) -> bool {
     let feature = part.feature;
     #[cfg(feature = "inject")]
     if feature.hook.is_some()
@@ -70,7 +71,7 @@ fn suits<S: Simd>(part: &Part<'_>, count: usize) -> bool {
 /// Whether the rows are so long that adding up their outputs costs less than computing them again,
 /// and have a loop that keeps them in registers.
 #[inline(always)]
-fn prefers_ledger<S: Simd>(part: &Part<'_>) -> bool {
+fn prefers_ledger<S: RowOps>(part: &Part<'_>) -> bool {
     let Feature { table, check, .. } = part.feature;
     table.format.dim > 2 * LANES
         && !table.format.is_float()
@@ -87,7 +88,7 @@ fn prefers_ledger<S: Simd>(part: &Part<'_>) -> bool {
 /// # Safety
 /// As for [`chunk::run`].
 #[inline(always)]
-pub(super) unsafe fn run<S: Simd>(
+pub(super) unsafe fn run<S: RowOps>(
     s: S,
     part: &Part<'_>,
     bags: Range<usize>,
@@ -184,7 +185,7 @@ pub(super) unsafe fn run<S: Simd>(
 /// As for [`chunk::run`], for the bags of each run.
 #[cold]
 #[inline(never)]
-unsafe fn blame<S: Simd>(
+unsafe fn blame<S: RowOps>(
     s: S,
     part: &Part<'_>,
     doubts: Vec<(Range<usize>, Cause)>,
@@ -213,7 +214,7 @@ unsafe fn blame<S: Simd>(
 
 /// The pass that writes the outputs of a part and the one that confirms them, if there are any.
 #[inline(always)]
-fn select<S: Simd>(part: &Part<'_>) -> Option<[Pass<S>; 2]> {
+fn select<S: RowOps>(part: &Part<'_>) -> Option<[Pass<S>; 2]> {
     let (table, narrow) = (&part.feature.table, part.job.precision != Precision::F32);
     with_decoder!(table.format.kind()?, D => if const { !is_tuned::<S, D>() } { None } else {
         macro_rules! passes {
@@ -240,13 +241,13 @@ fn select<S: Simd>(part: &Part<'_>) -> Option<[Pass<S>; 2]> {
 ///
 /// # Safety
 /// As for [`Pass`].
-unsafe fn pass<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const NARROW: bool>(
+unsafe fn pass<S: RowOps, D: Decoder, L: Level, const VECTORS: usize, const NARROW: bool>(
     s: S,
     part: &Part<'_>,
     stretch: &Stretch,
 ) -> (Option<Cause>, usize) {
-    s.enter(
-        #[inline(always)]
+    enter!(
+        s,
         // SAFETY: the caller's contract. One index is taken for each row of outputs.
         move || unsafe {
             let (job, feature, step) = (part.job, part.feature, stretch.step);

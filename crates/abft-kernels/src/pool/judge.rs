@@ -6,7 +6,7 @@ use super::format::RowKind;
 use super::job::{Hit, Outcome, Part};
 use super::work::{CHUNK, Evidence, Work};
 use super::{exact, quick, sum};
-use crate::simd::{LANES, Simd};
+use crate::simd::{LANES, RowOps};
 use abft_core::Verdict;
 
 /// What the checks derive for themselves, from the caller's arrays.
@@ -44,7 +44,7 @@ pub(super) struct Pooled<'a> {
 /// # Safety
 /// The chunk must just have been pooled with [`Check::Full`] or more.
 #[inline(always)]
-pub(super) unsafe fn chunk<S: Simd>(
+pub(super) unsafe fn chunk<S: RowOps>(
     s: S,
     part: &Part<'_>,
     pooled: &Pooled<'_>,
@@ -123,7 +123,7 @@ pub(super) unsafe fn chunk<S: Simd>(
 /// are listed unless corrupted stored data explains the failure.
 #[cold]
 #[inline(never)]
-fn blame<S: Simd>(
+fn blame<S: RowOps>(
     s: S,
     part: &Part<'_>,
     (first, evidence): (usize, Evidence),

@@ -3,7 +3,8 @@
 //! Nothing here trusts them: a value that is out of range gives wrong bags, but no panic and no
 //! position outside the indices.
 
-use crate::simd::Simd;
+use crate::enter::enter;
+use crate::simd::RowOps;
 use std::ops::Range;
 
 /// Indices, offsets or lengths.
@@ -240,30 +241,31 @@ impl Lookups<'_> {
     /// Whether each of `bags` has one index. There must be as many indices as bags, and as many
     /// before these bags as there are bags before them.
     #[inline(always)]
-    pub(super) fn are_singles<S: Simd>(&self, s: S, bags: &Range<usize>) -> bool {
+    pub(super) fn are_singles<S: RowOps>(&self, s: S, bags: &Range<usize>) -> bool {
         self.count == 1 || self.have_length_one(s, bags)
     }
 
-    fn have_length_one<S: Simd>(&self, s: S, bags: &Range<usize>) -> bool {
-        s.enter(#[inline(always)] || {
-        let mut difference = 0;
-        match self.division {
-            Division::Singles => {}
-            Division::Ends { ends, base } => {
-                let first = bags.start.saturating_sub(1);
-                let (own, base) =
-                    (ends.split_at(bags.end).0.split_at(first).1, base.wrapping_add(first + 1));
-                typed!(own, ends => for (at, &end) in ends.iter().enumerate() {
-                    difference |= wide(end) as usize ^ base.wrapping_add(at);
-                });
+    fn have_length_one<S: RowOps>(&self, s: S, bags: &Range<usize>) -> bool {
+        enter!(s, || {
+            let mut difference = 0;
+            match self.division {
+                Division::Singles => {}
+                Division::Ends { ends, base } => {
+                    let first = bags.start.saturating_sub(1);
+                    let (own, base) =
+                        (ends.split_at(bags.end).0.split_at(first).1, base.wrapping_add(first + 1));
+                    typed!(own, ends => for (at, &end) in ends.iter().enumerate() {
+                        difference |= wide(end) as usize ^ base.wrapping_add(at);
+                    });
+                }
+                Division::Lengths(lengths) => {
+                    typed!(lengths.split_at(bags.end).0.split_at(bags.start).1, lengths => for &length in lengths {
+                        difference |= wide(length) as usize ^ 1;
+                    });
+                }
             }
-            Division::Lengths(lengths) => {
-                typed!(lengths.split_at(bags.end).0.split_at(bags.start).1, lengths => for &length in lengths {
-                    difference |= wide(length) as usize ^ 1;
-                });
-            }
-        }
-        difference == 0 })
+            difference == 0
+        })
     }
 
     /// The positions of the bag from `start` to `end`, cut to those that exist.

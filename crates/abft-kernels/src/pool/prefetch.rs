@@ -9,7 +9,7 @@ use super::decode::read;
 use super::format::CHECK_BYTES;
 use super::table::Table;
 use super::work::{Level, Walk};
-use crate::simd::{Simd, opaque};
+use crate::simd::{RowOps, opaque};
 use std::hint::cold_path;
 
 /// The tables of a call are taken to be cached up to this size together.
@@ -81,7 +81,7 @@ impl Scout {
     /// # Safety
     /// The walk must have these indices, `step` apart.
     #[inline(always)]
-    pub(super) unsafe fn request<S: Simd, L: Level, const VECTORS: usize, const R: usize>(
+    pub(super) unsafe fn request<S: RowOps, L: Level, const VECTORS: usize, const R: usize>(
         &mut self,
         s: S,
         (rows, len): (&Rows, usize),
@@ -131,7 +131,7 @@ impl Burst {
     pub(super) const EMPTY: Self = Self { lines: [std::ptr::null(); _], count: 0 };
 
     #[inline(always)]
-    pub(super) fn push<S: Simd>(&mut self, s: S, line: *const u8) {
+    pub(super) fn push<S: RowOps>(&mut self, s: S, line: *const u8) {
         if self.count >= self.lines.len() {
             self.issue(s);
         }
@@ -140,7 +140,7 @@ impl Burst {
     }
 
     #[inline(always)]
-    pub(super) fn issue<S: Simd>(&mut self, s: S) {
+    pub(super) fn issue<S: RowOps>(&mut self, s: S) {
         for &line in self.lines.iter().take(std::mem::take(&mut self.count)) {
             s.prefetch::<true>(line);
         }

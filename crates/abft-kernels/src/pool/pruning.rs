@@ -4,7 +4,7 @@
 
 use super::word::{self, seed};
 use crate::isa::Scalar;
-use crate::simd::Simd;
+use crate::simd::{RowOps, Simd};
 
 /// In place of a row, for an index that has none.
 pub const PRUNED: u32 = u32::MAX;
@@ -29,13 +29,13 @@ pub fn mapped_row(index: usize, entry: [u8; 8], rows: usize) -> Option<u32> {
 
 /// Zero if this is the intact entry of `index`.
 #[inline(always)]
-pub(super) fn syndrome<S: Simd>(s: S, index: u32, entry: [u8; 8]) -> u32 {
+pub(super) fn syndrome<S: RowOps>(s: S, index: u32, entry: [u8; 8]) -> u32 {
     word::syndrome(s, seed(index).into(), entry) as u32
 }
 
 /// [`mapped_row`], on the CPU's CRC instruction.
 #[inline(always)]
-pub(super) fn checked_row<S: Simd>(s: S, index: u32, entry: [u8; 8], rows: usize) -> Option<u32> {
+pub(super) fn checked_row<S: RowOps>(s: S, index: u32, entry: [u8; 8], rows: usize) -> Option<u32> {
     let row = unchecked_row(entry);
     let exists = row == PRUNED || (row as usize) < rows;
     (syndrome(s, index, entry) == 0 && exists).then_some(row)

@@ -6,7 +6,8 @@ use super::lookups::{Ints, typed, wide};
 use super::pruning::{self, PRUNED};
 use super::word::seed;
 use super::work::{CHUNK, Entry};
-use crate::simd::{LANES, Simd, padded_floats};
+use crate::enter::enter;
+use crate::simd::{LANES, RowOps, padded_floats};
 use std::ops::Range;
 
 /// The longest row whose outputs are added up in f32. Round-off grows with the length.
@@ -16,7 +17,7 @@ const LONGEST: usize = 512;
 /// delimits, from the address `origin` on at `step`. It is `None` if the pruning map is corrupted,
 /// or if the loop read a `staged` copy of the indices that differs from the caller's in any place.
 #[inline(always)]
-pub(super) fn trail<S: Simd>(
+pub(super) fn trail<S: RowOps>(
     s: S,
     feature: &Feature<'_>,
     bounds: &[usize],
@@ -48,7 +49,7 @@ pub(super) fn trail<S: Simd>(
 }
 
 /// What the indices at `positions` add to the [`trail`], if `staged` starts with a true copy of them.
-pub(super) fn trail_of_copy<S: Simd>(
+pub(super) fn trail_of_copy<S: RowOps>(
     s: S,
     feature: &Feature<'_>,
     positions: Range<usize>,
@@ -56,26 +57,26 @@ pub(super) fn trail_of_copy<S: Simd>(
 ) -> Option<u32> {
     let (lookups, skipped) = (&feature.lookups, feature.lookups.skipped());
     let (staged, mut trail, mut difference) = (staged.get(..positions.len())?, 0_u32, 0);
-    s.enter(#[inline(always)] move || {
-    typed!(lookups.indices, indices => match feature.map {
-        None => for (&index, &copy) in indices[positions].iter().zip(staged) {
-            let row = if wide(index) as u32 == skipped { PRUNED } else { wide(index) as u32 };
-            (trail, difference) = (trail.wrapping_add(seed(row)), difference | row ^ copy);
-        },
-        Some(map) => for (&index, &copy) in indices[positions].iter().zip(staged) {
-            let index = wide(index) as u32;
-            let row = match map.get(index as usize) {
-                Some(&entry) if index != skipped => {
-                    difference |= pruning::syndrome(s, index, entry);
-                    pruning::unchecked_row(entry)
-                }
-                _ => PRUNED,
-            };
-            (trail, difference) = (trail.wrapping_add(seed(row)), difference | row ^ copy);
-        },
-    });
-    (difference == 0).then_some(trail)
-})
+    enter!(s, move || {
+        typed!(lookups.indices, indices => match feature.map {
+            None => for (&index, &copy) in indices[positions].iter().zip(staged) {
+                let row = if wide(index) as u32 == skipped { PRUNED } else { wide(index) as u32 };
+                (trail, difference) = (trail.wrapping_add(seed(row)), difference | row ^ copy);
+            },
+            Some(map) => for (&index, &copy) in indices[positions].iter().zip(staged) {
+                let index = wide(index) as u32;
+                let row = match map.get(index as usize) {
+                    Some(&entry) if index != skipped => {
+                        difference |= pruning::syndrome(s, index, entry);
+                        pruning::unchecked_row(entry)
+                    }
+                    _ => PRUNED,
+                };
+                (trail, difference) = (trail.wrapping_add(seed(row)), difference | row ^ copy);
+            },
+        });
+        (difference == 0).then_some(trail)
+    })
 }
 
 /// One bit for each bag whose outputs do not plainly add up to its entry in the ledger.
@@ -84,7 +85,7 @@ pub(super) fn trail_of_copy<S: Simd>(
 /// unless signs differ. That is less than round-off could explain at worst, but more than it nearly
 /// ever takes. So a bit is no verdict: it sends the bag to the exact check.
 #[inline(always)]
-pub(super) fn doubtful<S: Simd>(
+pub(super) fn doubtful<S: RowOps>(
     s: S,
     outputs: &Matrix<f32>,
     (ledger, floats): (&[Entry], bool),
@@ -144,7 +145,7 @@ pub(super) fn doubtful<S: Simd>(
 
 /// The sums of the outputs of `BAGS` bags from `first` on, which exist.
 #[inline(always)]
-fn row_sums<S: Simd, const BAGS: usize>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
+fn row_sums<S: RowOps, const BAGS: usize>(s: S, outputs: &Matrix<f32>, first: usize) -> [f32; 4] {
     debug_assert!(first + BAGS <= outputs.count);
     let (mut sums, whole) = ([s.fsplat(0.0); 4], outputs.dim / LANES);
     // SAFETY: `doubtful` asks only for rows that the matrix has, and each has `dim` values.

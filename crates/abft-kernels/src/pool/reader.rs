@@ -6,7 +6,7 @@ use super::format::CHECK_BYTES;
 use super::prefetch::Scout;
 use super::word::{self, FloatSum};
 use super::work::{Entry, Evidence, Level, Walk};
-use crate::simd::{LANES, Simd, opaque};
+use crate::simd::{LANES, RowOps, opaque};
 use abft_core::paper;
 use std::hint::cold_path;
 use std::marker::PhantomData;
@@ -48,7 +48,7 @@ pub(super) struct Row {
 
 /// Walks the indices of a valid [`Walk`], for one kind of row and one level of checking. The rows
 /// are `VECTORS` whole vectors, or any length if that is 0.
-pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
+pub(super) struct Reader<S: RowOps, D, L, const VECTORS: usize> {
     s: S,
     rows: Rows,
     /// The next index, and the bytes from one to the next.
@@ -67,7 +67,7 @@ pub(super) struct Reader<S: Simd, D, L, const VECTORS: usize> {
     kinds: PhantomData<(D, L)>,
 }
 
-impl<S: Simd, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTORS> {
+impl<S: RowOps, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTORS> {
     const PARAM_BYTES: usize = D::KIND.param_bytes();
     const FLOATS: bool = Self::PARAM_BYTES == 0;
 

@@ -9,7 +9,8 @@ use super::feature::Check;
 use super::format::RowKind;
 use super::reader::{GROUP, Reader, Slot};
 use super::work::{Evidence, Full, Level, Off, Paper, Strict, Work};
-use crate::simd::{LANES, Simd};
+use crate::enter::enter;
+use crate::simd::{LANES, RowOps};
 use std::slice::from_raw_parts_mut;
 
 /// The bytes of values from which the CRC of one row is too long a chain to run alone.
@@ -22,7 +23,7 @@ pub(super) type Sum<S> = unsafe fn(S, &Work) -> Evidence;
 
 /// The loop that suits these rows.
 #[inline(always)]
-pub(super) fn select<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S> {
+pub(super) fn select<S: RowOps>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S> {
     with_decoder!(kind, D => match check {
         Check::Off => suited::<S, D, Off>(rows),
         Check::Paper(_) => suited::<S, D, Paper>(rows),
@@ -33,7 +34,7 @@ pub(super) fn select<S: Simd>(kind: RowKind, rows: &Rows, check: Check) -> Sum<S
 
 /// Whether these rows have a loop at [`Check::Full`] that keeps their sums in registers.
 #[inline(always)]
-pub(super) fn has_registers<S: Simd>(kind: RowKind, rows: &Rows) -> bool {
+pub(super) fn has_registers<S: RowOps>(kind: RowKind, rows: &Rows) -> bool {
     with_decoder!(kind, D => specialized::<S, D, Full>(rows).is_some())
 }
 
@@ -43,7 +44,7 @@ pub(super) const fn is_common<D: Decoder>() -> bool {
 }
 
 /// Whether these rows get any loop but the plainest. Those of 2 bits are too rare for that.
-pub(super) const fn is_tuned<S: Simd, D: Decoder>() -> bool {
+pub(super) const fn is_tuned<S: RowOps, D: Decoder>() -> bool {
     S::RESIDENT > 0 && !matches!(D::KIND, RowKind::Crumbs)
 }
 
@@ -55,7 +56,7 @@ const fn is_usual<L: Level>() -> bool {
 /// Each loop takes time to compile, so only dense tables of the common kinds have many. The others
 /// wait for memory more, and have loops for short rows alone.
 #[inline(always)]
-fn specialized<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Option<Sum<S>> {
+fn specialized<S: RowOps, D: Decoder, L: Level>(rows: &Rows) -> Option<Sum<S>> {
     let (vectors, dense) =
         (if rows.dim.is_multiple_of(LANES) { rows.dim / LANES } else { 0 }, rows.is_dense());
     macro_rules! offer {
@@ -77,7 +78,7 @@ fn specialized<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Option<Sum<S>> {
 }
 
 #[inline(always)]
-fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
+fn suited<S: RowOps, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
     specialized::<S, D, L>(rows).unwrap_or(in_memory::<S, D, L>)
 }
 
@@ -85,12 +86,12 @@ fn suited<S: Simd, D: Decoder, L: Level>(rows: &Rows) -> Sum<S> {
 ///
 /// # Safety
 /// As for [`Sum`].
-unsafe fn in_registers<S: Simd, D: Decoder, L: Level, const VECTORS: usize, const DENSE: bool>(
+unsafe fn in_registers<S: RowOps, D: Decoder, L: Level, const VECTORS: usize, const DENSE: bool>(
     s: S,
     work: &Work,
 ) -> Evidence {
-    s.enter(
-        #[inline(always)]
+    enter!(
+        s,
         // SAFETY: the caller's contract. Rows are taken only from below the end of their bag.
         move || unsafe {
             let (mut reader, bags) =
@@ -144,9 +145,9 @@ unsafe fn in_registers<S: Simd, D: Decoder, L: Level, const VECTORS: usize, cons
 ///
 /// # Safety
 /// As for [`Sum`].
-unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidence {
-    s.enter(
-        #[inline(always)]
+unsafe fn in_memory<S: RowOps, D: Decoder, L: Level>(s: S, work: &Work) -> Evidence {
+    enter!(
+        s,
         // SAFETY: the caller's contract. Rows are taken only from below the end of their bag.
         move || unsafe {
             let (dim, zero, bags) = (work.walk.rows.dim, [work.zero; LANES], &mut *work.bags);
@@ -218,7 +219,7 @@ unsafe fn in_memory<S: Simd, D: Decoder, L: Level>(s: S, work: &Work) -> Evidenc
 /// # Safety
 /// `out` must be writable for `dim` values, which reach into that vector.
 #[inline(always)]
-unsafe fn store<S: Simd, D: Decoder>(
+unsafe fn store<S: RowOps, D: Decoder>(
     s: S,
     (out, dim): (*mut f32, usize),
     Slot { twin, v, .. }: Slot,

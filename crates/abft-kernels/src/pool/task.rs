@@ -8,8 +8,9 @@ use super::job::{Job, Outcome, Part, Place};
 use super::lookups::{Ints, typed, wide};
 use super::prefetch::{self, Burst};
 use super::pruning::unchecked_row;
+use crate::enter::enter;
 use crate::scratch::with_local;
-use crate::simd::Simd;
+use crate::simd::RowOps;
 use std::cell::Cell;
 use std::ops::Range;
 
@@ -40,54 +41,44 @@ impl Share {
 ///
 /// # Safety
 /// `job` must be as [`Job`] requires, and nothing else may touch the outputs of these bags.
-pub(super) unsafe fn run<S: Simd>(s: S, job: &Job<'_>, share: &Share) -> Outcome {
+pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outcome {
     with_local(&SCRATCH, |scratch| {
-        s.enter(
-            #[inline(always)]
-            move || {
-                let Share { from, to, .. } = *share;
-                let features =
-                    &job.features[..job.features.len().min(to.0 + usize::from(to.1 > 0))];
-                let mut origin =
-                    features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
-                let (mut outcome, mut requested, mut lead) = (Outcome::default(), from.0, 0);
-                let mut burst = Burst::EMPTY;
-                for (number, feature) in features.iter().enumerate().skip(from.0) {
-                    while requested < features.len() && (requested <= number + 1 || lead < LEAD) {
-                        let later = &features[requested];
-                        lead += request_first_rows(
-                            s,
-                            job,
-                            later,
-                            share.bags(requested, later),
-                            &mut burst,
-                        );
-                        requested += 1;
-                    }
-                    burst.issue(s);
-                    lead = lead
-                        .saturating_sub(feature.lookups.indices.len().min(job.rows_ahead(feature)));
-                    let (part, bags) =
-                        (Part { job, feature, number, origin }, share.bags(number, feature));
-                    // SAFETY: the caller's contract; these are some of its bags.
-                    unsafe {
-                        if !bags.is_empty()
-                            && !gather::run(s, &part, bags.clone(), scratch, &mut outcome)
-                        {
-                            chunk::run(s, &part, bags, scratch, &mut outcome);
-                        }
-                    }
-                    origin = job.extent(feature).wrapping_add(origin);
+        enter!(s, move || {
+            let Share { from, to, .. } = *share;
+            let features = &job.features[..job.features.len().min(to.0 + usize::from(to.1 > 0))];
+            let mut origin = features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
+            let (mut outcome, mut requested, mut lead) = (Outcome::default(), from.0, 0);
+            let mut burst = Burst::EMPTY;
+            for (number, feature) in features.iter().enumerate().skip(from.0) {
+                while requested < features.len() && (requested <= number + 1 || lead < LEAD) {
+                    let later = &features[requested];
+                    lead +=
+                        request_first_rows(s, job, later, share.bags(requested, later), &mut burst);
+                    requested += 1;
                 }
-                outcome
-            },
-        )
+                burst.issue(s);
+                lead =
+                    lead.saturating_sub(feature.lookups.indices.len().min(job.rows_ahead(feature)));
+                let (part, bags) =
+                    (Part { job, feature, number, origin }, share.bags(number, feature));
+                // SAFETY: the caller's contract; these are some of its bags.
+                unsafe {
+                    if !bags.is_empty()
+                        && !gather::run(s, &part, bags.clone(), scratch, &mut outcome)
+                    {
+                        chunk::run(s, &part, bags, scratch, &mut outcome);
+                    }
+                }
+                origin = job.extent(feature).wrapping_add(origin);
+            }
+            outcome
+        },)
     })
 }
 
 /// Prefetches the first rows of `bags`, which the loop itself will not, and returns how many they are.
 #[inline(always)]
-fn request_first_rows<S: Simd>(
+fn request_first_rows<S: RowOps>(
     s: S,
     job: &Job<'_>,
     feature: &Feature<'_>,

@@ -6,7 +6,7 @@
 
 use super::decode::{Decoder, with_decoder};
 use super::format::{Bits, CHECK_BYTES, RowFormat, RowKind};
-use crate::simd::{LANES, Simd};
+use crate::simd::{LANES, RowOps};
 
 /// The CRC register before the first byte of row `index`.
 #[inline(always)]
@@ -16,20 +16,20 @@ pub(super) fn seed(index: u32) -> u32 {
 
 /// The CRC register after the bytes of a row.
 #[inline(always)]
-fn row_crc<S: Simd>(s: S, format: RowFormat, index: u32, row: &[u8]) -> u32 {
+fn row_crc<S: RowOps>(s: S, format: RowFormat, index: u32, row: &[u8]) -> u32 {
     s.crc_bytes(s.crc_bytes(seed(index), &row[format.codes()]), &row[format.params()])
 }
 
 /// Continues a row's CRC over its check word. A CRC that goes on over its own right value ends at
 /// zero, so the result is zero for an intact row.
 #[inline(always)]
-pub(super) fn syndrome<S: Simd>(s: S, row_crc: u64, word: [u8; CHECK_BYTES]) -> u64 {
+pub(super) fn syndrome<S: RowOps>(s: S, row_crc: u64, word: [u8; CHECK_BYTES]) -> u64 {
     s.crc64(row_crc, u64::from_le_bytes(word))
 }
 
 /// Whether `row` is row `index`, by the CRC in `word`.
 #[inline(always)]
-pub(super) fn matches<S: Simd>(
+pub(super) fn matches<S: RowOps>(
     s: S,
     format: RowFormat,
     index: u32,
@@ -41,7 +41,7 @@ pub(super) fn matches<S: Simd>(
 
 /// The check word of a row of this `kind`.
 #[inline(always)]
-pub(super) fn encode<S: Simd>(
+pub(super) fn encode<S: RowOps>(
     s: S,
     (format, kind): (RowFormat, RowKind),
     index: u32,
@@ -84,7 +84,7 @@ impl FloatSum {
     }
 
     #[inline(always)]
-    fn of<S: Simd, D: Decoder>(s: S, bytes: &[u8]) -> Self {
+    fn of<S: RowOps, D: Decoder>(s: S, bytes: &[u8]) -> Self {
         let (mut sums, mut sizes) = ([0.0; LANES], [0.0; LANES]);
         let chunks = bytes.chunks_exact(D::STEP);
         let last = s.padded::<64>(chunks.remainder());

@@ -3,6 +3,7 @@
 use super::layer::{Matrix, Row, Shape, Tail, Vector, keys};
 use crate::backend::dispatch;
 use crate::buffer::Buffer;
+use crate::enter::enter;
 use crate::error::{Error, within};
 use crate::kernels::{Kernels, vectorized};
 use crate::simd::{LANES, Simd};
@@ -65,30 +66,27 @@ fn by_output<S: Simd>(
     sums: &mut [Vector],
     [largest, squares]: [&mut [Vector]; 2],
 ) {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (vectors, mut tail) = (shape.input_vectors(), Tail([0; 64]));
-            for group in 0..shape.groups() {
-                let (sums, squares) =
-                    (&mut sums[group * vectors..][..vectors], &mut squares[..vectors]);
-                for column in shape.columns(group) {
-                    let bytes = weights.row(shape.format, column, shape.k);
-                    let row = Row::new(shape.format, bytes, &mut tail);
-                    let key = s.fsplat(keys(column / LANES)[column % LANES]);
-                    for v in 0..vectors {
-                        let w = row.load(s, shape.format, v);
-                        sums[v] = s.flanes(s.fma(w, key, s.fload(&sums[v])));
-                        squares[v] = s.flanes(s.fma(w, w, s.fload(&squares[v])));
-                    }
-                }
+    enter!(s, || {
+        let (vectors, mut tail) = (shape.input_vectors(), Tail([0; 64]));
+        for group in 0..shape.groups() {
+            let (sums, squares) =
+                (&mut sums[group * vectors..][..vectors], &mut squares[..vectors]);
+            for column in shape.columns(group) {
+                let bytes = weights.row(shape.format, column, shape.k);
+                let row = Row::new(shape.format, bytes, &mut tail);
+                let key = s.fsplat(keys(column / LANES)[column % LANES]);
                 for v in 0..vectors {
-                    largest[v] = s.flanes(s.fmax(s.fload(&squares[v]), s.fload(&largest[v])));
-                    squares[v] = [0.0; LANES];
+                    let w = row.load(s, shape.format, v);
+                    sums[v] = s.flanes(s.fma(w, key, s.fload(&sums[v])));
+                    squares[v] = s.flanes(s.fma(w, w, s.fload(&squares[v])));
                 }
             }
-        },
-    );
+            for v in 0..vectors {
+                largest[v] = s.flanes(s.fmax(s.fload(&squares[v]), s.fload(&largest[v])));
+                squares[v] = [0.0; LANES];
+            }
+        }
+    },);
 }
 
 /// As [`by_output`], for weights with a row for each input.
@@ -99,26 +97,22 @@ fn by_input<S: Simd>(
     sums: &mut [Vector],
     largest: &mut [Vector],
 ) {
-    s.enter(
-        #[inline(always)]
-        || {
-            let mut tail = Tail([0; 64]);
-            for input in 0..shape.k {
-                let bytes = weights.row(shape.format, input, shape.n);
-                let (row, v, lane) =
-                    (Row::new(shape.format, bytes, &mut tail), input / LANES, input % LANES);
-                for group in 0..shape.groups() {
-                    let [mut sum, mut square] = [s.fsplat(0.0); 2];
-                    for columns in shape.output_vectors(group) {
-                        let w = row.load(s, shape.format, columns);
-                        (sum, square) =
-                            (s.fma(w, s.fload(keys(columns)), sum), s.fma(w, w, square));
-                    }
-                    let [sum, square, ..] = s.ftotals([sum, square, sum, square]);
-                    sums[group * shape.input_vectors() + v][lane] = sum;
-                    largest[v][lane] = largest[v][lane].max(square);
+    enter!(s, || {
+        let mut tail = Tail([0; 64]);
+        for input in 0..shape.k {
+            let bytes = weights.row(shape.format, input, shape.n);
+            let (row, v, lane) =
+                (Row::new(shape.format, bytes, &mut tail), input / LANES, input % LANES);
+            for group in 0..shape.groups() {
+                let [mut sum, mut square] = [s.fsplat(0.0); 2];
+                for columns in shape.output_vectors(group) {
+                    let w = row.load(s, shape.format, columns);
+                    (sum, square) = (s.fma(w, s.fload(keys(columns)), sum), s.fma(w, w, square));
                 }
+                let [sum, square, ..] = s.ftotals([sum, square, sum, square]);
+                sums[group * shape.input_vectors() + v][lane] = sum;
+                largest[v][lane] = largest[v][lane].max(square);
             }
-        },
-    );
+        }
+    },);
 }

@@ -3,6 +3,7 @@
 use super::layer::{Matrix, Row, Shape, Spreads, Tail, Vector, keys};
 use super::tolerance::{Tolerance, is_trusted};
 use crate::backend::dispatch;
+use crate::enter::enter;
 use crate::error::{Error, within};
 use crate::kernels::Kernels;
 use crate::simd::Simd;
@@ -111,43 +112,40 @@ impl Operands<'_> {
 
 /// A bit for each row of a block, which is set unless it passes in all its groups.
 fn screen<S: Simd>(s: S, job: &Screen<'_>, tolerance: &Tolerance, block: &[Operands<'_>]) -> u32 {
-    s.enter(
-        #[inline(always)]
-        || {
-            let (shape @ Shape { format, .. }, vectors) = (job.shape, job.shape.input_vectors());
-            let (sums, spreads) = job.encoded.split_at(shape.sum_bytes());
-            let (sums, spreads) = (bytemuck::cast_slice(sums), bytemuck::cast_slice(spreads));
-            let (mut of_rows, mut doubted) = ([0.0; BLOCK], 0);
-            let mut first = 0;
-            while first < shape.groups() {
-                let count = if shape.groups() - first < TOGETHER { 1 } else { TOGETHER };
-                let sums = &sums[first * vectors..][..count * vectors];
-                // The first reading of a row's inputs also takes their energy.
-                let spreads = if first == 0 { spreads } else { &[][..] };
-                for (i, row) in block.iter().enumerate() {
-                    let (expected, [energy, twin]) = match count {
-                        1 => input_sides::<S, 1>(s, format, row.x, sums, spreads),
-                        _ => input_sides::<S, TOGETHER>(s, format, row.x, sums, spreads),
-                    };
-                    if first == 0 {
-                        let [energy, twin, ..] = s.ftotals([energy, twin, energy, twin]);
-                        of_rows[i] = tolerance.of_row(energy);
-                        doubted |= u32::from(!is_trusted(energy, twin)) << i;
-                    }
-                    for g in 0..count {
-                        let [found, energy, twin] =
-                            output_side(s, format, row, shape.output_vectors(first + g));
-                        let [a, b, energy, twin] = s.ftotals([found, expected[g], energy, twin]);
-                        let passed =
-                            is_trusted(energy, twin) & tolerance.passes(of_rows[i], energy, [a, b]);
-                        doubted |= u32::from(!passed) << i;
-                    }
+    enter!(s, || {
+        let (shape @ Shape { format, .. }, vectors) = (job.shape, job.shape.input_vectors());
+        let (sums, spreads) = job.encoded.split_at(shape.sum_bytes());
+        let (sums, spreads) = (bytemuck::cast_slice(sums), bytemuck::cast_slice(spreads));
+        let (mut of_rows, mut doubted) = ([0.0; BLOCK], 0);
+        let mut first = 0;
+        while first < shape.groups() {
+            let count = if shape.groups() - first < TOGETHER { 1 } else { TOGETHER };
+            let sums = &sums[first * vectors..][..count * vectors];
+            // The first reading of a row's inputs also takes their energy.
+            let spreads = if first == 0 { spreads } else { &[][..] };
+            for (i, row) in block.iter().enumerate() {
+                let (expected, [energy, twin]) = match count {
+                    1 => input_sides::<S, 1>(s, format, row.x, sums, spreads),
+                    _ => input_sides::<S, TOGETHER>(s, format, row.x, sums, spreads),
+                };
+                if first == 0 {
+                    let [energy, twin, ..] = s.ftotals([energy, twin, energy, twin]);
+                    of_rows[i] = tolerance.of_row(energy);
+                    doubted |= u32::from(!is_trusted(energy, twin)) << i;
                 }
-                first += count;
+                for g in 0..count {
+                    let [found, energy, twin] =
+                        output_side(s, format, row, shape.output_vectors(first + g));
+                    let [a, b, energy, twin] = s.ftotals([found, expected[g], energy, twin]);
+                    let passed =
+                        is_trusted(energy, twin) & tolerance.passes(of_rows[i], energy, [a, b]);
+                    doubted |= u32::from(!passed) << i;
+                }
             }
-            doubted
-        },
-    )
+            first += count;
+        }
+        doubted
+    },)
 }
 
 /// `Σ x[p]·s[p]` for each of the `COUNT` groups in `sums`. Then the energy of the inputs that have

@@ -3,7 +3,8 @@
 pub(crate) mod layout;
 pub(crate) mod stage;
 
-use crate::simd::{LANES, Simd};
+use crate::enter::enter;
+use crate::simd::{DotOps, LANES, Simd};
 use layout::Layout;
 use stage::{Activations, Form, Staged, Staging};
 use std::ops::Range;
@@ -63,14 +64,14 @@ impl Tile {
 }
 
 /// What a backend adds to its vectors.
-pub(crate) trait Isa: Simd {
+pub(crate) trait Isa: DotOps<Base: DotOps> {
     /// How its tiles want the weights packed.
     const LAYOUT: Layout;
 
     /// The most panels that a tile of several rows has.
     const WIDEST: usize = 1;
 
-    /// Whether its [`Simd::dot_words`] is quicker than that of its base. If not, the loops over
+    /// Whether its [`DotOps::dot_words`] is quicker than that of its base. If not, the loops over
     /// words are compiled only for the base.
     const QUICKER_WORDS: bool = false;
 
@@ -127,29 +128,26 @@ pub(crate) unsafe fn run<S: Simd, K: Microkernel<S>, const ROWS: usize, const PA
     first: &Tile,
     panels: usize,
 ) -> usize {
-    s.enter(
-        #[inline(always)]
-        move || {
-            let (mut next, mut done) = (*first, 0);
-            loop {
-                let ahead = if next.ahead.0 < next.end { next.ahead } else { (next.b, 0) };
-                let tile = Tile { ahead, ..next };
-                // SAFETY: the tile is valid for this shape, which covers its outputs.
-                unsafe {
-                    let sums = K::multiply::<ROWS, PANELS>(s, &tile);
-                    for r in 0..ROWS {
-                        for v in 0..PANELS {
-                            tile.output(r, v).cast::<S::I>().write_unaligned(sums[r][v]);
-                        }
+    enter!(s, move || {
+        let (mut next, mut done) = (*first, 0);
+        loop {
+            let ahead = if next.ahead.0 < next.end { next.ahead } else { (next.b, 0) };
+            let tile = Tile { ahead, ..next };
+            // SAFETY: the tile is valid for this shape, which covers its outputs.
+            unsafe {
+                let sums = K::multiply::<ROWS, PANELS>(s, &tile);
+                for r in 0..ROWS {
+                    for v in 0..PANELS {
+                        tile.output(r, v).cast::<S::I>().write_unaligned(sums[r][v]);
                     }
                 }
-                (next, done) = (next.after(PANELS), done + PANELS);
-                if const { ROWS * PANELS > 6 || S::RESIDENT == 0 } || done + PANELS > panels {
-                    return done;
-                }
             }
-        },
-    )
+            (next, done) = (next.after(PANELS), done + PANELS);
+            if const { ROWS * PANELS > 6 || S::RESIDENT == 0 } || done + PANELS > panels {
+                return done;
+            }
+        }
+    },)
 }
 
 /// Calls [`run`] with the listed height that equals `$rows`. It has the contract of `run`.

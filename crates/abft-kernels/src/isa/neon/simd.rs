@@ -1,5 +1,6 @@
 use super::Arm;
-use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
+use crate::enter::Trampolines;
+use crate::simd::{DotOps, PLAIN_NAN, RowOps, Simd, intrinsic_methods};
 use abft_core::row::crc32c;
 use std::arch::aarch64::*;
 use std::arch::asm;
@@ -79,12 +80,10 @@ fn crc_by_table(state: u32, x: u64, len: usize) -> u32 {
     crc32c(state, &x.to_le_bytes()[..len])
 }
 
-// SAFETY: `I` and `F` are four 16-byte registers, the low lanes first, and `Wide` is two.
+// SAFETY: `I` and `F` are four 16-byte registers, the low lanes first.
 unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
     type I = I;
     type F = F;
-    type Wide = Wide;
-    type Pair = Pair;
     type Base = Self;
 
     const RESIDENT: usize = 4;
@@ -94,16 +93,15 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         self
     }
 
-    #[inline(never)]
-    fn enter<R>(self, f: impl FnOnce() -> R) -> R {
-        f()
+    #[inline(always)]
+    fn enter<T: Trampolines, R>(self, f: impl FnOnce() -> R) -> R {
+        T::baseline(f)
     }
 
     intrinsic_methods! {
         fn splat(x: i32) -> I { [vdupq_n_s32(x); 4] }
         fn add(a: I, b: I) -> I { each!(vaddq_s32(a, b)) }
         fn sub(a: I, b: I) -> I { each!(vsubq_s32(a, b)) }
-        fn mul(a: I, b: I) -> I { each!(vmulq_s32(a, b)) }
         fn max(a: I, b: I) -> I { each!(vmaxq_s32(a, b)) }
         fn max_unsigned(a: I, b: I) -> I {
             let (a, b) = (each!(vreinterpretq_u32_s32(a)), each!(vreinterpretq_u32_s32(b)));
@@ -116,7 +114,6 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             let any = vorrq_s32(vorrq_s32(a[0], a[1]), vorrq_s32(a[2], a[3]));
             vmaxvq_u32(vreinterpretq_u32_s32(any)) == 0
         }
-        fn totals(a: [I; 4]) -> [i32; 4] { transmute::<int32x4_t, _>(totals!(a, vaddq_s32, vpaddq_s32)) }
         fn mirror_bytes(a: I) -> I {
             let bytes = each!(vreinterpretq_u8_s32(a));
             transmute::<[uint8x16_t; 4], I>(each!(vrev32q_u8(bytes)))
@@ -139,6 +136,85 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             }
             bytes
         }
+
+        fn fsplat(x: f32) -> F { [vdupq_n_f32(x); 4] }
+        fn fadd(a: F, b: F) -> F { each!(vaddq_f32(a, b)) }
+        fn fmul(a: F, b: F) -> F { each!(vmulq_f32(a, b)) }
+        fn fdiv(a: F, b: F) -> F { each!(vdivq_f32(a, b)) }
+        fn fma(a: F, b: F, c: F) -> F { each!(vfmaq_f32(c, a, b)) }
+        fn fmin(a: F, b: F) -> F { each!(vminq_f32(a, b)) }
+        fn fmax(a: F, b: F) -> F { each!(vmaxq_f32(a, b)) }
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            transmute::<float32x4_t, _>(totals!(a, vaddq_f32, vpaddq_f32))
+        }
+        fn half_values(bits: [u16; 16]) -> F {
+            let quarters = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
+            each!(from_halves(quarters))
+        }
+        fn bfloat_values(bits: [u16; 16]) -> F {
+            let [a, b, c, d] = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
+            let high = [vshll_n_u16::<16>(a), vshll_n_u16::<16>(b), vshll_n_u16::<16>(c), vshll_n_u16::<16>(d)];
+            transmute::<[uint32x4_t; 4], F>(high)
+        }
+
+        fn fabs(a: F) -> F { each!(vabsq_f32(a)) }
+        fn plain_nans(a: F) -> F {
+            let (numbers, nan) = (each!(vceqq_f32(a, a)), [vdupq_n_f32(PLAIN_NAN); 4]);
+            each!(vbslq_f32(numbers, a, nan))
+        }
+        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
+            let rows = transmute::<[[f32; 4]; 16], [F; 4]>(rows);
+            let mut columns = rows;
+            for q in 0..4 {
+                let [a, b, c, d] = rows[q];
+                let [a, b, c, d] = [vzip1q_f32(a, c), vzip1q_f32(b, d), vzip2q_f32(a, c), vzip2q_f32(b, d)];
+                (columns[0][q], columns[1][q]) = (vzip1q_f32(a, b), vzip2q_f32(a, b));
+                (columns[2][q], columns[3][q]) = (vzip1q_f32(c, d), vzip2q_f32(c, d));
+            }
+            columns
+        }
+    }
+
+    #[inline(always)]
+    fn mirror(self, a: I) -> I {
+        each!(mirror(a))
+    }
+
+    #[inline(always)]
+    fn crc64(self, state: u64, x: u64) -> u64 {
+        crc!(self, "crc32cx {s:w}, {s:w}, {x:x}", state as u32, x).into()
+    }
+
+    #[inline(always)]
+    fn crc32(self, state: u32, x: u32) -> u32 {
+        crc!(self, "crc32cw {s:w}, {s:w}, {x:w}", state, x)
+    }
+
+    #[inline(always)]
+    fn crc8(self, state: u32, x: u8) -> u32 {
+        crc!(self, "crc32cb {s:w}, {s:w}, {x:w}", state, x)
+    }
+
+    #[inline(always)]
+    fn prefetch<const FAR: bool>(self, address: *const u8) {
+        // SAFETY: every AArch64 CPU has these hints, and they never fault.
+        unsafe {
+            if FAR {
+                asm!("prfm pldl2keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
+            } else {
+                asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
+            }
+        }
+    }
+}
+
+// SAFETY: `Wide` is two 16-byte registers.
+unsafe impl<const EXTENSION: u8> DotOps for Arm<EXTENSION> {
+    type Wide = Wide;
+
+    intrinsic_methods! {
+        fn mul(a: I, b: I) -> I { each!(vmulq_s32(a, b)) }
+        fn totals(a: [I; 4]) -> [i32; 4] { transmute::<int32x4_t, _>(totals!(a, vaddq_s32, vpaddq_s32)) }
         fn max_bytes(a: I, b: I) -> I {
             let (a, b) = (each!(vreinterpretq_u8_s32(a)), each!(vreinterpretq_u8_s32(b)));
             transmute::<[uint8x16_t; 4], I>(each!(vmaxq_u8(a, b)))
@@ -170,18 +246,18 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
             [vaddq_s64(low[0], high), low[1]]
         }
         fn wide_total(sum: Wide) -> i64 { vaddvq_s64(vaddq_s64(sum[0], sum[1])) }
+    }
 
-        fn fsplat(x: f32) -> F { [vdupq_n_f32(x); 4] }
-        fn fadd(a: F, b: F) -> F { each!(vaddq_f32(a, b)) }
-        fn fmul(a: F, b: F) -> F { each!(vmulq_f32(a, b)) }
-        fn fdiv(a: F, b: F) -> F { each!(vdivq_f32(a, b)) }
-        fn fma(a: F, b: F, c: F) -> F { each!(vfmaq_f32(c, a, b)) }
-        fn fmin(a: F, b: F) -> F { each!(vminq_f32(a, b)) }
-        fn fmax(a: F, b: F) -> F { each!(vmaxq_f32(a, b)) }
-        fn ftotals(a: [F; 4]) -> [f32; 4] {
-            transmute::<float32x4_t, _>(totals!(a, vaddq_f32, vpaddq_f32))
-        }
+    #[inline(always)]
+    fn wide_dot_mirrored(self, sum: Wide, a: [I; 2], b: [I; 2]) -> Wide {
+        self.wide_dot(sum, a[1], b[1])
+    }
+}
 
+impl<const EXTENSION: u8> RowOps for Arm<EXTENSION> {
+    type Pair = Pair;
+
+    intrinsic_methods! {
         fn nibbles(codes: u64) -> I {
             let high = codes >> 32;
             [fields!(codes, 4, 0), fields!(codes, 4, 4), fields!(high, 4, 0), fields!(high, 4, 4)]
@@ -189,16 +265,7 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         fn crumbs(codes: u32) -> I {
             [fields!(codes, 2, 0), fields!(codes, 2, 4), fields!(codes, 2, 8), fields!(codes, 2, 12)]
         }
-        fn half_values(bits: [u16; 16]) -> F {
-            let quarters = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
-            each!(from_halves(quarters))
-        }
         fn to_halves(a: F) -> [u16; 16] { transmute::<[uint16x4_t; 4], _>(each!(to_halves(a))) }
-        fn bfloat_values(bits: [u16; 16]) -> F {
-            let [a, b, c, d] = transmute::<[u16; 16], [uint16x4_t; 4]>(bits);
-            let high = [vshll_n_u16::<16>(a), vshll_n_u16::<16>(b), vshll_n_u16::<16>(c), vshll_n_u16::<16>(d)];
-            transmute::<[uint32x4_t; 4], F>(high)
-        }
 
         fn pair(lanes: [f32; 2]) -> Pair { transmute::<[f32; 2], Pair>(lanes) }
         fn half_pair(bits: u32) -> Pair {
@@ -208,59 +275,5 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
         fn pair_lanes(a: Pair) -> [f32; 2] { transmute::<Pair, _>(a) }
         fn pair_mul(a: Pair, b: Pair) -> Pair { vmul_f32(a, b) }
         fn pair_mul_add(a: Pair, b: Pair, c: Pair) -> Pair { vfma_f32(c, a, b) }
-
-        fn fabs(a: F) -> F { each!(vabsq_f32(a)) }
-        fn plain_nans(a: F) -> F {
-            let (numbers, nan) = (each!(vceqq_f32(a, a)), [vdupq_n_f32(PLAIN_NAN); 4]);
-            each!(vbslq_f32(numbers, a, nan))
-        }
-        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
-            let rows = transmute::<[[f32; 4]; 16], [F; 4]>(rows);
-            let mut columns = rows;
-            for q in 0..4 {
-                let [a, b, c, d] = rows[q];
-                let [a, b, c, d] = [vzip1q_f32(a, c), vzip1q_f32(b, d), vzip2q_f32(a, c), vzip2q_f32(b, d)];
-                (columns[0][q], columns[1][q]) = (vzip1q_f32(a, b), vzip2q_f32(a, b));
-                (columns[2][q], columns[3][q]) = (vzip1q_f32(c, d), vzip2q_f32(c, d));
-            }
-            columns
-        }
-    }
-
-    #[inline(always)]
-    fn mirror(self, a: I) -> I {
-        each!(mirror(a))
-    }
-
-    #[inline(always)]
-    fn wide_dot_mirrored(self, sum: Wide, a: [I; 2], b: [I; 2]) -> Wide {
-        self.wide_dot(sum, a[1], b[1])
-    }
-
-    #[inline(always)]
-    fn crc64(self, state: u64, x: u64) -> u64 {
-        crc!(self, "crc32cx {s:w}, {s:w}, {x:x}", state as u32, x).into()
-    }
-
-    #[inline(always)]
-    fn crc32(self, state: u32, x: u32) -> u32 {
-        crc!(self, "crc32cw {s:w}, {s:w}, {x:w}", state, x)
-    }
-
-    #[inline(always)]
-    fn crc8(self, state: u32, x: u8) -> u32 {
-        crc!(self, "crc32cb {s:w}, {s:w}, {x:w}", state, x)
-    }
-
-    #[inline(always)]
-    fn prefetch<const FAR: bool>(self, address: *const u8) {
-        // SAFETY: every AArch64 CPU has these hints, and they never fault.
-        unsafe {
-            if FAR {
-                asm!("prfm pldl2keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
-            } else {
-                asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
-            }
-        }
     }
 }

@@ -7,6 +7,7 @@ use super::stage::shortest;
 use super::vectors::X86;
 use super::ymm::Ymm;
 use super::zmm::Zmm;
+use crate::enter::enter;
 use crate::simd::Simd;
 use crate::tile::layout::Layout;
 use crate::tile::stage::{self, Activations, Form, Held, Staged, Staging};
@@ -251,30 +252,27 @@ unsafe fn add_held<S: X86>(s: S, corner: &Tile, held: &[Held], panels: usize) {
     if held.is_empty() {
         return;
     }
-    s.enter(
-        #[inline(always)]
-        move || {
-            let tile = *corner;
-            for one in held {
-                // Alone among its four, an activation cannot saturate.
-                let a = s.splat((u32::from(one.value) << (8 * (one.p % 4))).cast_signed());
-                for v in 0..panels {
-                    // SAFETY: staging took the row and the place from inside the block.
-                    unsafe {
-                        let b = weights(s, &tile, v, one.p as usize / 4);
-                        let sum = tile.output(one.row.into(), v).cast::<S::I>();
-                        sum.write_unaligned(Short::<1>::add(
-                            s,
-                            sum.read_unaligned(),
-                            [a; 2],
-                            [b; 2],
-                            1,
-                        ));
-                    }
+    enter!(s, move || {
+        let tile = *corner;
+        for one in held {
+            // Alone among its four, an activation cannot saturate.
+            let a = s.splat((u32::from(one.value) << (8 * (one.p % 4))).cast_signed());
+            for v in 0..panels {
+                // SAFETY: staging took the row and the place from inside the block.
+                unsafe {
+                    let b = weights(s, &tile, v, one.p as usize / 4);
+                    let sum = tile.output(one.row.into(), v).cast::<S::I>();
+                    sum.write_unaligned(Short::<1>::add(
+                        s,
+                        sum.read_unaligned(),
+                        [a; 2],
+                        [b; 2],
+                        1,
+                    ));
                 }
             }
-        },
-    );
+        }
+    },);
 }
 
 /// Runs a tile of `$sequence` with one of the listed heights, on `$wide` panels if there are that

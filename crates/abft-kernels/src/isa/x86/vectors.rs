@@ -1,9 +1,9 @@
 //! What the vectors of both widths have in common.
 
-use crate::simd::Simd;
+use crate::simd::DotOps;
 
-/// The operations that the x86 tiles need beyond [`Simd`]. A word is an i16.
-pub(super) trait X86: Simd {
+/// The operations that the x86 tiles need beyond [`DotOps`]. A word is an i16.
+pub(super) trait X86: DotOps {
     fn splat_words(self, x: i16) -> Self::I;
     /// Four words, eight times.
     fn splat_four_words(self, x: i64) -> Self::I;
@@ -18,37 +18,10 @@ pub(super) trait X86: Simd {
     fn add_neighbours(self, a: Self::I, b: Self::I) -> Self::I;
 }
 
-/// Defines a module whose `detected` and `enabled` agree on one list of target features.
-macro_rules! features {
-    ($name:ident: $($feature:tt),*) => {
-        mod $name {
-            pub(super) fn detected() -> bool {
-                $(is_x86_feature_detected!($feature))&&*
-            }
-
-            #[inline(never)]
-            $(#[target_feature(enable = $feature)])*
-            pub(super) fn enabled<R>(f: impl FnOnce() -> R) -> R {
-                f()
-            }
-        }
-    };
-}
-pub(super) use features;
-
-/// The methods of [`Simd`] that do not depend on the vector width.
+/// The methods of [`Simd`](crate::simd::Simd) that do not depend on the vector width.
 macro_rules! narrow_methods {
     () => {
         $crate::simd::intrinsic_methods! {
-            fn pair(lanes: [f32; 2]) -> __m128 { _mm_setr_ps(lanes[0], lanes[1], 0.0, 0.0) }
-            fn half_pair(bits: u32) -> __m128 { _mm_cvtph_ps(_mm_cvtsi32_si128(bits.cast_signed())) }
-            fn single_pair(both: f64) -> __m128 { _mm_castpd_ps(_mm_set_sd(both)) }
-            fn count_pair(x: i32) -> __m128 { _mm_cvtsi32_ss(_mm_set1_ps(1.0), x) }
-            fn pair_lanes(a: __m128) -> [f32; 2] {
-                [_mm_cvtss_f32(a), _mm_cvtss_f32(_mm_movehdup_ps(a))]
-            }
-            fn pair_mul(a: __m128, b: __m128) -> __m128 { _mm_mul_ps(a, b) }
-            fn pair_mul_add(a: __m128, b: __m128, c: __m128) -> __m128 { _mm_fmadd_ps(a, b, c) }
             fn crc64(state: u64, x: u64) -> u64 { _mm_crc32_u64(state, x) }
             fn crc32(state: u32, x: u32) -> u32 { _mm_crc32_u32(state, x) }
             fn crc8(state: u32, x: u8) -> u32 { _mm_crc32_u8(state, x) }
@@ -68,6 +41,24 @@ macro_rules! narrow_methods {
     };
 }
 pub(super) use narrow_methods;
+
+/// The methods of [`RowOps`](crate::simd::RowOps) that do not depend on the vector width.
+macro_rules! pair_methods {
+    () => {
+        $crate::simd::intrinsic_methods! {
+            fn pair(lanes: [f32; 2]) -> __m128 { _mm_setr_ps(lanes[0], lanes[1], 0.0, 0.0) }
+            fn half_pair(bits: u32) -> __m128 { _mm_cvtph_ps(_mm_cvtsi32_si128(bits.cast_signed())) }
+            fn single_pair(both: f64) -> __m128 { _mm_castpd_ps(_mm_set_sd(both)) }
+            fn count_pair(x: i32) -> __m128 { _mm_cvtsi32_ss(_mm_set1_ps(1.0), x) }
+            fn pair_lanes(a: __m128) -> [f32; 2] {
+                [_mm_cvtss_f32(a), _mm_cvtss_f32(_mm_movehdup_ps(a))]
+            }
+            fn pair_mul(a: __m128, b: __m128) -> __m128 { _mm_mul_ps(a, b) }
+            fn pair_mul_add(a: __m128, b: __m128, c: __m128) -> __m128 { _mm_fmadd_ps(a, b, c) }
+        }
+    };
+}
+pub(super) use pair_methods;
 
 /// Adds up four registers so that each 128 bits of the result hold one partial sum of each. The
 /// two pairs of functions interleave the low and the high lanes, by 32 bits and then by 64.

@@ -1,12 +1,11 @@
 //! Vectors of two 256-bit registers: Haswell, Zen and later.
 
-use super::vectors::{X86, features, narrow_methods, transposing_sum};
-use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
+use super::vectors::{X86, narrow_methods, pair_methods, transposing_sum};
+use crate::enter::{Trampolines, detected};
+use crate::simd::{DotOps, PLAIN_NAN, RowOps, Simd, intrinsic_methods};
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::transmute;
-
-features!(avx2: "avx2", "fma", "f16c", "sse4.2", "popcnt");
 
 /// Proof of AVX2, and with `VNNI` of the 256-bit `vpdpbusd`.
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +19,7 @@ impl<const VNNI: bool> Ymm<VNNI> {
     pub(crate) fn detect() -> Option<Self> {
         let vex = is_x86_feature_detected!("avxvnni");
         let evex = is_x86_feature_detected!("avx512vnni") && is_x86_feature_detected!("avx512vl");
-        (avx2::detected() && (!VNNI || vex || evex)).then_some(Self { vex })
+        (detected::avx2() && (!VNNI || vex || evex)).then_some(Self { vex })
     }
 }
 
@@ -112,16 +111,13 @@ macro_rules! halved {
     };
 }
 
-// SAFETY: `I` and `F` are two 32-byte registers, the low lanes first, and `Wide` is one.
+// SAFETY: `I` and `F` are two 32-byte registers, the low lanes first.
 unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     type I = I;
     type F = F;
-    type Wide = __m256i;
-    type Pair = __m128;
     type Base = Ymm<false>;
 
     const RESIDENT: usize = 4;
-    const HALF_SUMS: bool = true;
 
     #[inline(always)]
     fn base(self) -> Ymm<false> {
@@ -129,9 +125,9 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     }
 
     #[inline(always)]
-    fn enter<R>(self, f: impl FnOnce() -> R) -> R {
+    fn enter<T: Trampolines, R>(self, f: impl FnOnce() -> R) -> R {
         // SAFETY: only `detect` makes a token, and it found each of these features.
-        unsafe { avx2::enabled(f) }
+        unsafe { T::avx2(f) }
     }
 
     narrow_methods!();
@@ -140,7 +136,6 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
         fn splat(x: i32) -> I { [_mm256_set1_epi32(x); 2] }
         fn add(a: I, b: I) -> I { both!(_mm256_add_epi32(a, b)) }
         fn sub(a: I, b: I) -> I { both!(_mm256_sub_epi32(a, b)) }
-        fn mul(a: I, b: I) -> I { both!(_mm256_mullo_epi32(a, b)) }
         fn max(a: I, b: I) -> I { both!(_mm256_max_epi32(a, b)) }
         fn max_unsigned(a: I, b: I) -> I { both!(_mm256_max_epu32(a, b)) }
         fn and(a: I, b: I) -> I { both!(_mm256_and_si256(a, b)) }
@@ -149,15 +144,6 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
         fn is_zero(a: I) -> bool {
             let any = _mm256_or_si256(a[0], a[1]);
             _mm256_testz_si256(any, any) != 0
-        }
-        fn totals(a: [I; 4]) -> [i32; 4] {
-            let two = transposing_sum!(
-                halved!(_mm256_add_epi32(a)), _mm256_add_epi32,
-                _mm256_unpacklo_epi32 _mm256_unpackhi_epi32,
-                _mm256_unpacklo_epi64, _mm256_unpackhi_epi64
-            );
-            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
-            transmute::<__m128i, _>(one)
         }
         fn to_f32(a: I) -> F { both!(_mm256_cvtepi32_ps(a)) }
         fn round(a: F) -> I { both!(_mm256_cvtps_epi32(a)) }
@@ -173,16 +159,6 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let halves = [_mm_cvtsi64_si128(low), _mm_cvtsi64_si128(high)];
             both!(_mm256_cvtepu8_epi32(halves))
         }
-        fn byte_pattern() -> I {
-            let places = [_mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7), _mm256_setr_epi32(8, 9, 10, 11, 12, 13, 14, 15)];
-            let zeros = [_mm256_set1_epi32(!0xff); 2];
-            let from = both!(_mm256_or_si256(places, zeros));
-            both!(mirror(from))
-        }
-        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
-            let bytes = [_mm256_broadcastsi128_si256(transmute::<[u8; 16], __m128i>(bytes)); 2];
-            both!(_mm256_shuffle_epi8(bytes, pattern))
-        }
         // Packing works within 128 bits, which leaves groups of four bytes out of order.
         fn to_bytes(a: [I; 4], offset: i16) -> I {
             let (words, offset) = (halved!(_mm256_packs_epi32(a)), [_mm256_set1_epi16(offset); 2]);
@@ -192,6 +168,72 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let bytes = both!(_mm256_packus_epi16(even, odd));
             let from = [_mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7); 2];
             both!(_mm256_permutevar8x32_epi32(bytes, from))
+        }
+
+        fn fsplat(x: f32) -> F { [_mm256_set1_ps(x); 2] }
+        fn fadd(a: F, b: F) -> F { both!(_mm256_add_ps(a, b)) }
+        fn fmul(a: F, b: F) -> F { both!(_mm256_mul_ps(a, b)) }
+        fn fdiv(a: F, b: F) -> F { both!(_mm256_div_ps(a, b)) }
+        fn fma(a: F, b: F, c: F) -> F { both!(_mm256_fmadd_ps(a, b, c)) }
+        fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }
+        fn fmax(a: F, b: F) -> F { both!(_mm256_max_ps(a, b)) }
+        fn ftotals(a: [F; 4]) -> [f32; 4] {
+            let two = transposing_sum!(
+                halved!(_mm256_add_ps(a)), _mm256_add_ps, _mm256_unpacklo_ps _mm256_unpackhi_ps,
+                _mm256_shuffle_ps::<0b01_00_01_00>, _mm256_shuffle_ps::<0b11_10_11_10>
+            );
+            let one = _mm_add_ps(_mm256_castps256_ps128(two), _mm256_extractf128_ps::<1>(two));
+            transmute::<__m128, _>(one)
+        }
+        fn half_values(bits: [u16; 16]) -> F {
+            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
+            both!(_mm256_cvtph_ps(halves))
+        }
+        fn bfloat_values(bits: [u16; 16]) -> F {
+            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
+            let low = both!(_mm256_cvtepu16_epi32(halves));
+            transmute::<I, F>(both!(_mm256_slli_epi32::<16>(low)))
+        }
+
+        fn fabs(a: F) -> F {
+            let sign = [_mm256_set1_ps(-0.0); 2];
+            both!(_mm256_andnot_ps(sign, a))
+        }
+        fn plain_nans(a: F) -> F {
+            let found = [_mm256_cmp_ps::<_CMP_UNORD_Q>(a[0], a[0]), _mm256_cmp_ps::<_CMP_UNORD_Q>(a[1], a[1])];
+            let nan = [_mm256_set1_ps(PLAIN_NAN); 2];
+            both!(_mm256_blendv_ps(a, nan, found))
+        }
+        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
+            let rows = transmute::<[[f32; 4]; 16], [[__m128; 8]; 2]>(rows);
+            let mut halves = [[_mm256_setzero_ps(); 4]; 2];
+            for (a, rows) in halves.iter_mut().zip(&rows) {
+                for i in 0..4 {
+                    a[i] = _mm256_set_m128(rows[i + 4], rows[i]);
+                }
+                *a = super::vectors::transpose_fours!(*a, _mm256_unpacklo_ps _mm256_unpackhi_ps);
+            }
+            let [low, high] = halves;
+            [[low[0], high[0]], [low[1], high[1]], [low[2], high[2]], [low[3], high[3]]]
+        }
+    }
+}
+
+// SAFETY: `Wide` is one 32-byte register.
+unsafe impl<const VNNI: bool> DotOps for Ymm<VNNI> {
+    type Wide = __m256i;
+    const HALF_SUMS: bool = true;
+
+    intrinsic_methods! {
+        fn mul(a: I, b: I) -> I { both!(_mm256_mullo_epi32(a, b)) }
+        fn totals(a: [I; 4]) -> [i32; 4] {
+            let two = transposing_sum!(
+                halved!(_mm256_add_epi32(a)), _mm256_add_epi32,
+                _mm256_unpacklo_epi32 _mm256_unpackhi_epi32,
+                _mm256_unpacklo_epi64, _mm256_unpackhi_epi64
+            );
+            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
+            transmute::<__m128i, _>(one)
         }
         fn max_bytes(a: I, b: I) -> I { both!(_mm256_max_epu8(a, b)) }
         fn widen_words(bytes: [u8; 32]) -> I {
@@ -235,21 +277,22 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let two = _mm_add_epi64(_mm256_castsi256_si128(sum), _mm256_extracti128_si256::<1>(sum));
             _mm_cvtsi128_si64(_mm_add_epi64(two, _mm_unpackhi_epi64(two, two)))
         }
+    }
+}
 
-        fn fsplat(x: f32) -> F { [_mm256_set1_ps(x); 2] }
-        fn fadd(a: F, b: F) -> F { both!(_mm256_add_ps(a, b)) }
-        fn fmul(a: F, b: F) -> F { both!(_mm256_mul_ps(a, b)) }
-        fn fdiv(a: F, b: F) -> F { both!(_mm256_div_ps(a, b)) }
-        fn fma(a: F, b: F, c: F) -> F { both!(_mm256_fmadd_ps(a, b, c)) }
-        fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }
-        fn fmax(a: F, b: F) -> F { both!(_mm256_max_ps(a, b)) }
-        fn ftotals(a: [F; 4]) -> [f32; 4] {
-            let two = transposing_sum!(
-                halved!(_mm256_add_ps(a)), _mm256_add_ps, _mm256_unpacklo_ps _mm256_unpackhi_ps,
-                _mm256_shuffle_ps::<0b01_00_01_00>, _mm256_shuffle_ps::<0b11_10_11_10>
-            );
-            let one = _mm_add_ps(_mm256_castps256_ps128(two), _mm256_extractf128_ps::<1>(two));
-            transmute::<__m128, _>(one)
+impl<const VNNI: bool> RowOps for Ymm<VNNI> {
+    type Pair = __m128;
+
+    intrinsic_methods! {
+        fn byte_pattern() -> I {
+            let places = [_mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7), _mm256_setr_epi32(8, 9, 10, 11, 12, 13, 14, 15)];
+            let zeros = [_mm256_set1_epi32(!0xff); 2];
+            let from = both!(_mm256_or_si256(places, zeros));
+            both!(mirror(from))
+        }
+        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
+            let bytes = [_mm256_broadcastsi128_si256(transmute::<[u8; 16], __m128i>(bytes)); 2];
+            both!(_mm256_shuffle_epi8(bytes, pattern))
         }
 
         // One broadcast serves both halves. The lanes come out as codes 0, 8, 1, 9, and so on.
@@ -283,41 +326,12 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
             let values = [_mm256_setr_ps(0., 1., 2., 3., 0., 1., 2., 3.); 2];
             both!(_mm256_permutevar_ps(values, a))
         }
-        fn half_values(bits: [u16; 16]) -> F {
-            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
-            both!(_mm256_cvtph_ps(halves))
-        }
         fn to_halves(a: F) -> [u16; 16] {
             transmute::<[__m128i; 2], _>(both!(_mm256_cvtps_ph::<0>(a)))
         }
-        fn bfloat_values(bits: [u16; 16]) -> F {
-            let halves = transmute::<[u16; 16], [__m128i; 2]>(bits);
-            let low = both!(_mm256_cvtepu16_epi32(halves));
-            transmute::<I, F>(both!(_mm256_slli_epi32::<16>(low)))
-        }
-
-        fn fabs(a: F) -> F {
-            let sign = [_mm256_set1_ps(-0.0); 2];
-            both!(_mm256_andnot_ps(sign, a))
-        }
-        fn plain_nans(a: F) -> F {
-            let found = [_mm256_cmp_ps::<_CMP_UNORD_Q>(a[0], a[0]), _mm256_cmp_ps::<_CMP_UNORD_Q>(a[1], a[1])];
-            let nan = [_mm256_set1_ps(PLAIN_NAN); 2];
-            both!(_mm256_blendv_ps(a, nan, found))
-        }
-        fn columns(rows: [[f32; 4]; 16]) -> [F; 4] {
-            let rows = transmute::<[[f32; 4]; 16], [[__m128; 8]; 2]>(rows);
-            let mut halves = [[_mm256_setzero_ps(); 4]; 2];
-            for (a, rows) in halves.iter_mut().zip(&rows) {
-                for i in 0..4 {
-                    a[i] = _mm256_set_m128(rows[i + 4], rows[i]);
-                }
-                *a = super::vectors::transpose_fours!(*a, _mm256_unpacklo_ps _mm256_unpackhi_ps);
-            }
-            let [low, high] = halves;
-            [[low[0], high[0]], [low[1], high[1]], [low[2], high[2]], [low[3], high[3]]]
-        }
     }
+
+    pair_methods!();
 }
 
 impl<const VNNI: bool> X86 for Ymm<VNNI> {

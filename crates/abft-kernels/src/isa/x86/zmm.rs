@@ -1,15 +1,11 @@
 //! Vectors of one 512-bit register: Skylake Xeons, Zen 4 and later.
 
-use super::vectors::{X86, features, narrow_methods, transposing_sum};
-use crate::simd::{PLAIN_NAN, Simd, intrinsic_methods};
+use super::vectors::{X86, narrow_methods, pair_methods, transposing_sum};
+use crate::enter::{Trampolines, detected};
+use crate::simd::{DotOps, PLAIN_NAN, RowOps, Simd, intrinsic_methods};
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::mem::{transmute, transmute_copy};
-
-features!(avx512: "avx512f", "avx512bw", "avx512dq", "avx512vl", "avx2", "fma", "f16c", "sse4.2",
-    "bmi2", "popcnt");
-features!(vnni: "avx512f", "avx512bw", "avx512dq", "avx512vl", "avx2", "fma", "f16c", "sse4.2",
-    "bmi2", "popcnt", "avx512vnni");
 
 /// Proof of AVX-512 F, BW, DQ and VL, and with `VNNI` of that too.
 #[derive(Clone, Copy, Debug)]
@@ -17,7 +13,7 @@ pub(crate) struct Zmm<const VNNI: bool>(());
 
 impl<const VNNI: bool> Zmm<VNNI> {
     pub(crate) fn detect() -> Option<Self> {
-        (avx512::detected() && (!VNNI || vnni::detected())).then_some(Self(()))
+        (detected::avx512() && (!VNNI || detected::vnni())).then_some(Self(()))
     }
 }
 
@@ -65,12 +61,10 @@ fn byte_mask(len: usize) -> u64 {
 type I = __m512i;
 type F = __m512;
 
-// SAFETY: `I`, `F` and `Wide` are single 64-byte registers.
+// SAFETY: `I` and `F` are single 64-byte registers.
 unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
     type I = I;
     type F = F;
-    type Wide = I;
-    type Pair = __m128;
     type Base = Zmm<false>;
 
     const RESIDENT: usize = 16;
@@ -81,9 +75,9 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
     }
 
     #[inline(always)]
-    fn enter<R>(self, f: impl FnOnce() -> R) -> R {
+    fn enter<T: Trampolines, R>(self, f: impl FnOnce() -> R) -> R {
         // SAFETY: only `detect` makes a token, and it found each of these features.
-        unsafe { if const { VNNI } { vnni::enabled(f) } else { avx512::enabled(f) } }
+        unsafe { if const { VNNI } { T::vnni(f) } else { T::avx512(f) } }
     }
 
     narrow_methods!();
@@ -92,23 +86,12 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         fn splat(x: i32) -> I { _mm512_set1_epi32(x) }
         fn add(a: I, b: I) -> I { _mm512_add_epi32(a, b) }
         fn sub(a: I, b: I) -> I { _mm512_sub_epi32(a, b) }
-        fn mul(a: I, b: I) -> I { _mm512_mullo_epi32(a, b) }
         fn max(a: I, b: I) -> I { _mm512_max_epi32(a, b) }
         fn max_unsigned(a: I, b: I) -> I { _mm512_max_epu32(a, b) }
         fn and(a: I, b: I) -> I { _mm512_and_si512(a, b) }
         fn xor(a: I, b: I) -> I { _mm512_xor_si512(a, b) }
         fn or(a: I, b: I) -> I { _mm512_or_si512(a, b) }
         fn is_zero(a: I) -> bool { _mm512_test_epi32_mask(a, a) == 0 }
-        fn totals(a: [I; 4]) -> [i32; 4] {
-            let four = transposing_sum!(
-                a, _mm512_add_epi32, _mm512_unpacklo_epi32 _mm512_unpackhi_epi32,
-                _mm512_unpacklo_epi64, _mm512_unpackhi_epi64
-            );
-            let high = _mm512_extracti64x4_epi64::<1>(four);
-            let two = _mm256_add_epi32(_mm512_castsi512_si256(four), high);
-            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
-            transmute::<__m128i, _>(one)
-        }
         fn to_f32(a: I) -> F { _mm512_cvtepi32_ps(a) }
         fn round(a: F) -> I { _mm512_cvtps_epi32(a) }
         fn mirror(a: I) -> I { mirror(a) }
@@ -118,13 +101,6 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         }
 
         fn widen(bytes: [u8; 16]) -> I { _mm512_cvtepu8_epi32(transmute::<[u8; 16], __m128i>(bytes)) }
-        fn byte_pattern() -> I {
-            let places = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-            mirror(_mm512_or_si512(places, _mm512_set1_epi32(!0xff)))
-        }
-        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
-            _mm512_shuffle_epi8(_mm512_broadcast_i32x4(transmute::<[u8; 16], __m128i>(bytes)), pattern)
-        }
         // Packing works within 128 bits, which leaves groups of four bytes out of order.
         fn to_bytes(a: [I; 4], offset: i16) -> I {
             let offset = _mm512_set1_epi16(offset);
@@ -133,31 +109,6 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
             let from = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
             _mm512_permutexvar_epi32(from, _mm512_packus_epi16(low, high))
         }
-        fn max_bytes(a: I, b: I) -> I { _mm512_max_epu8(a, b) }
-        fn widen_words(bytes: [u8; 32]) -> I {
-            _mm512_cvtepu8_epi16(transmute::<[u8; 32], __m256i>(bytes))
-        }
-        fn widen_signed_words(bytes: [u8; 32]) -> I {
-            _mm512_cvtepi8_epi16(transmute::<[u8; 32], __m256i>(bytes))
-        }
-        fn dot_words(sum: I, a: I, b: I) -> I {
-            if const { VNNI } {
-                _mm512_dpwssd_epi32(sum, a, b)
-            } else {
-                _mm512_add_epi32(sum, _mm512_madd_epi16(a, b))
-            }
-        }
-
-        fn wide_dot_mirrored(sum: I, a: [I; 2], b: [I; 2]) -> I {
-            let (even, odd) = (_mm512_mul_epi32(a[0], b[0]), _mm512_mul_epi32(a[1], b[1]));
-            _mm512_add_epi64(sum, _mm512_add_epi64(even, odd))
-        }
-        fn wide_dot(sum: I, a: I, b: I) -> I {
-            let odd = multiply_even(_mm512_srli_epi64::<32>(a), _mm512_srli_epi64::<32>(b));
-            _mm512_add_epi64(sum, _mm512_add_epi64(multiply_even(a, b), odd))
-        }
-        fn wide_join(low: I, high: I) -> I { _mm512_add_epi64(low, _mm512_slli_epi64::<32>(high)) }
-        fn wide_total(sum: I) -> i64 { _mm512_reduce_add_epi64(sum) }
 
         fn fsplat(x: f32) -> F { _mm512_set1_ps(x) }
         fn fadd(a: F, b: F) -> F { _mm512_add_ps(a, b) }
@@ -175,41 +126,7 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
             let one = _mm_add_ps(_mm256_castps256_ps128(two), _mm256_extractf128_ps::<1>(two));
             transmute::<__m128, _>(one)
         }
-
-        // The lanes come out as codes 0, 8, 1, 9, and so on.
-        fn nibbles(codes: u64) -> I {
-            let shifts = _mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28);
-            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), shifts)
-        }
-        // `vpermps` looks up the low four bits of each lane, which masks and converts at once.
-        fn nibble_values(a: I) -> F {
-            let values = _mm512_setr_ps(
-                0., 1., 2., 3., 4., 5., 6., 7., 8., 9., 10., 11., 12., 13., 14., 15.,
-            );
-            _mm512_permutexvar_ps(a, values)
-        }
-        fn order_nibbles(a: F) -> F {
-            let from = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15);
-            _mm512_permutexvar_ps(from, a)
-        }
-        // Mirrored shifts move each code by two lanes: they come out as 1, 9, 0, 8, and so on.
-        fn nibble_pattern() -> I {
-            mirror(_mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28))
-        }
-        fn twin_nibbles(codes: u64, pattern: I) -> I {
-            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), pattern)
-        }
-        fn order_twin_nibbles(a: F) -> F {
-            let from = _mm512_setr_epi32(4, 6, 0, 2, 12, 14, 8, 10, 5, 7, 1, 3, 13, 15, 9, 11);
-            _mm512_permutexvar_ps(from, a)
-        }
-        fn crumbs(codes: u32) -> I {
-            let shifts = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
-            _mm512_srlv_epi32(_mm512_set1_epi32(codes.cast_signed()), shifts)
-        }
-        fn crumb_values(a: I) -> F { _mm512_permutevar_ps(_mm512_setr4_ps(0., 1., 2., 3.), a) }
         fn half_values(bits: [u16; 16]) -> F { _mm512_cvtph_ps(transmute::<[u16; 16], __m256i>(bits)) }
-        fn to_halves(a: F) -> [u16; 16] { transmute::<__m256i, _>(_mm512_cvtps_ph::<0>(a)) }
         fn bfloat_values(bits: [u16; 16]) -> F {
             let low = _mm512_cvtepu16_epi32(transmute::<[u16; 16], __m256i>(bits));
             _mm512_castsi512_ps(_mm512_slli_epi32::<16>(low))
@@ -255,6 +172,100 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
         // SAFETY: `self` proves AVX-512BW.
         unsafe { _mm512_mask_cmpneq_epi8_mask(byte_mask(prefix.len()), a, stored) == 0 }
     }
+}
+
+// SAFETY: `Wide` is one 64-byte register.
+unsafe impl<const VNNI: bool> DotOps for Zmm<VNNI> {
+    type Wide = I;
+
+    intrinsic_methods! {
+        fn mul(a: I, b: I) -> I { _mm512_mullo_epi32(a, b) }
+        fn totals(a: [I; 4]) -> [i32; 4] {
+            let four = transposing_sum!(
+                a, _mm512_add_epi32, _mm512_unpacklo_epi32 _mm512_unpackhi_epi32,
+                _mm512_unpacklo_epi64, _mm512_unpackhi_epi64
+            );
+            let high = _mm512_extracti64x4_epi64::<1>(four);
+            let two = _mm256_add_epi32(_mm512_castsi512_si256(four), high);
+            let one = _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256::<1>(two));
+            transmute::<__m128i, _>(one)
+        }
+        fn max_bytes(a: I, b: I) -> I { _mm512_max_epu8(a, b) }
+        fn widen_words(bytes: [u8; 32]) -> I {
+            _mm512_cvtepu8_epi16(transmute::<[u8; 32], __m256i>(bytes))
+        }
+        fn widen_signed_words(bytes: [u8; 32]) -> I {
+            _mm512_cvtepi8_epi16(transmute::<[u8; 32], __m256i>(bytes))
+        }
+        fn dot_words(sum: I, a: I, b: I) -> I {
+            if const { VNNI } {
+                _mm512_dpwssd_epi32(sum, a, b)
+            } else {
+                _mm512_add_epi32(sum, _mm512_madd_epi16(a, b))
+            }
+        }
+
+        fn wide_dot_mirrored(sum: I, a: [I; 2], b: [I; 2]) -> I {
+            let (even, odd) = (_mm512_mul_epi32(a[0], b[0]), _mm512_mul_epi32(a[1], b[1]));
+            _mm512_add_epi64(sum, _mm512_add_epi64(even, odd))
+        }
+        fn wide_dot(sum: I, a: I, b: I) -> I {
+            let odd = multiply_even(_mm512_srli_epi64::<32>(a), _mm512_srli_epi64::<32>(b));
+            _mm512_add_epi64(sum, _mm512_add_epi64(multiply_even(a, b), odd))
+        }
+        fn wide_join(low: I, high: I) -> I { _mm512_add_epi64(low, _mm512_slli_epi64::<32>(high)) }
+        fn wide_total(sum: I) -> i64 { _mm512_reduce_add_epi64(sum) }
+    }
+}
+
+impl<const VNNI: bool> RowOps for Zmm<VNNI> {
+    type Pair = __m128;
+
+    intrinsic_methods! {
+        fn byte_pattern() -> I {
+            let places = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+            mirror(_mm512_or_si512(places, _mm512_set1_epi32(!0xff)))
+        }
+        fn widen_mirrored(bytes: [u8; 16], pattern: I) -> I {
+            _mm512_shuffle_epi8(_mm512_broadcast_i32x4(transmute::<[u8; 16], __m128i>(bytes)), pattern)
+        }
+
+        // The lanes come out as codes 0, 8, 1, 9, and so on.
+        fn nibbles(codes: u64) -> I {
+            let shifts = _mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28);
+            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), shifts)
+        }
+        // `vpermps` looks up the low four bits of each lane, which masks and converts at once.
+        fn nibble_values(a: I) -> F {
+            let values = _mm512_setr_ps(
+                0., 1., 2., 3., 4., 5., 6., 7., 8., 9., 10., 11., 12., 13., 14., 15.,
+            );
+            _mm512_permutexvar_ps(a, values)
+        }
+        fn order_nibbles(a: F) -> F {
+            let from = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15);
+            _mm512_permutexvar_ps(from, a)
+        }
+        // Mirrored shifts move each code by two lanes: they come out as 1, 9, 0, 8, and so on.
+        fn nibble_pattern() -> I {
+            mirror(_mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28))
+        }
+        fn twin_nibbles(codes: u64, pattern: I) -> I {
+            _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), pattern)
+        }
+        fn order_twin_nibbles(a: F) -> F {
+            let from = _mm512_setr_epi32(4, 6, 0, 2, 12, 14, 8, 10, 5, 7, 1, 3, 13, 15, 9, 11);
+            _mm512_permutexvar_ps(from, a)
+        }
+        fn crumbs(codes: u32) -> I {
+            let shifts = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+            _mm512_srlv_epi32(_mm512_set1_epi32(codes.cast_signed()), shifts)
+        }
+        fn crumb_values(a: I) -> F { _mm512_permutevar_ps(_mm512_setr4_ps(0., 1., 2., 3.), a) }
+        fn to_halves(a: F) -> [u16; 16] { transmute::<__m256i, _>(_mm512_cvtps_ph::<0>(a)) }
+    }
+
+    pair_methods!();
 }
 
 impl<const VNNI: bool> X86 for Zmm<VNNI> {

@@ -1,4 +1,6 @@
-//! The vector operations that every algorithm in this crate is written over.
+//! The vector operations that several operators share.
+
+use crate::enter::Trampolines;
 
 /// The lanes of a vector, on every backend. A narrower CPU uses several registers for one vector.
 pub(crate) const LANES: usize = 16;
@@ -11,45 +13,35 @@ pub(crate) const PLAIN_NAN: f32 = f32::from_bits(0x7fc0_0000);
 /// Methods are `#[inline(always)]`, and become single instructions only inside [`Simd::enter`].
 ///
 /// # Safety
-/// `I` and `F` must be 64 bytes of plain data that hold their lanes in order. `Wide` must be plain
-/// data of at most 64 bytes, for which all zero bits mean zero.
+/// `I` and `F` must be 64 bytes of plain data that hold their lanes in order.
 pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// 16 × i32, or 32 × i16 or 64 × u8 where a method says so.
     type I: Copy;
     /// 16 × f32.
     type F: Copy;
-    /// A sum modulo 2^64, spread over any number of lanes.
-    type Wide: Copy;
-    /// 2 × f32.
-    type Pair: Copy;
     /// The same vectors without the extension that speeds up the product. Backends that have one
     /// base share the compiled code of everything else.
     type Base: Simd;
 
     /// How many `F` a loop can keep in registers, with some to spare for its operands.
     const RESIDENT: usize;
-    /// Whether a sum from [`Simd::dense_dot_words`] takes half the registers of a vector.
-    const HALF_SUMS: bool = false;
 
     fn base(self) -> Self::Base;
 
-    /// Runs `f` in a function of its own, compiled with this backend's target features. Mark the
-    /// closure `#[inline(always)]`.
-    fn enter<R>(self, f: impl FnOnce() -> R) -> R;
+    /// Runs `f` in a function of its own, compiled with this backend's target features. Call it
+    /// through [`enter!`](crate::enter::enter).
+    fn enter<T: Trampolines, R>(self, f: impl FnOnce() -> R) -> R;
 
     fn splat(self, x: i32) -> Self::I;
     /// Integer arithmetic wraps.
     fn add(self, a: Self::I, b: Self::I) -> Self::I;
     fn sub(self, a: Self::I, b: Self::I) -> Self::I;
-    fn mul(self, a: Self::I, b: Self::I) -> Self::I;
     fn max(self, a: Self::I, b: Self::I) -> Self::I;
     fn max_unsigned(self, a: Self::I, b: Self::I) -> Self::I;
     fn and(self, a: Self::I, b: Self::I) -> Self::I;
     fn xor(self, a: Self::I, b: Self::I) -> Self::I;
     fn or(self, a: Self::I, b: Self::I) -> Self::I;
     fn is_zero(self, a: Self::I) -> bool;
-    /// The sum of the lanes of each vector.
-    fn totals(self, a: [Self::I; 4]) -> [i32; 4];
     fn to_f32(self, a: Self::I) -> Self::F;
     /// Rounds to nearest, ties to even. A lane below the range of i32 gives `i32::MIN`, and one
     /// above it any value.
@@ -64,46 +56,8 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
 
     /// Zero-extends.
     fn widen(self, bytes: [u8; 16]) -> Self::I;
-    /// What [`Simd::widen_mirrored`] needs, if anything, hidden from the compiler.
-    #[inline(always)]
-    fn byte_pattern(self) -> Self::I {
-        self.splat(0)
-    }
-    /// Zero-extends and [mirrors](Simd::mirror).
-    #[inline(always)]
-    fn widen_mirrored(self, bytes: [u8; 16], _pattern: Self::I) -> Self::I {
-        self.mirror(self.widen(bytes))
-    }
     /// The 64 lanes plus `offset` as 64 × u8, clamped to 0..=255. `offset` is within ±2^14.
     fn to_bytes(self, a: [Self::I; 4], offset: i16) -> Self::I;
-    /// The greater of each two of 64 × u8.
-    fn max_bytes(self, a: Self::I, b: Self::I) -> Self::I;
-
-    /// Zero-extends to 32 × i16.
-    fn widen_words(self, bytes: [u8; 32]) -> Self::I;
-    /// Sign-extends to 32 × i16.
-    fn widen_signed_words(self, bytes: [u8; 32]) -> Self::I;
-    /// Adds the 32 products of `a` and `b`, each 32 × i16, to `sum`: any two to each lane.
-    fn dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I;
-    /// As [`Simd::dot_words`], with up to four products to a lane. The sum must start at zero.
-    #[inline(always)]
-    fn dense_dot_words(self, sum: Self::I, a: Self::I, b: Self::I) -> Self::I {
-        self.dot_words(sum, a, b)
-    }
-
-    /// Adds the 16 exact products of `a` and `b` to `sum`. Each comes with its mirror image, which
-    /// x86 needs because it multiplies only the even lanes.
-    fn wide_dot_mirrored(self, sum: Self::Wide, a: [Self::I; 2], b: [Self::I; 2]) -> Self::Wide;
-    /// Adds the 16 exact products of `a` and `b` to `sum`.
-    fn wide_dot(self, sum: Self::Wide, a: Self::I, b: Self::I) -> Self::Wide;
-    /// Adds `factor` times each lane of `dense`, which [`Simd::dense_dot_words`] summed from zero.
-    #[inline(always)]
-    fn wide_add_dense(self, sum: Self::Wide, dense: Self::I, factor: i32) -> Self::Wide {
-        self.wide_dot(sum, dense, self.splat(factor))
-    }
-    /// `low + 2^32·high`.
-    fn wide_join(self, low: Self::Wide, high: Self::Wide) -> Self::Wide;
-    fn wide_total(self, sum: Self::Wide) -> i64;
 
     fn fsplat(self, x: f32) -> Self::F;
     fn fadd(self, a: Self::F, b: Self::F) -> Self::F;
@@ -117,64 +71,10 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn fmax(self, a: Self::F, b: Self::F) -> Self::F;
     /// The sum of the lanes of each vector. No lane goes through more than four additions.
     fn ftotals(self, a: [Self::F; 4]) -> [f32; 4];
-
-    /// Sixteen 4-bit codes, each in the low bits of a lane, with anything above them. They come in
-    /// an order that [`Simd::order_nibbles`] undoes.
-    fn nibbles(self, codes: u64) -> Self::I;
-    /// The value of the low four bits of each lane.
-    #[inline(always)]
-    fn nibble_values(self, a: Self::I) -> Self::F {
-        self.to_f32(self.and(a, self.splat(15)))
-    }
-    /// Puts lanes that came from [`Simd::nibbles`] into the order of the codes, low bits first.
-    #[inline(always)]
-    fn order_nibbles(self, a: Self::F) -> Self::F {
-        a
-    }
-    /// What [`Simd::twin_nibbles`] needs, if anything, hidden from the compiler.
-    #[inline(always)]
-    fn nibble_pattern(self) -> Self::I {
-        self.splat(0)
-    }
-    /// As [`Simd::nibbles`], with each code in another lane.
-    #[inline(always)]
-    fn twin_nibbles(self, codes: u64, _pattern: Self::I) -> Self::I {
-        self.mirror(self.nibbles(codes))
-    }
-    /// Puts lanes that came from [`Simd::twin_nibbles`] into the mirrored order of the codes.
-    #[inline(always)]
-    fn order_twin_nibbles(self, a: Self::F) -> Self::F {
-        a
-    }
-    /// Sixteen 2-bit codes, low bits first, each in the low bits of a lane, with anything above.
-    fn crumbs(self, codes: u32) -> Self::I;
-    /// The value of the low two bits of each lane.
-    #[inline(always)]
-    fn crumb_values(self, a: Self::I) -> Self::F {
-        self.to_f32(self.and(a, self.splat(3)))
-    }
     /// The values of sixteen f16.
     fn half_values(self, bits: [u16; 16]) -> Self::F;
-    /// Rounds to f16, to nearest with ties to even.
-    fn to_halves(self, a: Self::F) -> [u16; 16];
     /// The values of sixteen bf16.
     fn bfloat_values(self, bits: [u16; 16]) -> Self::F;
-
-    fn pair(self, lanes: [f32; 2]) -> Self::Pair;
-    /// Two f16, the low one first.
-    fn half_pair(self, bits: u32) -> Self::Pair;
-    /// Two little-endian f32, as the bytes of `both` have them.
-    #[inline(always)]
-    fn single_pair(self, both: f64) -> Self::Pair {
-        let [low, high]: [[u8; 4]; 2] = bytemuck::cast(both);
-        self.pair([f32::from_le_bytes(low), f32::from_le_bytes(high)])
-    }
-    /// `[x, 1]`.
-    fn count_pair(self, x: i32) -> Self::Pair;
-    fn pair_lanes(self, a: Self::Pair) -> [f32; 2];
-    fn pair_mul(self, a: Self::Pair, b: Self::Pair) -> Self::Pair;
-    /// `a·b + c`, rounded once or twice.
-    fn pair_mul_add(self, a: Self::Pair, b: Self::Pair, c: Self::Pair) -> Self::Pair;
 
     /// Advances a CRC-32C register over the little-endian bytes of `x`. The register is the low
     /// half of `state`, whose type spares x86 a move for each step.
@@ -230,12 +130,6 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     #[inline(always)]
     fn fmirror(self, a: Self::F) -> Self::F {
         self.floats(self.mirror(self.bits(a)))
-    }
-
-    #[inline(always)]
-    fn wide_zero(self) -> Self::Wide {
-        // SAFETY: the trait's contract makes all zero bits a `Wide`.
-        unsafe { std::mem::zeroed() }
     }
 
     same_bytes! {
