@@ -62,6 +62,30 @@ macro_rules! backends {
             };
         }
         pub(crate) use dispatch;
+
+        $(#[cfg($arch)] impl From<isa::$name> for Token {
+            #[inline]
+            fn from(token: isa::$name) -> Self {
+                Self::$name(token)
+            }
+        })*
+
+        /// As `dispatch!`, with the [base](crate::simd::Simd::base) of that token. `$body` is compiled
+        /// once for all backends that share a base.
+        macro_rules! dispatch_base {
+            ($d kernels:expr, $d s:ident => $d body:expr) => {
+                match crate::backend::dispatch!($d kernels, isa => crate::backend::Token::from(isa.base())) {
+                    $(#[cfg($arch)] crate::backend::Token::$name($d s) => {
+                        if const { <crate::isa::$name as crate::simd::Simd>::IS_BASE } {
+                            $d body
+                        } else {
+                            unreachable!("a base is its own base")
+                        }
+                    })*
+                }
+            };
+        }
+        pub(crate) use dispatch_base;
     };
 }
 

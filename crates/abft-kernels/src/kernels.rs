@@ -24,10 +24,7 @@ pub struct Kernels {
 /// Evaluates `$body` with the vector instructions of `$kernels` enabled, and `$s` bound to them.
 macro_rules! vectorized {
     ($kernels:expr, $s:ident => $body:expr) => {
-        $crate::backend::dispatch!($kernels, isa => {
-            let $s = isa.base();
-            $crate::enter::enter!($s, || $body)
-        })
+        $crate::backend::dispatch_base!($kernels, $s => $crate::enter::enter!($s, || $body))
     };
 }
 pub(crate) use vectorized;

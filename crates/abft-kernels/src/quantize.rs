@@ -2,7 +2,7 @@
 
 use crate::error::{Error, within};
 use crate::kernels::{Kernels, vectorized};
-use crate::simd::{LANES, Simd, padded_floats};
+use crate::simd::{LANES, Simd};
 use std::ops::RangeInclusive;
 
 /// A map from floats to codes: `clamp(rne(x·(1/scale)) + zero_point)`.
@@ -95,7 +95,7 @@ impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
         for v in 0..4 {
             let x = match whole.get(v) {
                 Some(x) => s.fload(x),
-                None if v == whole.len() => padded_floats(s, rest),
+                None if v == whole.len() => s.padded_floats(rest),
                 None => break,
             };
             let x = s.fmul(if MIRROR { s.fmirror(x) } else { x }, self.inverse);
@@ -145,7 +145,7 @@ fn range<S: Simd, const MIRROR: bool>(s: S, values: &[f32]) -> Option<RangeInclu
     for x in whole {
         take!(s.fload(x));
     }
-    take!(padded_floats(s, rest));
+    take!(s.padded_floats(rest));
     let (low, high, mut min, mut max) = (s.lanes(low), s.lanes(high), SIGN, 0);
     for lane in 0..LANES {
         (min, max) = (min.max(low[lane]), max.max(high[lane]));

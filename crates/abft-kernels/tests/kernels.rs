@@ -116,25 +116,18 @@ fn narrowed_indices_are_held_to_their_limit() {
 }
 
 #[test]
-fn a_bag_of_one_row_that_does_not_exist_is_a_fault() {
-    use pool::plumbing::{Arrangement, Batch, Division, Feature, Ints, Lookups, Scaling};
+fn pooling_starts_at_the_first_offset_and_applies_weights_and_factors() {
     let row = [0x10, 0xf2, 0x00, 0x3c, 0x00, 0x00];
     let checks = [RowCheck::encode(0, 4, 4, &row[..2], &row[2..]).unwrap().to_bytes()];
     let table = Table::new(&row, RowFormat::fused(Bits::Four, 4), (1, 6), Checks::Beside(&checks));
-    // As if a bit of the second index had flipped after the validation.
-    let lookups = Lookups {
-        indices: Ints::I32(&[0, 1 << 20]),
-        division: Division::Singles,
-        count: 2,
-        weights: None,
-        scaling: Scaling::None,
-        padding: None,
-        allows_pruned: true,
-    };
-    let batch =
-        Batch { features: &[Feature::new(table, lookups)], arrangement: Arrangement::Stacked };
     for kernels in backends() {
-        let hits = batch.run(kernels, pool::Destination::F32(&mut [0.0; 8]), 4).unwrap();
-        assert!(hits.iter().any(|hit| (hit.bag, hit.cause) == (1, pool::Cause::Bookkeeping)));
+        for check in [pool::Check::Off, pool::Check::Full, pool::Check::Strict] {
+            let (mut call, mut out) = (Pool::new(table, &[7, 0, 0, 0], &[1, 3, 4]), [9.0; 8]);
+            (call.weights, call.factors) =
+                (Some(&[9.0, 1.0, 3.0, 2.0, 9.0][..]), Some(&[0.25, -1.0][..]));
+            call.check = check;
+            assert_eq!(call.run(kernels, pool::Destination::F32(&mut out), 4), Ok(vec![]));
+            assert_eq!(out, [0.0, 1.0, 2.0, 15.0, 0.0, -2.0, -4.0, -30.0]);
+        }
     }
 }

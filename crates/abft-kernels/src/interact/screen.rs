@@ -6,7 +6,7 @@
 
 use super::job::Request;
 use crate::enter::enter;
-use crate::simd::{LANES, Simd, padded_floats};
+use crate::simd::{LANES, Simd};
 use abft_core::interaction::PairOrder;
 
 /// For sixteen dimensions, the sum of the vectors so far, and the sum of their magnitudes.
@@ -25,6 +25,8 @@ pub(super) fn passes<S: Simd>(
         let (tolerance, mut passed) = ((dim + 4) as f32 * (f32::EPSILON / 2.0), true);
         let partners = &mut partners[..dim.div_ceil(LANES)];
         partners.fill([[0.0; LANES]; 2]);
+        // Two rows share each horizontal sum.
+        let mut two = [zero; 4];
         for row in 0..count {
             let (vector, place) = order.row(count, row);
             let mut sums = [zero; 2];
@@ -33,16 +35,20 @@ pub(super) fn passes<S: Simd>(
                 take(s, s.fload(x), partners, &mut sums);
             }
             if !rest.is_empty() {
-                take(s, padded_floats(s, rest), &mut partners[whole.len()], &mut sums);
+                take(s, s.padded_floats(rest), &mut partners[whole.len()], &mut sums);
             }
             let ([mut excess, magnitude], minus_one) = (sums, s.fsplat(-1.0));
             let (whole, rest) = products[place].as_chunks::<LANES>();
             for z in whole {
                 excess = s.fma(s.fload(z), minus_one, excess);
             }
-            excess = s.fma(padded_floats(s, rest), minus_one, excess);
-            let [excess, magnitude, ..] = s.ftotals([excess, magnitude, excess, magnitude]);
-            passed &= (excess.abs() <= tolerance * magnitude) & (magnitude <= f32::MAX);
+            excess = s.fma(s.padded_floats(rest), minus_one, excess);
+            two = [two[2], two[3], excess, magnitude];
+            if row % 2 == 1 || row + 1 == count {
+                for [excess, magnitude] in s.ftotals(two).as_chunks().0 {
+                    passed &= (excess.abs() <= tolerance * magnitude) & (*magnitude <= f32::MAX);
+                }
+            }
         }
         passed
     },)

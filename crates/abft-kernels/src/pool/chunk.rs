@@ -1,180 +1,172 @@
-//! The bags of one feature, a chunk at a time: pooled, finished, and handed to the judge.
+//! A *chunk*: the bags that are pooled and checked together, with the places of all that they need.
+//!
+//! The side that computes and the side that checks each have a chunk of their own, which they make
+//! from the caller's arguments and move on by themselves. So no fault misleads both.
 
-use super::address::Rows;
-use super::feature::{Cause, Check};
-use super::finish::{self, Matrix, Precision};
-use super::job::{Hit, Outcome, Part};
-use super::judge::{self, Own, Pooled};
-use super::work::{Bags, CHUNK, Entry, Walk, Work};
-use super::{staging, sum};
-use crate::enter::enter;
-use crate::scratch::{Line, scratch};
-use crate::simd::{LANES, RowOps};
-use abft_core::Verdict;
-use std::hint::black_box;
+use super::feature::Feature;
+use super::format::CHECK_BYTES;
+use super::lookups::{Ints, Span};
+use crate::simd::LANES;
 use std::ops::Range;
+use std::slice::from_raw_parts;
 
-/// One thread's working memory.
-#[repr(C, align(64))]
-pub(super) struct Scratch {
-    bags: Bags,
-    factors: [[f32; LANES]; CHUNK / LANES],
-    own: Own,
-    /// The rows that a feature's indices name, where padding or pruning stands between them.
-    pub(super) rows: Vec<u32>,
-    /// Sums that are not outputs: in the making, computed twice, or yet to be rounded.
-    floats: Vec<Line>,
+/// The type of an output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Precision {
+    F32,
+    F16,
+    Bf16,
 }
 
-impl Default for Scratch {
-    fn default() -> Self {
-        let bags = Bags { ends: [std::ptr::null(); _], ledger: [Entry { totals: [0.0; 2] }; _] };
-        Self {
-            bags,
-            factors: [[1.0; _]; _],
-            own: Own::default(),
-            rows: Vec::new(),
-            floats: Vec::new(),
-        }
+impl Precision {
+    #[inline(always)]
+    pub(super) fn size(self) -> usize {
+        if self == Self::F32 { 4 } else { 2 }
     }
 }
 
-/// The most bags in a chunk, so that rows of this many vectors are judged from the first-level cache.
-#[inline(always)]
-pub(super) fn most_bags(vectors: usize) -> usize {
-    match vectors {
-        ..=4 => CHUNK,
-        5..=8 => 32,
-        9..=16 => 16,
-        17..=64 => 4,
-        _ => 1,
+/// What a bag's rows say that its sums add up to. For codes, it is `Σ w·scale·Σq` and `Σ w·bias`. For
+/// floats, it is `Σ w·sum` and `Σ w·size`.
+pub(super) type Entry = [f32; 2];
+
+/// Some bags of a validated feature. Only the driver makes one, and sees to it that each pointer
+/// leads to what its field says, in memory that no other thread touches.
+#[derive(Clone, Copy)]
+pub(super) struct Chunk<'a> {
+    pub(super) feature: &'a Feature<'a>,
+    /// Up to [`CHUNK`](super::plan::CHUNK) bags, and those of this task that follow them.
+    pub(super) bags: Span,
+    pub(super) rest: Span,
+    /// The position at which each bag ends, from `bags.start` to `rest.stop`. Singles have none.
+    pub(super) ends: *mut usize,
+    /// The index at each position p of both spans is the u32 at `origin + p·step`. It names a row,
+    /// or else is skipped.
+    pub(super) origin: *const u8,
+    pub(super) step: usize,
+    /// How many rows ahead of their use a loop requests them, or 0 if it does not.
+    pub(super) ahead: usize,
+    /// Whether the outputs differ from the sums, and so are made by `finish`.
+    pub(super) finishes: bool,
+    /// A row of sums for each bag, `stride` values apart. They are its outputs unless it finishes.
+    pub(super) sums: *mut f32,
+    pub(super) stride: usize,
+    /// A row of outputs for each bag, `pitch` bytes apart.
+    pub(super) out: *mut u8,
+    pub(super) pitch: usize,
+    pub(super) precision: Precision,
+    /// An entry for each bag.
+    pub(super) ledger: *mut Entry,
+    /// Room for one row of sums in whole vectors, and behind it for those of a chunk.
+    pub(super) spare: *mut [f32; LANES],
+}
+
+impl<'a> Chunk<'a> {
+    /// Goes to just before `bags` of a feature, whose first output is `out`. If it is staged, `staged`
+    /// is the copy of their indices.
+    #[inline(always)]
+    pub(super) fn start(
+        &mut self,
+        feature: &'a Feature<'a>,
+        bags: Span,
+        out: *mut u8,
+        staged: *const u32,
+    ) {
+        (self.feature, self.bags.count, self.rest, self.out) = (feature, 0, bags, out);
+        (self.origin, self.step) = feature.lookups.indices.low_halves();
+        if feature.is_staged() {
+            (self.origin, self.step) = (staged.wrapping_sub(bags.start).cast(), 4);
+        }
+        self.finishes = self.precision != Precision::F32 || feature.is_scaled();
+        self.stride = self.pitch / 4;
+        if self.finishes {
+            let vectors = feature.plan.dim().div_ceil(LANES);
+            (self.sums, self.stride) = (self.spare.wrapping_add(vectors).cast(), vectors * LANES);
+        }
     }
-}
 
-/// Pools and judges `bags` of a feature.
-///
-/// # Safety
-/// The job must be as [`Job`](super::job::Job) requires, and nothing else may touch the outputs of
-/// these bags.
-pub(super) unsafe fn run<S: RowOps>(
-    s: S,
-    part: &Part<'_>,
-    bags: Range<usize>,
-    memory: &mut Scratch,
-    outcome: &mut Outcome,
-) {
-    enter!(
-        s,
-        // SAFETY: the caller's contract.
-        move || unsafe { pool(s, part, bags, memory, outcome) },
-    );
-}
-
-/// # Safety
-/// As for [`run`].
-#[inline(always)]
-unsafe fn pool<S: RowOps>(
-    s: S,
-    part: &Part<'_>,
-    bags: Range<usize>,
-    memory: &mut Scratch,
-    outcome: &mut Outcome,
-) {
-    let (job, feature) = (part.job, part.feature);
-    let (lookups, format) = (&feature.lookups, feature.table.format);
-    let Some(kind) = format.kind() else { return };
-    let (start, len) = (lookups.start(bags.start), lookups.indices.len());
-    let stop = if bags.end == lookups.count { len } else { lookups.start(bags.end).max(start) };
-    memory.own.bounds[0] = if bags.start == 0 { 0 } else { black_box(lookups).start(bags.start) };
-
-    let Some((origin, step)) = staging::indices(s, feature, start..stop, &mut memory.rows, outcome)
-    else {
-        return;
-    };
-    let (vectors, shift) = (format.dim.div_ceil(LANES), step.trailing_zeros());
-    let most = most_bags(vectors);
-    let floats = scratch::<[f32; LANES]>(&mut memory.floats, vectors * (2 * most + 3)).as_mut_ptr();
-    let float_rows = |first: usize| (floats.wrapping_add(first * vectors).cast(), vectors * LANES);
-    let mut work = Work {
-        walk: Walk {
-            rows: Rows::new(&feature.table, kind, feature.check != Check::Off),
-            first: origin,
-            step,
-            limit: origin.wrapping_add(stop << shift),
-            weights: std::ptr::null(),
-            ahead: job.rows_ahead(feature) << shift,
-        },
-        count: 0,
-        bags: &raw mut memory.bags,
-        zero: feature.zero(),
-        out: float_rows(3),
-        twin: float_rows(3 + most),
-        sums: floats,
-    };
-    let sum = sum::select::<S>(kind, &work.walk.rows, feature.check);
-
-    let (mut first, mut at) = (bags.start, start);
-    while first < bags.end {
-        let (count, out) = (most.min(bags.end - first), job.output(part.origin, first));
-        // Ends beyond this task's indices are cut off, and so are those before them, which wrap.
-        let (from, left) = (origin.wrapping_add(at << shift), stop - at);
-        let address = |end: usize| from.wrapping_add(end.wrapping_sub(at).min(left) << shift);
-        lookups.fill_ends((first, at), &mut memory.bags.ends[..count], address);
-        (work.walk.first, work.count, work.bags) = (from, count, &raw mut memory.bags);
-        if let Some(weights) = lookups.weights {
-            work.walk.weights = weights[at..].as_ptr();
+    /// Moves on to the next bags, of which there must be some, and takes up to `most`.
+    ///
+    /// # Safety
+    /// There must be room for the ends, the entries and the sums of `most` bags, which is not 0.
+    #[inline(always)]
+    pub(super) unsafe fn advance(&mut self, most: usize) {
+        let (rest, count) = (self.rest, self.rest.count.min(most));
+        self.out = self.out.wrapping_add(self.bags.count.wrapping_mul(self.pitch));
+        if !self.finishes {
+            self.sums = self.out.cast();
         }
-        if job.precision == Precision::F32 {
-            work.out = (out.cast(), job.stride);
-        }
-        // SAFETY: the work is valid. Its addresses lie among the indices from `start` to `stop`, each
-        // of which has a weight. Its outputs are this task's, or have room in the scratch.
-        let (evidence, mut sums) =
-            unsafe { (sum(s, &work), Matrix::new(work.out, count, format.dim)) };
-        #[cfg(feature = "inject")]
-        if let Some((hook, number)) = feature.hook {
-            for bag in 0..count {
-                let values = sums.row_mut(bag);
-                hook.call(crate::inject::Site::Pooling { bag: number + first + bag, values });
-            }
-        }
-        if let Check::Paper(bound) = feature.check {
-            for bag in 0..count {
-                // SAFETY: the paper's loop has written this field for each of these bags.
-                if unsafe { memory.bags.ledger[bag].paper }.verify(sums.row(bag), bound)
-                    == Verdict::Fault
-                {
-                    outcome.hits.push(Hit {
-                        feature: part.number,
-                        bag: first + bag,
-                        cause: Cause::Sum,
-                    });
-                }
-            }
-        }
-        let ends = &memory.bags.ends[..count];
-        let end_of = |bag: usize| at + ((ends[bag].addr() - from.addr()) >> shift);
-        let positions =
-            |bag: usize| bag.checked_sub(1).map_or(at, end_of).min(end_of(bag))..end_of(bag);
-        if let Some(factors) =
-            finish::factors::<S, false>(s, lookups, (first, count), positions, &mut memory.factors)
-        {
-            finish::scale::<S, false>(s, &mut sums, factors);
-        }
-        at = end_of(count - 1);
-        if job.precision != Precision::F32 {
-            // SAFETY: these outputs are this task's.
-            let mut out = unsafe { Matrix::new((out.cast(), job.stride), count, format.dim) };
-            finish::narrow(s, &sums, &mut out, job.precision);
-        }
-        if feature.check.is_full() {
-            let pooled =
-                Pooled { first, work: &work, origin, spare: float_rows(2).0, evidence, kind };
-            // SAFETY: these bags have just been pooled.
-            unsafe { judge::chunk(s, black_box(part), &pooled, &mut memory.own, outcome) };
+        let stop = if self.feature.singles {
+            rest.stop.min(rest.start + count)
         } else {
-            outcome.receipt = outcome.receipt.wrapping_add(job.receipt(out, count));
+            // SAFETY: there is room for the ends of `most` bags, and nothing else refers to it.
+            let ends = unsafe { std::slice::from_raw_parts_mut(self.ends, count) };
+            self.feature.lookups.fill_ends(rest, ends);
+            ends[count - 1]
+        };
+        self.bags = Span { count, stop, ..rest };
+        self.rest =
+            Span { first: rest.first + count, count: rest.count - count, start: stop, ..rest };
+    }
+
+    /// The end of each bag, unless they are singles.
+    #[inline(always)]
+    pub(super) fn ends(&self) -> &[usize] {
+        // SAFETY: there is an initialized end for each bag.
+        unsafe { from_raw_parts(self.ends, self.bags.count) }
+    }
+
+    /// The positions of the indices of a bag.
+    #[inline(always)]
+    pub(super) fn positions(&self, bag: usize) -> Range<usize> {
+        if self.feature.singles {
+            return self.bags.start + bag..self.bags.stop.min(self.bags.start + bag + 1);
         }
-        first += count;
+        let (start, end) = (bag.checked_sub(1).map(|before| self.ends()[before]), self.ends()[bag]);
+        start.unwrap_or(self.bags.start).min(end)..end
+    }
+
+    /// The address that the index at `position` has, or would have.
+    #[inline(always)]
+    pub(super) fn address(&self, position: usize) -> *const u8 {
+        self.origin.wrapping_add(position.wrapping_mul(self.step))
+    }
+
+    /// The indices that the loops read for its bags.
+    #[inline(always)]
+    pub(super) fn indices(&self) -> Ints<'_> {
+        let positions = self.bags.positions();
+        if !self.feature.is_staged() {
+            return self.feature.lookups.indices.slice(positions);
+        }
+        // SAFETY: a staged feature has a copy of its indices as aligned u32, with no gaps.
+        Ints::I32(unsafe { from_raw_parts(self.address(positions.start).cast(), positions.len()) })
+    }
+
+    /// The number, the values and parameters, and the check word of the row that the loops read for
+    /// `position`, unless they skip it.
+    #[inline(always)]
+    pub(super) fn row(&self, position: usize) -> Option<(u32, [&'a [u8]; 2], [u8; CHECK_BYTES])> {
+        let (index, feature) =
+            (self.indices().get(position - self.bags.start)? as u32, self.feature);
+        if index >= feature.plan.rows {
+            return None;
+        }
+        let (row, word) = feature.plan.row(feature.rows, feature.words, index as usize);
+        Some((index, row, word))
+    }
+
+    /// The sums of a bag.
+    #[inline(always)]
+    pub(super) fn sums(&self, bag: usize) -> &[f32] {
+        assert!(bag < self.bags.count);
+        // SAFETY: each bag has a row of initialized sums.
+        unsafe { from_raw_parts(self.sums.add(bag * self.stride), self.feature.plan.dim()) }
+    }
+
+    /// The entry of each bag.
+    #[inline(always)]
+    pub(super) fn ledger(&self) -> &[Entry] {
+        // SAFETY: there is an initialized entry for each bag.
+        unsafe { from_raw_parts(self.ledger, self.bags.count) }
     }
 }

@@ -10,6 +10,21 @@ pub(super) trait Decoder {
     /// The bytes of 16 values.
     const STEP: usize = Self::KIND.bits() * LANES / 8;
 
+    /// The bytes of the scale and the bias together. Floats have none.
+    const PARAM_BYTES: usize = Self::KIND.param_bytes();
+
+    /// Whether they come before the values, unless rows of this kind have them in either place.
+    const PARAMS_FIRST: Option<bool> = match Self::KIND {
+        RowKind::Nibbles | RowKind::Crumbs => None,
+        kind => Some(matches!(kind, RowKind::TbeBytes)),
+    };
+
+    /// The bytes of `dim` values.
+    #[inline(always)]
+    fn bytes(dim: usize) -> usize {
+        (dim * Self::KIND.bits()).div_ceil(8)
+    }
+
     /// The 16 codes or floats at `at`. With `MIRROR` each is in another lane, as early as that can be
     /// done, and `pattern` is that of [`Decoder::pattern`].
     ///
@@ -29,7 +44,7 @@ pub(super) trait Decoder {
         if Self::KIND == RowKind::Nibbles { s.order_nibbles(values) } else { values }
     }
 
-    /// Puts lanes that came with `MIRROR` into the [mirrored](Simd::mirror) order of the row.
+    /// Puts lanes that came with `MIRROR` into the [mirrored](crate::simd::Simd::mirror) order of the row.
     #[inline(always)]
     fn twin_order<S: RowOps>(s: S, values: S::F) -> S::F {
         if Self::KIND == RowKind::Nibbles { s.order_twin_nibbles(values) } else { values }
@@ -40,7 +55,7 @@ pub(super) trait Decoder {
 /// `at` must be readable for `N` bytes.
 #[inline(always)]
 pub(super) unsafe fn read<const N: usize>(at: *const u8) -> [u8; N] {
-    // SAFETY: the caller's contract; bytes need no alignment.
+    // SAFETY: `at` is readable for `N` bytes, which need no alignment.
     unsafe { at.cast::<[u8; N]>().read() }
 }
 
@@ -58,7 +73,7 @@ macro_rules! decoder {
                 at: *const u8,
                 $pattern: S::I,
             ) -> S::F {
-                // SAFETY: the caller's contract.
+                // SAFETY: `at` is readable for `STEP` bytes.
                 let $bytes = unsafe { read::<{ Self::STEP }>(at) };
                 if MIRROR { $mirrored } else { $values }
             }
@@ -66,22 +81,22 @@ macro_rules! decoder {
     };
 }
 
-decoder! { BytesWithSingles, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
-decoder! { Bytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
+decoder! { FusedBytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
+decoder! { TbeBytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
 decoder! { Nibbles, |s, bytes, pattern|
     s.nibble_values(s.nibbles(u64::from_le_bytes(bytes))),
-    converted(s, s.twin_nibbles(u64::from_le_bytes(bytes), pattern), 15)
+    s.twin_nibble_values(u64::from_le_bytes(bytes), pattern)
 }
 decoder! { Crumbs, |s, bytes, _|
     s.crumb_values(s.crumbs(u32::from_le_bytes(bytes))),
     converted(s, s.mirror(s.crumbs(u32::from_le_bytes(bytes))), 3)
 }
-decoder! { Singles, |s, bytes, _|
+decoder! { F32, |s, bytes, _|
     s.floats(s.load_bytes(&native::<4, _>(bytes))),
     s.floats(s.mirror(s.load_bytes(&native::<4, _>(bytes))))
 }
-decoder! { Halves, |s, bytes, _| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
-decoder! { Bfloats, |s, bytes, _| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
+decoder! { F16, |s, bytes, _| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
+decoder! { Bf16, |s, bytes, _| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
 
 /// The bits of `mask` in each lane, as floats. A backend may look the first computation's values up
 /// in a register, so the second converts them instead.
@@ -95,7 +110,7 @@ fn shorts(bytes: [u8; 32]) -> [u16; LANES] {
     bytemuck::cast(native::<2, _>(bytes))
 }
 
-/// [`Simd::mirror`] for values of 16 bits.
+/// [`crate::simd::Simd::mirror`] for values of 16 bits.
 #[inline(always)]
 fn mirrored_shorts(values: [u16; LANES]) -> [u16; LANES] {
     let mut mirrored = values;
@@ -118,7 +133,7 @@ fn native<const SIZE: usize, const N: usize>(mut bytes: [u8; N]) -> [u8; N] {
 macro_rules! with_decoder {
     ($kind:expr, $decoder:ident => $body:expr) => {
         with_decoder!($kind, $decoder => $body,
-            BytesWithSingles Bytes Nibbles Crumbs Singles Halves Bfloats)
+            FusedBytes TbeBytes Nibbles Crumbs F32 F16 Bf16)
     };
     ($kind:expr, $decoder:ident => $body:expr, $($name:ident)*) => {
         match $kind {

@@ -1,7 +1,11 @@
 //! A *feature*: some bags, the table that they read, and how they are checked.
 
-use super::lookups::{Division, Lookups};
-use super::table::Table;
+use super::format::CHECK_BYTES;
+use super::lookups::{Division, Lookups, Scaling, Span};
+use super::plan::Plan;
+use crate::error::{Error, within};
+use crate::simd::Simd;
+use std::ptr;
 
 /// The check of each bag.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,15 +44,33 @@ pub enum Cause {
     Bookkeeping,
 }
 
+/// How the sums of a feature are checked.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scheme {
+    Unchecked,
+    Paper(f32),
+    /// They must add up to what the check words of their rows say.
+    Ledger,
+    /// A second computation must give the same bits.
+    Confirm,
+}
+
 /// Bags of the rows of one table.
 #[derive(Clone, Copy, Debug)]
 pub struct Feature<'a> {
-    /// The table.
-    pub table: Table<'a>,
-    /// The [entries](super::pruning::map_entry) that send indices to rows, if the table is pruned.
+    pub(super) plan: &'a Plan,
+    /// The rows, and the check words if they lie beside them.
+    pub(super) rows: &'a [u8],
+    pub(super) words: &'a [[u8; CHECK_BYTES]],
+    /// The caller's own arguments, and the part of them that is this feature's.
+    pub(super) lookups: &'a Lookups<'a>,
+    pub(super) span: Span,
+    /// Whether every bag has one index and no weight, as validation has found.
+    pub(super) singles: bool,
+    /// The [entries](super::word::map_entry) that send indices to rows, if the table is pruned.
     pub map: Option<&'a [[u8; 8]]>,
-    /// The bags.
-    pub lookups: Lookups<'a>,
+    /// Whether the index −1 is a pruned row, and not an error.
+    pub allows_pruned: bool,
     /// See [`Check`].
     pub check: Check,
     /// Whether rows are requested ahead of their use.
@@ -59,19 +81,63 @@ pub struct Feature<'a> {
 }
 
 impl<'a> Feature<'a> {
-    /// Bags that are fully checked, on a table that is not pruned.
+    /// The bags in `span`, fully checked, on a table that is not pruned.
     #[inline(always)]
     #[must_use]
-    pub fn new(table: Table<'a>, lookups: Lookups<'a>) -> Self {
+    pub fn new(
+        plan: &'a Plan,
+        (rows, words): (&'a [u8], &'a [[u8; CHECK_BYTES]]),
+        lookups: &'a Lookups<'a>,
+        span: Span,
+    ) -> Self {
         Self {
-            table,
-            map: None,
+            plan,
+            rows,
+            words,
             lookups,
+            span,
+            singles: false,
+            map: None,
+            allows_pruned: false,
             check: Check::Full,
             prefetch: true,
             #[cfg(feature = "inject")]
             hook: None,
         }
+    }
+
+    /// The one rule for how strong the check is. It looks at the whole feature, and so at nothing
+    /// that the backend, the number of bags or the split over threads could change.
+    #[inline(always)]
+    pub(super) fn scheme(&self) -> Scheme {
+        match self.check {
+            Check::Off => Scheme::Unchecked,
+            Check::Paper(bound) => Scheme::Paper(bound),
+            Check::Full if !self.singles => Scheme::Ledger,
+            Check::Full | Check::Strict => Scheme::Confirm,
+        }
+    }
+
+    /// Checks all that the loops rely on, and that every index, offset and length is in range.
+    #[inline(always)]
+    pub(super) fn validate<S: Simd>(&mut self, s: S) -> Result<(), Error> {
+        let (lookups, span) = (self.lookups, self.span);
+        within("the number of corrupted plans", (!self.plan.matches_crc(s)).into(), 0, 0)?;
+        self.plan.fits(self.rows, self.words)?;
+        self.singles = lookups.are_singles(span);
+        let limit = self.map.map_or(self.plan.rows as usize, <[_]>::len);
+        let valid = lookups.holds(span)
+            && (self.singles || lookups.divides(span))
+            && lookups.padding.is_none_or(|padding| padding < limit)
+            && (lookups.indices.slice(span.positions()))
+                .are_in(-i64::from(self.allows_pruned)..limit as i64);
+        within("the number of features with bags out of range", (!valid).into(), 0, 0)
+    }
+
+    /// Whether what both sides of its check have relied on is still true.
+    #[inline(always)]
+    pub(super) fn is_unchanged<S: Simd>(&self, s: S) -> bool {
+        self.plan.matches_crc(s) && self.singles == self.lookups.are_singles(self.span)
     }
 
     /// Whether the loops read a copy of the indices, in which padding and pruning are resolved.
@@ -80,27 +146,30 @@ impl<'a> Feature<'a> {
         self.map.is_some() || self.lookups.padding.is_some()
     }
 
-    /// What its sums start at: +0, or −0 where rows of floats are copied, to keep the sign of a zero.
+    /// Whether the sums of each bag have a factor. The mean of one row is that row.
     #[inline(always)]
-    pub(super) fn zero(&self) -> f32 {
-        let copies =
-            matches!(self.lookups.division, Division::Singles) && self.lookups.weights.is_none();
-        if copies && self.table.format.is_float() { -0.0 } else { 0.0 }
+    pub(super) fn is_scaled(&self) -> bool {
+        match self.lookups.scaling {
+            Scaling::None => false,
+            Scaling::Mean => !self.singles,
+            Scaling::Each(_) => true,
+        }
     }
 
-    /// Whether every index, offset and length is in range.
+    /// What a sum of floats starts at: +0, or −0 where rows are copied, to keep the sign of a zero.
     #[inline(always)]
-    pub(super) fn is_valid(&self) -> bool {
-        self.lookups.is_valid(self.map.map_or(self.table.rows, <[_]>::len))
+    pub(super) fn zero(&self) -> f32 {
+        if self.singles && matches!(self.lookups.division, Division::Singles) { -0.0 } else { 0.0 }
     }
 
     /// Whether both would give the same outputs and checks, from the same memory.
     #[inline(always)]
     #[must_use]
     pub fn is_same(&self, other: &Self) -> bool {
-        self.table.is_same(&other.table)
-            && self.lookups.is_same(&other.lookups)
-            && self.map.map(<[_]>::as_ptr) == other.map.map(<[_]>::as_ptr)
-            && self.check == other.check
+        ptr::eq(self.plan, other.plan)
+            && ptr::eq(self.lookups, other.lookups)
+            && self.rows.as_ptr() == other.rows.as_ptr()
+            && self.map.map(ptr::from_ref) == other.map.map(ptr::from_ref)
+            && (self.span, self.check) == (other.span, other.check)
     }
 }

@@ -1,147 +1,117 @@
-//! From the f32 sums of some bags to their outputs: the factor of each bag, and rounding to 16 bits.
+//! From the f32 sums of a chunk to its outputs: the factor of each bag, and rounding to 16 bits.
+//!
+//! Most calls need neither, and their loops write the outputs themselves.
 
-use super::lookups::{Ints, Lookups, Scaling, typed, wide};
-use super::work::CHUNK;
+use super::chunk::{Chunk, Precision};
+use super::lookups::{Ints, Scaling, typed, wide};
+use super::plan::CHUNK;
 use crate::enter::enter;
-use crate::simd::{LANES, RowOps, padded_floats};
-use std::ops::Range;
-use std::slice::{from_raw_parts, from_raw_parts_mut};
+use crate::simd::{LANES, RowOps};
+use bytemuck::cast_slice_mut;
+use std::slice::from_raw_parts_mut;
 
-/// The type of an output.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Precision {
-    F32,
-    F16,
-    Bf16,
-}
-
-impl Precision {
-    #[inline(always)]
-    pub(super) fn size(self) -> usize {
-        if self == Self::F32 { 4 } else { 2 }
-    }
-
-    /// Whether one of these outputs is NaN.
-    pub(super) fn has_nan(self, outputs: &[u8]) -> bool {
-        let mut shorts = outputs.as_chunks().0.iter();
-        match self {
-            Self::F32 => outputs.as_chunks().0.iter().any(|&x| f32::from_ne_bytes(x).is_nan()),
-            Self::F16 => shorts.any(|&x| half::f16::from_ne_bytes(x).is_nan()),
-            Self::Bf16 => shorts.any(|&x| half::bf16::from_ne_bytes(x).is_nan()),
+/// Writes the outputs of a chunk that [finishes](Chunk::finishes). With `CONFIRM`, it
+/// computes them in other lanes instead, and returns one bit for each bag whose outputs differ.
+///
+/// # Safety
+/// Nothing else may touch the outputs of the chunk.
+pub(super) unsafe fn run<S: RowOps, const CONFIRM: bool>(s: S, chunk: &Chunk<'_>) -> u64 {
+    enter!(s, || {
+        let (precision, mut means, mut wrong) = (chunk.precision, [[1.0; LANES]; _], 0);
+        let factors = factors::<S, CONFIRM>(s, chunk, &mut means);
+        for bag in 0..chunk.bags.count {
+            let (factor, mut difference) = (factors.map(|factors| factors[bag]), s.splat(0));
+            let (out, (whole, rest)) =
+                (chunk.out.wrapping_add(bag * chunk.pitch), chunk.sums(bag).as_chunks::<LANES>());
+            let mut finish = Finish::<S, CONFIRM> { s, factor, precision, out };
+            // SAFETY: a bag has as many outputs as sums, in another place, and they are ours.
+            unsafe {
+                for sums in whole {
+                    difference = s.or(difference, finish.next(sums));
+                }
+                if !rest.is_empty() {
+                    difference = s.or(difference, finish.next(rest));
+                }
+            }
+            wrong |= u64::from(!s.is_zero(difference)) << bag;
         }
-    }
+        wrong
+    })
 }
 
-/// `count` rows of `dim` values, `stride` apart. Whoever makes one vouches that they are
-/// initialized, writable, and touched by nothing else while it is used.
-#[derive(Clone, Copy)]
-pub(super) struct Matrix<T> {
-    first: *mut T,
-    stride: usize,
-    pub(super) count: usize,
-    pub(super) dim: usize,
-}
-
-impl<T> Matrix<T> {
-    /// # Safety
-    /// See [`Matrix`].
-    #[inline(always)]
-    pub(super) unsafe fn new((first, stride): (*mut T, usize), count: usize, dim: usize) -> Self {
-        Self { first, stride, count, dim }
-    }
-
-    #[inline(always)]
-    pub(super) fn row(&self, bag: usize) -> &[T] {
-        assert!(bag < self.count);
-        // SAFETY: the row exists, by the contract of `new`.
-        unsafe { from_raw_parts(self.first.add(bag * self.stride), self.dim) }
-    }
-
-    /// The address of a row, which need not exist.
-    #[inline(always)]
-    pub(super) fn address(&self, bag: usize) -> *const T {
-        self.first.wrapping_add(bag.wrapping_mul(self.stride))
-    }
-
-    #[inline(always)]
-    pub(super) fn row_mut(&mut self, bag: usize) -> &mut [T] {
-        assert!(bag < self.count);
-        // SAFETY: the row exists and is ours, by the contract of `new`.
-        unsafe { from_raw_parts_mut(self.first.add(bag * self.stride), self.dim) }
-    }
-}
-
-/// The factor of each bag from `first` on, if they have any. `positions` gives those of each of the
-/// `count` bags. With `MIRROR`, the divisions are made in other lanes.
-#[inline(always)]
-pub(super) fn factors<'a, S: RowOps, const MIRROR: bool>(
+/// The outputs of one bag.
+struct Finish<S, const CONFIRM: bool> {
     s: S,
-    lookups: &Lookups<'a>,
-    (first, count): (usize, usize),
-    positions: impl Fn(usize) -> Range<usize>,
-    spare: &'a mut [[f32; LANES]; CHUNK / LANES],
-) -> Option<&'a [f32]> {
-    match lookups.scaling {
-        Scaling::None => return None,
-        Scaling::Each(factors) => return Some(&factors[first..][..count]),
-        Scaling::Mean => {}
-    }
-    let slots = &mut spare.as_flattened_mut()[..count];
-    if let Some(padding) = lookups.padding {
-        count_unpadded(s, (lookups.indices, padding), &positions, slots);
-    } else {
-        for (bag, slot) in slots.iter_mut().enumerate() {
-            *slot = positions(bag).len().max(1) as i64 as f32;
+    factor: Option<f32>,
+    precision: Precision,
+    out: *mut u8,
+}
+
+impl<S: RowOps, const CONFIRM: bool> Finish<S, CONFIRM> {
+    /// Writes the outputs of the next `sums`, which are up to 16, or returns how they differ.
+    ///
+    /// # Safety
+    /// There must be that many more outputs, which nothing else touches.
+    #[inline(always)]
+    unsafe fn next(&mut self, sums: &[f32]) -> S::I {
+        let (s, len, out) = (self.s, sums.len(), self.out);
+        self.out = out.wrapping_add(len * self.precision.size());
+        let sums = if CONFIRM { s.fmirror(load(s, sums)) } else { load(s, sums) };
+        let values = if let Some(by) = self.factor { s.fmul(sums, s.fsplat(by)) } else { sums };
+        if self.precision == Precision::F32 {
+            // SAFETY: these are `len` outputs of this precision.
+            let out = unsafe { from_raw_parts_mut(out.cast(), len) };
+            if CONFIRM {
+                return differences(s, values, load(s, out), len);
+            }
+            store(s, values, out);
+        } else {
+            // SAFETY: these are `len` outputs of 16 bits.
+            let out = unsafe { from_raw_parts_mut(out.cast::<u16>(), len) };
+            let shorts = rounded(s, values, self.precision);
+            if CONFIRM {
+                let stored = if let Some(&whole) = out.first_chunk() {
+                    whole
+                } else {
+                    bytemuck::cast(s.padded::<32>(cast_slice_mut(out)))
+                };
+                // Reading any 16 bits as a bf16 spreads them over the lanes, where they can be mirrored.
+                return differences(s, s.bfloat_values(shorts), s.bfloat_values(stored), len);
+            }
+            store_shorts(s, shorts, out);
         }
+        s.splat(0)
     }
-    for lengths in &mut spare[..count.div_ceil(LANES)] {
+}
+
+/// The factor of each bag, if they have any. With `MIRROR`, the divisions are made in other lanes.
+#[inline(always)]
+fn factors<'a, S: RowOps, const MIRROR: bool>(
+    s: S,
+    chunk: &Chunk<'a>,
+    means: &'a mut [[f32; LANES]; CHUNK / LANES],
+) -> Option<&'a [f32]> {
+    let (lookups, count) = (chunk.feature.lookups, chunk.bags.count);
+    if !chunk.feature.is_scaled() {
+        return None;
+    } else if let Scaling::Each(factors) = lookups.scaling {
+        return Some(&factors[chunk.bags.first..][..count]);
+    }
+    for (bag, slot) in means.as_flattened_mut()[..count].iter_mut().enumerate() {
+        let mut length = chunk.positions(bag).len() as i64;
+        if let Some(padding) = lookups.padding {
+            typed!(lookups.indices.slice(chunk.positions(bag)), own => for &index in own {
+                length -= i64::from(wide(index) == padding as i64);
+            });
+        }
+        *slot = length.max(1) as f32;
+    }
+    for lengths in &mut means[..count.div_ceil(LANES)] {
         let own = if MIRROR { s.fmirror(s.fload(lengths)) } else { s.fload(lengths) };
         let factors = s.fdiv(s.fsplat(1.0), own);
         *lengths = s.flanes(if MIRROR { s.fmirror(factors) } else { factors });
     }
-    Some(&spare.as_flattened()[..count])
-}
-
-/// Gives each of `slots` the number of indices of its bag that are not `padding`, and at least 1.
-fn count_unpadded<S: RowOps>(
-    s: S,
-    (indices, padding): (Ints<'_>, usize),
-    positions: &dyn Fn(usize) -> Range<usize>,
-    slots: &mut [f32],
-) {
-    enter!(s, move || {
-        typed!(indices, all => for (bag, slot) in slots.iter_mut().enumerate() {
-            let mut length = 0_i64;
-            for &index in &all[positions(bag)] {
-                length += i64::from(wide(index) != padding as i64);
-            }
-            *slot = length.max(1) as f32;
-        });
-    },);
-}
-
-/// Multiplies each row by its factor; with `MIRROR`, in other lanes.
-#[inline(always)]
-pub(super) fn scale<S: RowOps, const MIRROR: bool>(s: S, sums: &mut Matrix<f32>, factors: &[f32]) {
-    for (bag, &factor) in factors.iter().enumerate() {
-        macro_rules! scaled {
-            ($x:expr) => {
-                if MIRROR {
-                    s.fmirror(s.fmul(s.fmirror($x), s.fsplat(factor)))
-                } else {
-                    s.fmul($x, s.fsplat(factor))
-                }
-            };
-        }
-        let (whole, rest) = sums.row_mut(bag).as_chunks_mut();
-        for x in whole {
-            *x = s.flanes(scaled!(s.fload(x)));
-        }
-        if !rest.is_empty() {
-            let last = scaled!(padded_floats(s, rest));
-            s.store_prefix(bytemuck::cast_slice_mut(rest), s.bits(last));
-        }
-    }
+    Some(&means.as_flattened()[..count])
 }
 
 /// Rounds to `precision`, to nearest with ties to even.
@@ -159,57 +129,35 @@ fn rounded<S: RowOps>(s: S, x: S::F, precision: Precision) -> [u16; LANES] {
     short
 }
 
-/// 16 values of 16 bits at the start of a vector.
+/// Fills `out` from the start of `values`.
 #[inline(always)]
-fn leading<S: RowOps>(s: S, values: [u16; LANES]) -> S::I {
-    s.load_bytes(&bytemuck::cast([values; 2]))
-}
-
-/// Fills `out` from the start of `values`, which with `NARROW` are rounded to 16 bits.
-#[inline(always)]
-pub(super) fn store<S: RowOps, const NARROW: bool>(
-    s: S,
-    values: S::F,
-    out: &mut [u8],
-    precision: Precision,
-) {
-    if NARROW {
-        let short = rounded(s, values, precision);
-        match out.first_chunk_mut::<32>() {
-            Some(whole) => *whole = bytemuck::cast(short),
-            None => s.store_prefix(out, leading(s, short)),
-        }
-    } else {
-        match out.first_chunk_mut() {
-            Some(whole) => *whole = s.bytes(s.bits(values)),
-            None => s.store_prefix(out, s.bits(values)),
-        }
+fn store_shorts<S: RowOps>(s: S, values: [u16; LANES], out: &mut [u16]) {
+    match out.first_chunk_mut() {
+        Some(whole) => *whole = values,
+        None => s.store_prefix(cast_slice_mut(out), s.load_bytes(&bytemuck::cast([values; 2]))),
     }
 }
 
-/// Zero if `out` is what [`store`] makes of some values, which are given `mirrored`.
+/// Fills `out` from the start of `values`.
 #[inline(always)]
-pub(super) fn differences<S: RowOps, const NARROW: bool>(
-    s: S,
-    mirrored: S::F,
-    out: &[u8],
-    precision: Precision,
-) -> S::I {
-    // Reading any 16 bits as a bf16 spreads them over the lanes, where they can be mirrored.
-    let (again, size) =
-        if NARROW { (s.bfloat_values(rounded(s, mirrored, precision)), 2) } else { (mirrored, 4) };
-    let stored = match (NARROW, out.first_chunk::<32>(), out.first_chunk::<64>()) {
-        (true, Some(&whole), _) => s.bits(s.bfloat_values(bytemuck::cast(whole))),
-        (true, None, _) => s.bits(s.bfloat_values(bytemuck::cast(s.padded::<32>(out)))),
-        (false, _, Some(whole)) => s.load_bytes(whole),
-        (false, _, None) => s.load_bytes(&s.padded(out)),
-    };
-    let bits = s.xor(s.bits(again), s.mirror(stored));
-    if out.len() < size * LANES {
-        s.and(bits, s.mirror(first_lanes(s, out.len() / size)))
-    } else {
-        bits
+pub(super) fn store<S: RowOps>(s: S, values: S::F, out: &mut [f32]) {
+    match out.first_chunk_mut() {
+        Some(whole) => *whole = s.flanes(values),
+        None => s.store_prefix(cast_slice_mut(out), s.bits(values)),
     }
+}
+
+/// Up to 16 `values`, continued with zeros.
+#[inline(always)]
+pub(super) fn load<S: RowOps>(s: S, values: &[f32]) -> S::F {
+    if let Some(whole) = values.first_chunk() { s.fload(whole) } else { s.padded_floats(values) }
+}
+
+/// Zero if the first `len` lanes of `stored` have the bits of some values, which are given `mirrored`.
+#[inline(always)]
+pub(super) fn differences<S: RowOps>(s: S, mirrored: S::F, stored: S::F, len: usize) -> S::I {
+    let bits = s.xor(s.bits(mirrored), s.mirror(s.bits(stored)));
+    if len < LANES { s.and(bits, s.mirror(first_lanes(s, len))) } else { bits }
 }
 
 /// All bits set in the first `count` lanes, which are fewer than 16.
@@ -217,86 +165,4 @@ pub(super) fn differences<S: RowOps, const NARROW: bool>(
 fn first_lanes<S: RowOps>(s: S, count: usize) -> S::I {
     static WINDOW: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
     s.load(&WINDOW.as_flattened()[LANES - count % LANES..].as_chunks().0[0])
-}
-
-/// Whether all `bytes` are zero.
-pub(super) fn is_zero<S: RowOps>(s: S, bytes: &[u8]) -> bool {
-    enter!(s, || {
-        let (whole, rest) = bytes.as_chunks();
-        let mut bits = s.load_bytes(&s.padded(rest));
-        for line in whole {
-            bits = s.or(bits, s.load_bytes(line));
-        }
-        s.is_zero(bits)
-    },)
-}
-
-/// Writes `sums` to `out`, rounded to 16 bits.
-#[inline(always)]
-pub(super) fn narrow<S: RowOps>(
-    s: S,
-    sums: &Matrix<f32>,
-    out: &mut Matrix<u16>,
-    precision: Precision,
-) {
-    for bag in 0..sums.count {
-        let (whole, rest) = sums.row(bag).as_chunks();
-        let (to, last) = bytemuck::cast_slice_mut(out.row_mut(bag)).as_chunks_mut::<32>();
-        for (x, to) in whole.iter().zip(to) {
-            store::<S, true>(s, s.fload(x), to, precision);
-        }
-        if !rest.is_empty() {
-            store::<S, true>(s, padded_floats(s, rest), last, precision);
-        }
-    }
-}
-
-/// Whether `out` holds `sums` rounded to 16 bits, by a second rounding in other lanes.
-#[inline(always)]
-pub(super) fn is_narrowed<S: RowOps>(
-    s: S,
-    sums: &[f32],
-    out: &[u16],
-    precision: Precision,
-) -> bool {
-    let ((whole, rest), (stored, last)) =
-        (sums.as_chunks(), bytemuck::cast_slice(out).as_chunks::<32>());
-    let mut difference = s.splat(0);
-    for (x, stored) in whole.iter().zip(stored) {
-        difference =
-            s.or(difference, differences::<S, true>(s, s.fmirror(s.fload(x)), stored, precision));
-    }
-    if !rest.is_empty() {
-        difference = s.or(
-            difference,
-            differences::<S, true>(s, s.fmirror(padded_floats(s, rest)), last, precision),
-        );
-    }
-    s.is_zero(difference)
-}
-
-/// Whether two computations of the same bags have the same bits.
-#[inline(always)]
-pub(super) fn are_equal<S: RowOps>(s: S, first: &Matrix<f32>, second: &Matrix<f32>) -> bool {
-    let mut difference = s.splat(0);
-    for bag in 0..first.count {
-        let ((whole, rest), (others, last)) =
-            (first.row(bag).as_chunks(), second.row(bag).as_chunks());
-        for (a, b) in whole.iter().zip(others) {
-            difference = s.or(difference, s.xor(s.bits(s.fload(a)), s.bits(s.fload(b))));
-        }
-        if !rest.is_empty() {
-            difference = s.or(
-                difference,
-                s.xor(s.bits(padded_floats(s, rest)), s.bits(padded_floats(s, last))),
-            );
-        }
-    }
-    s.is_zero(difference)
-}
-
-/// Whether two computations of a bag agree. IEEE 754 leaves open which NaN each gives.
-#[cold]
-pub(super) fn agree(first: &[f32], second: &[f32]) -> bool {
-    first.iter().zip(second).all(|(a, b)| a.to_bits() == b.to_bits() || a.is_nan() && b.is_nan())
 }

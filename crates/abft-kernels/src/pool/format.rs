@@ -72,36 +72,46 @@ impl RowLayout {
     }
 }
 
-/// The valid pairs of a layout and a width, as far as decoding tells them apart.
+/// The valid pairs of a layout and a width, as far as decoding tells them apart. Floats come last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RowKind {
     /// 8-bit codes with an f32 scale and bias. All other codes have them as f16.
-    BytesWithSingles,
-    Bytes,
+    FusedBytes,
+    TbeBytes,
     Nibbles,
     Crumbs,
-    Singles,
-    Halves,
-    Bfloats,
+    F32,
+    F16,
+    Bf16,
 }
 
 impl RowKind {
+    pub(super) const ALL: [Self; 7] = [
+        Self::FusedBytes,
+        Self::TbeBytes,
+        Self::Nibbles,
+        Self::Crumbs,
+        Self::F32,
+        Self::F16,
+        Self::Bf16,
+    ];
+
     pub(super) const fn bits(self) -> usize {
         match self {
             Self::Crumbs => 2,
             Self::Nibbles => 4,
-            Self::BytesWithSingles | Self::Bytes => 8,
-            Self::Halves | Self::Bfloats => 16,
-            Self::Singles => 32,
+            Self::FusedBytes | Self::TbeBytes => 8,
+            Self::F16 | Self::Bf16 => 16,
+            Self::F32 => 32,
         }
     }
 
     /// The bytes of the scale and the bias together.
     pub(super) const fn param_bytes(self) -> usize {
         match self {
-            Self::BytesWithSingles => 8,
-            Self::Bytes | Self::Nibbles | Self::Crumbs => 4,
-            Self::Singles | Self::Halves | Self::Bfloats => 0,
+            Self::FusedBytes => 8,
+            Self::TbeBytes | Self::Nibbles | Self::Crumbs => 4,
+            Self::F32 | Self::F16 | Self::Bf16 => 0,
         }
     }
 }
@@ -195,24 +205,6 @@ impl RowFormat {
         }
     }
 
-    /// [`Self::row_bytes`] of a valid format, which is of this `kind`.
-    #[inline(always)]
-    pub(super) const fn len_as(self, kind: RowKind) -> usize {
-        (self.dim * self.bits as usize).div_ceil(8) + kind.param_bytes()
-    }
-
-    /// [`Self::codes`] and [`Self::params`] of a valid format, which is of this `kind`.
-    #[inline(always)]
-    pub(super) const fn places(self, kind: RowKind) -> (Range<usize>, Range<usize>) {
-        let (codes, params) = (self.len_as(kind) - kind.param_bytes(), kind.param_bytes());
-        match self.layout {
-            RowLayout::Tbe => (params..params + codes, 0..params),
-            RowLayout::Fused | RowLayout::Float | RowLayout::Bfloat => {
-                (0..codes, codes..codes + params)
-            }
-        }
-    }
-
     #[inline]
     pub(super) const fn code_bytes(self) -> usize {
         self.dim.saturating_mul(self.bits as usize).div_ceil(8)
@@ -227,13 +219,13 @@ impl RowFormat {
     pub(super) const fn kind(self) -> Option<RowKind> {
         use RowLayout::{Bfloat, Float, Fused, Tbe};
         Some(match (self.layout, self.bits) {
-            (Fused, Bits::Eight) => RowKind::BytesWithSingles,
-            (Tbe, Bits::Eight) => RowKind::Bytes,
+            (Fused, Bits::Eight) => RowKind::FusedBytes,
+            (Tbe, Bits::Eight) => RowKind::TbeBytes,
             (Fused | Tbe, Bits::Four) => RowKind::Nibbles,
             (Fused | Tbe, Bits::Two) => RowKind::Crumbs,
-            (Float, Bits::ThirtyTwo) => RowKind::Singles,
-            (Float, Bits::Sixteen) => RowKind::Halves,
-            (Bfloat, Bits::Sixteen) => RowKind::Bfloats,
+            (Float, Bits::ThirtyTwo) => RowKind::F32,
+            (Float, Bits::Sixteen) => RowKind::F16,
+            (Bfloat, Bits::Sixteen) => RowKind::Bf16,
             _ => return None,
         })
     }

@@ -3,8 +3,6 @@
 //! Nothing here trusts them: a value that is out of range gives wrong bags, but no panic and no
 //! position outside the indices.
 
-use crate::enter::enter;
-use crate::simd::RowOps;
 use std::ops::Range;
 
 /// Indices, offsets or lengths.
@@ -13,7 +11,6 @@ use std::ops::Range;
 pub enum Ints<'a> {
     I32(&'a [i32]),
     I64(&'a [i64]),
-    U32(&'a [u32]),
 }
 
 /// Evaluates `$body` with `$values` bound to the slice in `$ints`.
@@ -22,7 +19,6 @@ macro_rules! typed {
         match $ints {
             Ints::I32($values) => $body,
             Ints::I64($values) => $body,
-            Ints::U32($values) => $body,
         }
     };
 }
@@ -50,15 +46,13 @@ impl Ints<'_> {
         typed!(self, values => values.get(position).map(|&value| wide(value)))
     }
 
-    /// The first `count`, or all if there are fewer, and the others.
+    /// Those of `positions` that exist.
     #[inline(always)]
-    #[must_use]
-    pub fn split_at(self, count: usize) -> (Self, Self) {
-        let count = count.min(self.len());
+    pub(super) fn slice(self, positions: Range<usize>) -> Self {
+        let end = positions.end.min(self.len());
         match self {
-            Self::I32(values) => (Self::I32(&values[..count]), Self::I32(&values[count..])),
-            Self::I64(values) => (Self::I64(&values[..count]), Self::I64(&values[count..])),
-            Self::U32(values) => (Self::U32(&values[..count]), Self::U32(&values[count..])),
+            Self::I32(values) => Self::I32(&values[positions.start.min(end)..end]),
+            Self::I64(values) => Self::I64(&values[positions.start.min(end)..end]),
         }
     }
 
@@ -88,38 +82,18 @@ impl Ints<'_> {
         signs >= 0
     }
 
-    /// The sum of the first `count`, modulo 2^64.
-    #[inline(always)]
-    fn sum(self, count: usize) -> usize {
-        let mut sum = 0_i64;
-        typed!(self.split_at(count).0, values => for &value in values {
-            sum = sum.wrapping_add(wide(value));
-        });
-        sum as usize
-    }
-
-    /// [`Self::sum`] for the many places that are not worth a copy of its loops.
+    /// Their sum, modulo 2^64.
     #[inline(never)]
-    fn sum_apart(self, count: usize) -> usize {
-        self.sum(count)
-    }
-
-    #[inline(always)]
-    fn is_same(self, other: Self) -> bool {
-        self.low_halves() == other.low_halves() && self.len() == other.len()
+    fn sum(self) -> usize {
+        typed!(self, values => values.iter().fold(0, |sum: i64, &x| sum.wrapping_add(wide(x))) as usize)
     }
 }
 
 /// How indices are divided into bags.
 #[derive(Clone, Copy, Debug)]
 pub enum Division<'a> {
-    /// Bag b ends at position `ends[b] − base`. A last bag with no entry ends with the indices.
-    Ends {
-        /// One for each bag, or one fewer.
-        ends: Ints<'a>,
-        /// What the first index counts as.
-        base: usize,
-    },
+    /// Bag b starts at `offsets[b]`, and ends at the next offset or else with the indices.
+    Offsets(Ints<'a>),
     /// Bag b has the next `lengths[b]` indices.
     Lengths(Ints<'a>),
     /// Each index is a bag.
@@ -152,195 +126,160 @@ pub struct Lookups<'a> {
     pub scaling: Scaling<'a>,
     /// An index that is left out wherever it occurs.
     pub padding: Option<usize>,
-    /// Whether the index −1 is a pruned row, and not an error.
-    pub allows_pruned: bool,
 }
 
-impl Lookups<'_> {
-    /// The position of the first index of `bag`.
+/// `count` bags from bag `first` on, whose indices lie from position `start` up to `stop`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the type's own line names each field")]
+pub struct Span {
+    pub first: usize,
+    pub count: usize,
+    pub start: usize,
+    pub stop: usize,
+}
+
+impl Span {
+    /// The positions of its indices.
     #[inline(always)]
     #[must_use]
-    pub fn start(&self, bag: usize) -> usize {
-        let len = self.indices.len();
-        let start = match self.division {
-            _ if bag == 0 => 0,
-            Division::Ends { ends, base } => {
-                ends.get(bag - 1).map_or(len, |end| (end as usize).wrapping_sub(base))
-            }
-            Division::Lengths(lengths) => lengths.sum_apart(bag),
-            Division::Singles => bag,
+    pub fn positions(self) -> Range<usize> {
+        self.start..self.stop
+    }
+}
+
+impl<'a> Lookups<'a> {
+    /// The plain sums of `count` bags.
+    #[inline]
+    #[must_use]
+    pub fn new(indices: Ints<'a>, division: Division<'a>, count: usize) -> Self {
+        Self { indices, division, count, weights: None, scaling: Scaling::None, padding: None }
+    }
+
+    /// All the bags.
+    #[inline(always)]
+    #[must_use]
+    pub fn all(&self) -> Span {
+        Span { first: 0, count: self.count, start: 0, stop: self.indices.len() }
+    }
+
+    /// The first `count` bags of `span`, and the others.
+    #[inline(always)]
+    #[must_use]
+    pub fn split(&self, span: Span, count: usize) -> (Span, Span) {
+        let count = count.min(span.count);
+        let next = span.first.wrapping_add(count);
+        let at = match self.division {
+            _ if count == span.count => span.stop,
+            _ if count == 0 => span.start,
+            Division::Offsets(offsets) => offsets.get(next).map_or(span.stop, |at| at as usize),
+            Division::Lengths(all) => span.start.wrapping_add(all.slice(span.first..next).sum()),
+            Division::Singles => next,
         };
-        start.min(len)
+        let at = at.max(span.start).min(span.stop);
+        let rest = Span { first: next, count: span.count - count, start: at, stop: span.stop };
+        (Span { count, stop: at, ..span }, rest)
     }
 
-    /// The first `count` bags, and the others.
+    /// Gives each of `slots` the position at which one of the first bags of `span` ends. An end
+    /// outside the span counts as its stop.
     #[inline(always)]
-    #[must_use]
-    pub fn split_at(&self, count: usize) -> (Self, Self) {
-        let count = count.min(self.count);
-        let at = if count == self.count { self.indices.len() } else { self.start(count) };
-        let (mut head, mut tail) =
-            (Self { count, ..*self }, Self { count: self.count - count, ..*self });
-        (head.indices, tail.indices) = self.indices.split_at(at);
-        (head.weights, tail.weights) =
-            self.weights.map(|all| all.split_at(at.min(all.len()))).unzip();
-        if let Scaling::Each(all) = self.scaling {
-            let (first, rest) = all.split_at(count.min(all.len()));
-            (head.scaling, tail.scaling) = (Scaling::Each(first), Scaling::Each(rest));
-        }
+    pub(super) fn fill_ends(&self, span: Span, slots: &mut [usize]) {
+        let inside = |len: usize| span.start + len.min(span.stop - span.start);
         match self.division {
-            Division::Ends { ends, base } => {
-                let (first, rest) = ends.split_at(count);
-                head.division = Division::Ends { ends: first, base };
-                tail.division = Division::Ends { ends: rest, base: base.wrapping_add(at) };
-            }
-            Division::Lengths(lengths) => {
-                let (first, rest) = lengths.split_at(count);
-                (head.division, tail.division) =
-                    (Division::Lengths(first), Division::Lengths(rest));
-            }
-            Division::Singles => {}
-        }
-        (head, tail)
-    }
-
-    /// Gives each of `slots` what `convert` makes of the end of a bag, from bag `first` on, which
-    /// starts at `start`. Ends that are out of range are passed on as they are.
-    #[inline(always)]
-    pub(super) fn fill_ends<T>(
-        &self,
-        (first, start): (usize, usize),
-        slots: &mut [T],
-        convert: impl Fn(usize) -> T,
-    ) {
-        match self.division {
-            Division::Ends { ends, base } => {
-                let ends = ends.split_at(first).1;
+            Division::Offsets(offsets) => {
+                let ends = offsets.slice(span.first + 1..usize::MAX);
                 if let Some(last) = slots.get_mut(ends.len()) {
-                    *last = convert(self.indices.len());
+                    *last = span.stop;
                 }
                 typed!(ends, ends => for (slot, &end) in slots.iter_mut().zip(ends) {
-                    *slot = convert((wide(end) as usize).wrapping_sub(base));
+                    *slot = inside((wide(end) as usize).wrapping_sub(span.start));
                 });
             }
             Division::Lengths(lengths) => {
-                let mut end = start;
-                typed!(lengths.split_at(first).1, lengths => for (slot, &length) in slots.iter_mut().zip(lengths) {
-                    end = end.wrapping_add(wide(length) as usize);
-                    *slot = convert(end);
+                let (lengths, mut len) = (lengths.slice(span.first..usize::MAX), 0_usize);
+                typed!(lengths, lengths => for (slot, &length) in slots.iter_mut().zip(lengths) {
+                    len = len.wrapping_add(wide(length) as usize);
+                    *slot = inside(len);
                 });
             }
             Division::Singles => {
                 for (bag, slot) in slots.iter_mut().enumerate() {
-                    *slot = convert(first + bag + 1);
+                    *slot = inside(bag + 1);
                 }
             }
         }
     }
 
-    /// Whether each of `bags` has one index. There must be as many indices as bags, and as many
-    /// before these bags as there are bags before them.
+    /// Whether each array has an entry for every bag or index of `span`.
     #[inline(always)]
-    pub(super) fn are_singles<S: RowOps>(&self, s: S, bags: &Range<usize>) -> bool {
-        self.count == 1 || self.have_length_one(s, bags)
-    }
-
-    fn have_length_one<S: RowOps>(&self, s: S, bags: &Range<usize>) -> bool {
-        enter!(s, || {
-            let mut difference = 0;
-            match self.division {
-                Division::Singles => {}
-                Division::Ends { ends, base } => {
-                    let first = bags.start.saturating_sub(1);
-                    let (own, base) =
-                        (ends.split_at(bags.end).0.split_at(first).1, base.wrapping_add(first + 1));
-                    typed!(own, ends => for (at, &end) in ends.iter().enumerate() {
-                        difference |= wide(end) as usize ^ base.wrapping_add(at);
-                    });
-                }
-                Division::Lengths(lengths) => {
-                    typed!(lengths.split_at(bags.end).0.split_at(bags.start).1, lengths => for &length in lengths {
-                        difference |= wide(length) as usize ^ 1;
-                    });
-                }
-            }
-            difference == 0
-        })
-    }
-
-    /// The positions of the bag from `start` to `end`, cut to those that exist.
-    #[inline(always)]
-    pub(super) fn positions(&self, start: usize, end: usize) -> Range<usize> {
-        let end = end.min(self.indices.len());
-        start.min(end)..end
-    }
-
-    /// Whether each array has the length that the number of bags and indices asks for.
-    #[inline(always)]
-    pub(super) fn has_its_arrays(&self) -> bool {
-        let division = match self.division {
-            Division::Ends { ends, .. } => self.count.wrapping_sub(ends.len()) <= 1,
-            Division::Lengths(lengths) => lengths.len() == self.count,
-            Division::Singles => self.indices.len() == self.count,
+    pub(super) fn holds(&self, span: Span) -> bool {
+        let bags = match self.division {
+            Division::Offsets(each) | Division::Lengths(each) => each.len(),
+            Division::Singles => self.indices.len(),
         };
-        division
+        let end = span.first.saturating_add(span.count);
+        (end <= bags && span.start <= span.stop && span.stop <= self.indices.len())
             && self.weights.is_none_or(|weights| weights.len() == self.indices.len())
-            && !matches!(self.scaling, Scaling::Each(factors) if factors.len() != self.count)
+            && !matches!(self.scaling, Scaling::Each(factors) if factors.len() < end)
     }
 
-    /// Whether the bags take all indices in order, and each index is below `limit`.
+    /// The offsets of `span`, with that of its end if there is one. Otherwise, that end is implied.
     #[inline(always)]
-    pub(super) fn is_valid(&self, limit: usize) -> bool {
-        let len = self.indices.len() as i64;
-        let divided = match self.division {
-            _ if self.count == 0 => len == 0,
-            Division::Ends { ends, base } => {
-                let (base, mut signs) = (base as i64, 0);
-                typed!(ends, ends => for at in 1..ends.len() {
-                    signs |= wide(ends[at]) | wide(ends[at]).wrapping_sub(wide(ends[at - 1]));
+    fn offsets_of(&self, offsets: Ints<'a>, span: Span) -> Option<Ints<'a>> {
+        let own = offsets.slice(span.first..span.first.wrapping_add(span.count).wrapping_add(1));
+        let end = own.get(span.count).unwrap_or(self.indices.len() as i64);
+        (end == span.stop as i64).then_some(own)
+    }
+
+    /// Whether `span` has bags, and each has one index and no weight.
+    #[inline(always)]
+    pub(super) fn are_singles(&self, span: Span) -> bool {
+        if span.count != span.stop.wrapping_sub(span.start)
+            || span.count == 0
+            || self.weights.is_some()
+        {
+            return false;
+        }
+        let mut difference = 0;
+        match self.division {
+            Division::Offsets(offsets) => {
+                let Some(own) = self.offsets_of(offsets, span) else { return false };
+                typed!(own.slice(0..span.count), own => for (bag, &offset) in own.iter().enumerate() {
+                    difference |= wide(offset) ^ span.start.wrapping_add(bag) as i64;
                 });
-                let (first, last) = (ends.get(0), ends.get(ends.len().wrapping_sub(1)));
-                let (first, last) = (first.unwrap_or(base), last.unwrap_or(base));
-                let left = base.wrapping_add(len).wrapping_sub(last);
-                signs >= 0 && first >= base && (left == 0 || left > 0 && ends.len() < self.count)
             }
             Division::Lengths(lengths) => {
-                lengths.are_in(0..len + 1) && lengths.sum(self.count) == len as usize
+                let own = lengths.slice(span.first..span.first.wrapping_add(span.count));
+                typed!(own, own => for &length in own {
+                    difference |= wide(length) ^ 1;
+                });
             }
-            Division::Singles => true,
-        };
-        divided
-            && self.has_its_arrays()
-            && self.padding.is_none_or(|padding| padding < limit)
-            && self.indices.are_in(-i64::from(self.allows_pruned)..limit as i64)
+            Division::Singles => return span.first == span.start,
+        }
+        difference == 0
     }
 
-    /// The padding index as [`Ints::low_halves`] reads it, or else what −1 reads as.
+    /// Whether the bags of `span`, which it [holds](Self::holds), take all its indices in order.
     #[inline(always)]
-    pub(super) fn skipped(&self) -> u32 {
-        self.padding.map_or(u32::MAX, |padding| padding as u32)
-    }
-
-    /// Whether both have the same scalars, and point at the same arrays.
-    #[inline(always)]
-    pub(super) fn is_same(&self, other: &Self) -> bool {
-        let division = match (self.division, other.division) {
-            (Division::Ends { ends: a, base: b }, Division::Ends { ends: c, base: d }) => {
-                a.is_same(c) && b == d
+    pub(super) fn divides(&self, span: Span) -> bool {
+        let len = span.stop - span.start;
+        match self.division {
+            Division::Offsets(offsets) => {
+                let Some(own) = self.offsets_of(offsets, span) else { return false };
+                let mut signs = 0;
+                typed!(own, own => for at in 1..own.len() {
+                    signs |= wide(own[at]) | wide(own[at]).wrapping_sub(wide(own[at - 1]));
+                });
+                let [first, last] = [0, own.len().wrapping_sub(1)].map(|at| own.get(at));
+                (signs >= 0 && (span.count > 0 || len == 0))
+                    && first.is_none_or(|first| first == span.start as i64)
+                    && last.is_none_or(|last| last <= span.stop as i64)
             }
-            (Division::Lengths(a), Division::Lengths(b)) => a.is_same(b),
-            (Division::Singles, Division::Singles) => true,
-            _ => false,
-        };
-        let scaling = match (self.scaling, other.scaling) {
-            (Scaling::None, Scaling::None) | (Scaling::Mean, Scaling::Mean) => true,
-            (Scaling::Each(a), Scaling::Each(b)) => std::ptr::eq(a, b),
-            _ => false,
-        };
-        division
-            && scaling
-            && self.indices.is_same(other.indices)
-            && self.weights.map(<[f32]>::as_ptr) == other.weights.map(<[f32]>::as_ptr)
-            && (self.count, self.padding) == (other.count, other.padding)
+            Division::Lengths(lengths) => {
+                let own = lengths.slice(span.first..span.first + span.count);
+                own.are_in(0..len as i64 + 1) && own.sum() == len
+            }
+            Division::Singles => (span.first, span.count) == (span.start, len),
+        }
     }
 }

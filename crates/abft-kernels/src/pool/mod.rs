@@ -1,35 +1,55 @@
 //! Checked pooling of embedding rows.
 //!
-//! `batch` splits the bags of one table or many over threads, `task` walks one thread's features,
-//! and `chunk` takes their bags a few dozen at a time. For those, `sum` and `reader` add up the rows
-//! and take their CRCs on the way, `finish` turns the sums into outputs, and `judge` holds them against
-//! the caller's arguments: by the checks in `quick`, and where those cannot tell, by those in `exact`.
-//! Bags of one row each take a shorter way, through `gather`.
-//! A kind of row is a decoder in `decode`, and an entry in `format`.
+//! A call takes one path. `batch` validates its features and splits them over threads. `driver` takes
+//! each feature a chunk of bags at a time: one of the `loops` adds up their rows, `finish` makes
+//! outputs of the sums, and then both are checked. `blame` names the bags of a chunk that failed.
+//!
+//! The sums are checked in one of two ways, and `Feature::scheme` is the whole rule:
+//!
+//! | Feature | Check | It sees |
+//! |---|---|---|
+//! | Every bag has one index and no weight, or [`Check::Strict`] | The second computation in `loops` | Every bit |
+//! | Any other | `ledger` | What exceeds round-off |
 
-mod address;
-mod batch;
-mod chunk;
-mod decode;
-mod exact;
-mod feature;
-mod finish;
+// Each module uses only those above it.
+
+// What a table stores, and how it is read.
 mod format;
-mod gather;
-mod job;
-mod judge;
-mod lookups;
-mod prefetch;
-mod pruning;
-mod quick;
-mod reader;
-mod single;
-mod staging;
-mod sum;
-mod table;
-mod task;
+
+mod decode;
+
 mod word;
-mod work;
+
+mod plan;
+
+mod table;
+
+// The arguments of a call.
+mod lookups;
+
+mod feature;
+
+// A chunk of bags, from its indices to its verdicts.
+mod chunk;
+mod staging;
+
+mod prefetch;
+
+mod reader;
+
+mod finish;
+mod ledger;
+
+mod loops;
+
+mod blame;
+
+mod driver;
+
+// The calls.
+mod batch;
+
+mod single;
 
 pub use batch::Destination;
 pub use feature::{Cause, Check};
@@ -41,9 +61,10 @@ pub use table::{Checks, Table};
 #[doc(hidden)]
 pub mod plumbing {
     pub use super::batch::{Batch, with_features};
+    pub use super::driver::{Arrangement, Hit};
     pub use super::feature::Feature;
     pub use super::format::CHECK_BYTES;
-    pub use super::job::{Arrangement, Hit};
-    pub use super::lookups::{Division, Ints, Lookups, Scaling};
-    pub use super::pruning::{PRUNED, map_entry, mapped_row};
+    pub use super::lookups::{Division, Ints, Lookups, Scaling, Span};
+    pub use super::plan::Plan;
+    pub use super::word::{PRUNED, map_entry, mapped_row};
 }

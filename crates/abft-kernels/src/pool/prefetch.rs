@@ -1,148 +1,115 @@
-//! Requesting rows ahead of their use.
-//!
-//! A prefetch holds up the CPU until its page is found, and only those that follow each other closely
-//! search for their pages at the same time. So where much work lies between the rows, their
-//! prefetches are gathered into *bursts*.
+//! Where the rows of a table are, and requesting them ahead of their use.
 
-use super::address::Rows;
-use super::decode::read;
+use super::feature::Feature;
 use super::format::CHECK_BYTES;
-use super::table::Table;
-use super::work::{Level, Walk};
-use crate::simd::{RowOps, opaque};
-use std::hint::cold_path;
+use super::lookups::{Ints, Span, typed, wide};
+use super::word::payload;
+use crate::simd::{Simd, opaque};
 
 /// The tables of a call are taken to be cached up to this size together.
-pub(super) const CACHED_BYTES: usize = 256 << 10;
+const CACHED_BYTES: usize = 256 << 10;
 
-/// A table up to this size is fetched by its first few lookups, and is never prefetched.
-const TINY_BYTES: usize = 2 << 10;
-
-/// Rows are requested again this many ahead, for the first-level cache. Missing that line after line
-/// would hold up their CRCs, and at times a CPU ignores the requests for its second level.
-pub(super) const NEAR: usize = 8;
-
-/// The first lines of rows longer than this are requested in bursts. Half of it is enough where the
-/// check words lie elsewhere, and so each row has two pages to find.
-const BURST_FROM: usize = 64;
-
-/// How many rows ahead of their use the rows of `table` are requested: an even number from [`NEAR`]
-/// up, or 0 if they are not. About two hundred lines on their way keep the memory system busy.
+/// How many rows ahead of their use the rows of `feature` are requested, or 0 if they are not. The
+/// tables of its call have `stored` bytes.
 #[inline(always)]
-pub(super) fn rows_ahead(table: &Table<'_>) -> usize {
-    match table.stride {
-        _ if table.bytes.len() <= TINY_BYTES => 0,
-        ..=64 => 96,
-        65..=160 => 64,
-        161..=320 => 32,
-        _ => 16,
-    }
+pub(super) fn ahead(feature: &Feature<'_>, stored: usize) -> usize {
+    if stored > CACHED_BYTES && feature.prefetch { feature.plan.ahead.into() } else { 0 }
 }
 
-/// Calls `each` with an address in every line of row `index`, which has `len` bytes, and with `checked`
-/// of its check word. Any index will do. `len` is a constant unless `VECTORS` is 0.
-#[inline(always)]
-pub(super) fn lines<const VECTORS: usize>(
-    rows: &Rows,
-    index: u32,
-    (len, checked): (usize, bool),
-    mut each: impl FnMut(*const u8),
-) {
-    let (row, mut at) = (rows.row(index), 0);
-    while at + 1 < len + if checked { CHECK_BYTES } else { 0 } {
-        each(row.wrapping_add(at));
-        // Rows have few lines, so unrolling this for any number of them would be a loss.
-        at = if VECTORS == 0 { opaque(at + 64) } else { at + 64 };
-    }
-    each(row.wrapping_add(rows.last));
-    if checked && rows.beside {
-        each(rows.check(index));
-    }
+/// The rows and the check words of a feature, as addresses.
+#[derive(Clone, Copy)]
+pub(super) struct Addresses {
+    pub(super) rows: *const u8,
+    pub(super) stride: usize,
+    words: *const u8,
+    word_stride: usize,
 }
 
-/// Prefetches for a loop that follows a valid [`Walk`].
-pub(super) struct Scout {
-    ahead: usize,
-    /// The indices below this have a row to prefetch.
-    end: *const u8,
-    /// The index at which the next burst is due.
-    burst: *const u8,
-}
-
-impl Scout {
+impl Addresses {
     #[inline(always)]
-    pub(super) fn new(walk: &Walk) -> Self {
-        let end = if walk.ahead == 0 { 0 } else { walk.limit.addr().saturating_sub(walk.ahead) };
-        Self { ahead: walk.ahead, end: walk.limit.with_addr(end), burst: walk.first }
+    pub(super) fn new(feature: &Feature<'_>) -> Self {
+        let (plan, rows) = (feature.plan, feature.rows.as_ptr());
+        let behind = rows.wrapping_add(plan.len as usize);
+        let words = if plan.beside == 0 { behind } else { feature.words.as_ptr().cast() };
+        Self { rows, stride: plan.stride as usize, words, word_stride: plan.word_stride as usize }
     }
 
-    /// Requests the rows that lie ahead of the `R` indices from `at` on. Each has `len` bytes.
-    ///
-    /// # Safety
-    /// The walk must have these indices, `step` apart.
+    /// The first byte of row `index`, which need not exist.
     #[inline(always)]
-    pub(super) unsafe fn request<S: RowOps, L: Level, const VECTORS: usize, const R: usize>(
+    pub(super) fn row(&self, index: u32) -> *const u8 {
+        self.rows.wrapping_add((index as usize).wrapping_mul(self.stride))
+    }
+
+    /// Its check word.
+    #[inline(always)]
+    pub(super) fn word(&self, index: u32) -> *const u8 {
+        self.words.wrapping_add((index as usize).wrapping_mul(self.word_stride))
+    }
+
+    /// Requests every line of row `index`, which has `len` bytes, and with `checked` its check word.
+    /// Any index will do. `len` is a constant unless `WIDTH` is 0.
+    #[inline(always)]
+    pub(super) fn request<S: Simd, const WIDTH: usize>(
+        &self,
+        s: S,
+        index: u32,
+        (len, checked): (usize, bool),
+    ) {
+        let (row, mut at) = (self.row(index), 0);
+        while at < len {
+            s.prefetch::<false>(row.wrapping_add(at));
+            // Rows have few lines, so unrolling this for any number of them would be a loss.
+            at = if WIDTH > 0 { at + 64 } else { opaque(at + 64) };
+        }
+        s.prefetch::<false>(row.wrapping_add(len - 1));
+        if checked {
+            s.prefetch::<false>(self.word(index).wrapping_add(CHECK_BYTES - 1));
+        }
+    }
+}
+
+/// The features after the current one are prefetched until this many of their rows are on the way.
+const LEAD: usize = 64;
+
+/// How far the first rows of a call's features have been requested. No loop requests those.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Lead {
+    /// The first feature that is left, and the rows on their way for those before it.
+    pub(super) next: usize,
+    pub(super) rows: usize,
+}
+
+impl Lead {
+    #[inline(always)]
+    pub(super) fn is_short(self) -> bool {
+        self.rows < LEAD
+    }
+
+    /// Requests the first `ahead` rows of `bags`, which are of the next feature.
+    #[inline(always)]
+    pub(super) fn extend<S: Simd>(
         &mut self,
         s: S,
-        (rows, len): (&Rows, usize),
-        (at, step): (*const u8, usize),
+        feature: &Feature<'_>,
+        bags: Span,
+        ahead: usize,
     ) {
-        // SAFETY: the indices up to `ahead` of one below `end` exist, and no others are read.
-        // `ahead` is at least `NEAR` indices.
-        let later =
-            |at: *const u8, bytes: usize| u32::from_ne_bytes(unsafe { read(at.add(bytes)) });
-        if len > BURST_FROM >> usize::from(rows.beside) && at >= self.burst {
-            cold_path();
-            let last = self.burst.wrapping_add(self.ahead / 2).min(self.end);
-            while self.burst < last {
-                let index = later(self.burst, self.ahead);
-                s.prefetch::<true>(rows.row(index));
-                if L::READS_CHECKS && rows.beside {
-                    s.prefetch::<true>(rows.check(index));
-                }
-                self.burst = self.burst.with_addr(opaque(self.burst.addr() + step));
-            }
-            if last == self.end {
-                self.burst = last.with_addr(usize::MAX);
-            }
-        }
-        if at.wrapping_add((R - 1) * step) >= self.end {
-            return;
-        }
-        let (size, mut r) = ((len, L::READS_CHECKS), 0);
-        while r < R {
-            let at = at.wrapping_add(r * step);
-            lines::<VECTORS>(rows, later(at, self.ahead), size, |line| s.prefetch::<true>(line));
-            // A pass that confirms comes behind the one that writes, and so fetches for that.
-            let index = later(at, if L::SECOND { self.ahead / 2 } else { NEAR * step });
-            lines::<VECTORS>(rows, index, size, |line| s.prefetch::<false>(line));
-            r = if VECTORS == 0 && R > 1 { opaque(r + 1) } else { r + 1 };
+        self.next += 1;
+        if ahead > 0 {
+            self.rows += ahead.min(bags.positions().len());
+            first_rows(s, feature, bags, ahead);
         }
     }
 }
 
-/// The lines of a burst over several tables.
-pub(super) struct Burst {
-    lines: [*const u8; 64],
-    count: usize,
-}
-
-impl Burst {
-    pub(super) const EMPTY: Self = Self { lines: [std::ptr::null(); _], count: 0 };
-
-    #[inline(always)]
-    pub(super) fn push<S: RowOps>(&mut self, s: S, line: *const u8) {
-        if self.count >= self.lines.len() {
-            self.issue(s);
-        }
-        self.lines[self.count] = line;
-        self.count += 1;
-    }
-
-    #[inline(always)]
-    pub(super) fn issue<S: RowOps>(&mut self, s: S) {
-        for &line in self.lines.iter().take(std::mem::take(&mut self.count)) {
-            s.prefetch::<true>(line);
-        }
-    }
+#[inline(always)]
+fn first_rows<S: Simd>(s: S, feature: &Feature<'_>, bags: Span, ahead: usize) {
+    let (table, size) =
+        (Addresses::new(feature), (feature.plan.len as usize, feature.check.is_full()));
+    let first = feature.lookups.indices.slice(bags.start..bags.stop.min(bags.start + ahead));
+    typed!(first, indices => for &index in indices {
+        let index = wide(index) as u32;
+        let entry = feature.map.and_then(|map| map.get(index as usize));
+        table.request::<S, 0>(s, entry.map_or(index, |&entry| payload(entry)), size);
+    });
 }

@@ -1,16 +1,34 @@
-//! One step of the inner loops: a few rows are added to the sums, and checked on the way.
+//! One step of every loop: a row is found, added to some sums, and checked on the way.
 
-use super::address::Rows;
+use super::chunk::{Chunk, Entry};
 use super::decode::{Decoder, read};
-use super::format::CHECK_BYTES;
-use super::prefetch::Scout;
-use super::word::{self, FloatSum};
-use super::work::{Entry, Evidence, Level, Walk};
-use crate::simd::{LANES, RowOps, opaque};
-use abft_core::paper;
+use super::prefetch::Addresses;
+use super::word::{self, FloatSum, PRUNED};
+use crate::simd::{LANES, RowOps, hidden};
 use std::hint::cold_path;
 use std::marker::PhantomData;
 use std::slice::from_raw_parts;
+
+/// What a loop does with the rows.
+pub(super) type Pass = u8;
+/// It writes their sums.
+pub(super) const WRITE: Pass = 0;
+/// It writes their sums, takes their CRCs, and keeps the ledger and the trail.
+pub(super) const LEDGER: Pass = 1;
+/// It takes their CRCs, computes their sums in other lanes, and compares them with those written.
+pub(super) const CONFIRM: Pass = 2;
+
+/// What a loop has seen.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Evidence {
+    /// For [`LEDGER`], the *trail*: the sum of each row's CRC seed, the bits of each weight, and the
+    /// address at which each bag ended. For [`CONFIRM`], 0 unless an index was outside the table.
+    pub(super) trail: u32,
+    /// Whether a row did not match its check word.
+    pub(super) bad_row: bool,
+    /// Whether a second computation gave other bits.
+    pub(super) differs: bool,
+}
 
 /// A read for a check. Being volatile, it is not merged with the other load of the same bytes, so
 /// the check shares no register with the sums.
@@ -21,246 +39,226 @@ use std::slice::from_raw_parts;
 unsafe fn reread<T: Copy>(at: *const u8) -> T {
     #[repr(C, packed)]
     struct Unaligned<T>(T);
-    // SAFETY: the caller's contract; the wrapper needs no alignment.
+    // SAFETY: `at` is readable as a `T`, and the wrapper needs no alignment.
     unsafe { at.cast::<Unaligned<T>>().read_volatile().0 }
 }
 
-/// The most rows that are added at a time. That gives the CRC unit independent chains.
-pub(super) const GROUP: usize = 4;
-
-/// Which vector of which sums.
+/// A row of the table that is being added.
 #[derive(Clone, Copy)]
-pub(super) struct Slot {
-    /// Whether they are the mirrored sums of the second computation.
-    pub(super) twin: bool,
-    /// Where each row is a bag of its own, which of them.
-    pub(super) row: usize,
-    pub(super) v: usize,
+pub(super) struct Row<S: RowOps> {
+    values: *const u8,
+    params: *const u8,
+    word: *const u8,
+    /// Its scale and its bias times its weight, in every lane.
+    factors: [S::F; 2],
+    crc: u64,
 }
 
-/// A row that is about to be added.
-#[derive(Clone, Copy)]
-pub(super) struct Row {
-    index: u32,
-    /// Its distance from row 0.
-    offset: usize,
-}
-
-/// Walks the indices of a valid [`Walk`], for one kind of row and one level of checking. The rows
-/// are `VECTORS` whole vectors, or any length if that is 0.
-pub(super) struct Reader<S: RowOps, D, L, const VECTORS: usize> {
+/// Walks the indices of a chunk, for one kind of row and one pass. The rows are `WIDTH` whole vectors,
+/// or of any length if that is 0.
+pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     s: S,
-    rows: Rows,
+    table: Addresses,
+    /// The number of rows, and the end of their memory.
+    count: u32,
+    limit: *const u8,
+    /// The values in a row, where they start, and where its scale and bias do.
+    pub(super) dim: usize,
+    values: usize,
+    params: usize,
     /// The next index, and the bytes from one to the next.
     pub(super) at: *const u8,
-    pub(super) step: usize,
-    /// The weight of the next row to be added, or null.
-    weight: *const f32,
-    scout: Scout,
+    step: usize,
+    /// The indices below `far` have one that is `ahead` bytes further on, whose row is requested.
+    far: *const u8,
+    ahead: usize,
+    /// The weight of the index at address a is at `weights + (a >> shift)`, if there are any. So rows
+    /// without weights spend no register on them.
+    weighted: bool,
+    weights: *const u8,
+    shift: u32,
     /// The entry of the bag so far.
-    totals: S::Pair,
-    paper: paper::BagCheck,
+    entry: S::Pair,
     /// See [`Decoder::pattern`].
     pattern: S::I,
     syndrome: u64,
     trail: u32,
-    kinds: PhantomData<(D, L)>,
+    kind: PhantomData<D>,
 }
 
-impl<S: RowOps, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECTORS> {
-    const PARAM_BYTES: usize = D::KIND.param_bytes();
-    const FLOATS: bool = Self::PARAM_BYTES == 0;
-
-    /// With `dense`, the table [is dense](Rows::is_dense), and its distances become constants.
+impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, PASS, WIDTH> {
     #[inline(always)]
-    pub(super) fn new(s: S, walk: &Walk, dense: bool) -> Self {
-        let dim = if VECTORS == 0 { walk.rows.dim } else { VECTORS * LANES };
-        let mut rows = Rows { dim, ..walk.rows };
-        if dense {
-            let values = (dim * D::KIND.bits()).div_ceil(8);
-            let len = values + Self::PARAM_BYTES;
-            (rows.values, rows.params) = (rows.start, rows.start.wrapping_add(values));
-            (rows.stride, rows.beside) = (len + CHECK_BYTES, false);
-            (rows.checks, rows.check_stride) = (rows.start.wrapping_add(len), rows.stride);
-            rows.last = if L::READS_CHECKS { rows.stride } else { len } - 1;
-        }
+    pub(super) fn new(s: S, chunk: &Chunk<'_>, weighted: bool) -> Self {
+        let (feature, plan) = (chunk.feature, chunk.feature.plan);
+        let far = if chunk.ahead == 0 { 0 } else { chunk.rest.stop.saturating_sub(chunk.ahead) };
+        let dim = if WIDTH == 0 { plan.dim() } else { WIDTH * LANES };
+        let [values, params] = match D::PARAMS_FIRST {
+            None => [plan.values as usize, plan.params as usize],
+            Some(true) => [D::PARAM_BYTES, 0],
+            Some(false) => [0, D::bytes(dim)],
+        };
+        let (first, shift) = (
+            feature.lookups.weights.unwrap_or_default().as_ptr().cast::<u8>(),
+            (chunk.step / 8) as u32,
+        );
         Self {
             s,
-            rows,
-            at: walk.first,
-            step: walk.step,
-            weight: walk.weights,
-            scout: Scout::new(walk),
-            totals: s.pair([0.0; 2]),
-            paper: paper::BagCheck::new(dim),
+            table: Addresses::new(feature),
+            count: plan.rows,
+            limit: feature.rows.as_ptr_range().end,
+            dim,
+            values,
+            params,
+            at: chunk.address(chunk.bags.start),
+            step: chunk.step,
+            far: chunk.address(far.max(chunk.bags.start)),
+            ahead: chunk.ahead * chunk.step,
+            weighted,
+            weights: first.wrapping_sub(chunk.origin.addr() >> shift),
+            shift,
+            entry: s.pair([0.0; 2]),
             pattern: D::pattern(s),
             syndrome: 0,
             trail: 0,
-            kinds: PhantomData,
+            kind: PhantomData,
         }
     }
 
-    #[inline(always)]
-    fn value_bytes(&self) -> usize {
-        (self.rows.dim * D::KIND.bits()).div_ceil(8)
-    }
-
-    /// Moves past the next `R` indices and returns their rows, unless one is to be skipped. It also
-    /// requests the rows of later indices.
+    /// The next `N` indices, if they all lie below `end`, and name rows.
     ///
     /// # Safety
-    /// There must be `R` more indices.
+    /// `end` must not lie past the indices of the chunk and of the bags that follow it.
     #[inline(always)]
-    pub(super) unsafe fn take<const R: usize>(&mut self) -> Option<[Row; R]> {
-        let mut rows = [Row { index: 0, offset: 0 }; R];
-        // SAFETY: the caller's contract.
-        unsafe {
-            for r in 0..R {
-                let index = u32::from_ne_bytes(read(self.at.add(r * self.step)));
-                if index >= self.rows.count {
-                    cold_path();
-                    return None;
-                }
-                rows[r] = Row { index, offset: index as usize * self.rows.stride };
-            }
-            self.advance::<R>();
+    pub(super) unsafe fn peek<const N: usize>(&self, end: *const u8) -> Option<[u32; N]> {
+        if self.at.wrapping_add((N - 1) * self.step) >= end {
+            return None;
         }
-        Some(rows)
+        let mut indices = [0; N];
+        for later in 0..N {
+            // SAFETY: this index lies below `end`.
+            indices[later] = u32::from_ne_bytes(unsafe { read(self.at.add(later * self.step)) });
+            if indices[later] >= self.count {
+                cold_path();
+                return None;
+            }
+        }
+        Some(indices)
     }
 
-    /// Moves past an index that names no row, and past its weight.
+    /// Moves past the next `N` indices, and returns the address of the first. It also requests the
+    /// rows of as many later ones.
+    #[inline(always)]
+    fn advance<const N: usize>(&mut self) -> *const u8 {
+        let (at, size) = (self.at, (D::bytes(self.dim) + D::PARAM_BYTES, PASS != WRITE));
+        // Otherwise the compiler keeps a pointer of its own for each use, and runs out of registers.
+        self.at = hidden(at.wrapping_add(N * self.step));
+        if self.at <= self.far {
+            let mut later = at.wrapping_add(self.ahead);
+            for _ in 0..N {
+                // SAFETY: each index below `far` has one that is `ahead` of it.
+                let index = u32::from_ne_bytes(unsafe { read(later) });
+                self.table.request::<S, WIDTH>(self.s, index, size);
+                later = later.wrapping_add(self.step);
+            }
+        }
+        at
+    }
+
+    /// Moves past an index that names no row.
     ///
     /// # Safety
     /// There must be a next index.
     #[inline(always)]
     pub(super) unsafe fn skip(&mut self) {
-        // SAFETY: the caller's contract; each index has a weight if any has.
+        let at = self.advance::<1>();
+        // SAFETY: there is this index, with its weight if any has one.
         unsafe {
-            self.advance::<1>();
-            if !self.weight.is_null() {
-                self.pass_weight();
+            if const { PASS == CONFIRM } {
+                self.trail |= u32::from_ne_bytes(read(at)) ^ PRUNED;
+            } else if const { PASS == LEDGER } && self.weighted {
+                self.trail = self.trail.wrapping_add(reread(self.weight(at)));
             }
         }
     }
 
-    /// # Safety
-    /// There must be `R` more indices.
-    #[inline(always)]
-    unsafe fn advance<const R: usize>(&mut self) {
-        // The scalar backend has no way to prefetch.
-        if const { S::RESIDENT > 0 } {
-            let rows = (&self.rows, self.value_bytes() + Self::PARAM_BYTES);
-            // SAFETY: the caller's contract.
-            unsafe { self.scout.request::<S, L, VECTORS, R>(self.s, rows, (self.at, self.step)) };
-        }
-        self.at = self.at.wrapping_add(R * self.step);
-    }
-
-    /// # Safety
-    /// There must be a next weight.
-    #[inline(always)]
-    unsafe fn pass_weight(&mut self) {
-        // SAFETY: the caller's contract.
-        unsafe {
-            if L::FULL {
-                self.trail = self.trail.wrapping_add(reread(self.weight.cast()));
-            }
-            self.weight = self.weight.add(1);
-        }
-    }
-
-    /// Adds `rows` in order to the sums that `get` and `put` reach: `sum = fma(w·scale, q, sum +
-    /// w·bias)` for codes, and `fma(w, x, sum)` for floats. With `APART`, each row is a bag of its own,
-    /// with no weight.
+    /// Moves past the next `N` indices, and returns their rows.
     ///
     /// # Safety
-    /// `rows` must just have come from [`Self::take`].
+    /// `indices` must be what [`Self::peek`] has just found.
     #[inline(always)]
-    pub(super) unsafe fn add<const R: usize, const APART: bool>(
-        &mut self,
-        rows: [Row; R],
-        get: impl Fn(Slot) -> S::F,
-        put: impl Fn(Slot, S::F),
-    ) {
-        let (s, mut factors) = (self.s, [[self.s.fsplat(0.0); 2]; R]);
-        // SAFETY: the caller's contract.
+    pub(super) unsafe fn take<const N: usize>(&mut self, indices: [u32; N]) -> [Row<S>; N] {
+        let (s, at, nowhere) = (self.s, self.advance::<N>(), std::ptr::null());
+        let blank = Row {
+            values: nowhere,
+            params: nowhere,
+            word: nowhere,
+            factors: [s.fsplat(0.0); 2],
+            crc: 0,
+        };
+        let (mut rows, mut accounts) = ([blank; N], [[self.entry; 2]; N]);
+        // SAFETY: each of these rows exists, with its parameters and its check word. Each index has
+        // a weight if any has.
         unsafe {
-            if L::TWICE || L::SECOND {
-                let (mut rows, weight) = (rows, self.weight.with_addr(opaque(self.weight.addr())));
-                for r in 0..R {
-                    if L::TWICE {
-                        rows[r].offset = opaque(rows[r].offset);
-                    }
-                    factors[r] = self.params::<true>(rows[r]);
-                    if !APART && !weight.is_null() {
-                        cold_path();
-                        let weight = s.fmirror(s.fsplat(*weight.add(r)));
-                        factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
-                    }
-                }
-                self.add_values::<R, APART, true>(rows, factors, &get, &put);
-                if L::SECOND {
-                    return;
+            for r in 0..N {
+                let (start, word) = (self.table.row(indices[r]), self.table.word(indices[r]));
+                let (values, params) = (start.add(self.values), start.add(self.params));
+                let crc = word::seed(indices[r]).into();
+                rows[r] = Row { values, params, word, factors: self.factors(params), crc };
+                if const { PASS == LEDGER } {
+                    accounts[r] = self.account(params, word);
                 }
             }
-            let mut accounts = [[s.pair([0.0; 2]); 2]; R];
-            for r in 0..R {
-                factors[r] = self.params::<false>(rows[r]);
-                if L::READS_CHECKS {
-                    accounts[r] = self.account(rows[r]);
-                }
-            }
-            let mut weights = [1.0; R];
-            if !APART && !self.weight.is_null() {
+            if self.weighted {
                 cold_path();
-                for r in 0..R {
-                    weights[r] = *self.weight;
-                    let weight = s.fsplat(weights[r]);
-                    factors[r] = [s.fmul(weight, factors[r][0]), s.fmul(weight, factors[r][1])];
-                    if L::FULL {
-                        accounts[r][1] =
-                            s.pair_mul(accounts[r][1], s.pair([reread(self.weight.cast()); 2]));
+                for r in 0..N {
+                    let weight = self.weight(at).add(4 * r);
+                    let by = s.fsplat(f32::from_ne_bytes(read(weight)));
+                    // If the compiler knew that its lanes are equal, both passes would multiply in lane 0.
+                    let by = if const { PASS == CONFIRM } { s.fmirror(by) } else { by };
+                    rows[r].factors =
+                        [s.fmul(by, rows[r].factors[0]), s.fmul(by, rows[r].factors[1])];
+                    if const { PASS == LEDGER } {
+                        accounts[r][1] = s.pair_mul(accounts[r][1], s.pair([reread(weight); 2]));
+                        self.trail = self.trail.wrapping_add(reread(weight));
                     }
-                    self.pass_weight();
                 }
             }
-            for r in 0..R {
-                let [params, counts] = accounts[r];
-                if L::FULL {
-                    self.totals = s.pair_mul_add(params, counts, self.totals);
-                } else if L::PAPER {
-                    let ([scale, bias], [count, _]) = (s.pair_lanes(params), s.pair_lanes(counts));
-                    self.paper.add_row(
-                        weights[r],
-                        scale,
-                        if Self::FLOATS { 0.0 } else { bias },
-                        count as i32,
-                    );
-                }
-            }
-            self.add_values::<R, APART, false>(rows, factors, &get, &put);
         }
+        if const { PASS == LEDGER } {
+            for r in 0..N {
+                self.entry = s.pair_mul_add(accounts[r][0], accounts[r][1], self.entry);
+                self.trail = self.trail.wrapping_add(rows[r].crc as u32);
+            }
+        }
+        rows
     }
 
-    /// The scale and the bias of a row, in every lane.
+    /// The address of the weight of the index at `at`.
+    #[inline(always)]
+    fn weight(&self, at: *const u8) -> *const u8 {
+        self.weights.wrapping_add(at.addr() >> self.shift)
+    }
+
+    /// The scale and the bias at `at`, in every lane.
     ///
     /// # Safety
-    /// `row` must come from [`Self::take`].
+    /// `at` must be the parameters of a row.
     #[inline(always)]
-    unsafe fn params<const MIRROR: bool>(&self, row: Row) -> [S::F; 2] {
-        let (s, at) = (self.s, self.rows.params.wrapping_add(row.offset));
-        // SAFETY: the table has this row.
+    unsafe fn factors(&self, at: *const u8) -> [S::F; 2] {
+        let s = self.s;
+        // SAFETY: a row has `PARAM_BYTES` of parameters.
         let [scale, bias] = unsafe {
-            match Self::PARAM_BYTES {
-                0 => [1.0, 0.0],
-                4 if MIRROR => s.pair_lanes(s.half_pair(u32::from_le_bytes(read(at)))),
-                4 => {
-                    // Swapped, so that the checks convert each of the two in another lane.
-                    let swapped = u32::from_le_bytes(read(at)).rotate_left(16);
-                    let [bias, scale] = s.pair_lanes(s.half_pair(swapped));
-                    [scale, bias]
-                }
-                _ => [f32::from_le_bytes(read(at)), f32::from_le_bytes(read(at.add(4)))],
+            if const { D::PARAM_BYTES == 0 } {
+                [1.0, 0.0]
+            } else if const { D::PARAM_BYTES == 8 } {
+                [f32::from_le_bytes(read(at)), f32::from_le_bytes(read(at.add(4)))]
+            } else if const { PASS == CONFIRM } {
+                s.pair_lanes(s.half_pair(u32::from_le_bytes(read(at))))
+            } else {
+                // Swapped, so that the checks convert each of the two in another lane.
+                let swapped = u32::from_le_bytes(read(at)).rotate_left(16);
+                let [bias, scale] = s.pair_lanes(s.half_pair(swapped));
+                [scale, bias]
             }
         };
         [s.fsplat(scale), s.fsplat(bias)]
@@ -270,106 +268,97 @@ impl<S: RowOps, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECT
     /// from what the sums use, and the weight meets them in another order.
     ///
     /// # Safety
-    /// `row` must come from [`Self::take`].
+    /// These must be the parameters and the check word of a row.
     #[inline(always)]
-    unsafe fn account(&self, row: Row) -> [S::Pair; 2] {
-        let (s, at) = (self.s, self.rows.params.wrapping_add(row.offset));
-        // SAFETY: the table has this row, and its check word.
+    unsafe fn account(&self, params: *const u8, word: *const u8) -> [S::Pair; 2] {
+        let s = self.s;
+        // SAFETY: a row has `PARAM_BYTES` of parameters, and its word starts with four of summary.
         unsafe {
-            let summary = u32::from_le(reread(self.rows.check(row.index)));
-            let (floats, codes) = (FloatSum(summary), s.count_pair(summary.cast_signed()));
-            match Self::PARAM_BYTES {
-                0 => [s.pair([floats.step(); 2]), s.pair([floats.count() as f32, FloatSum::STEPS])],
-                4 => [s.half_pair(u32::from_le(reread(at))), codes],
-                _ => [s.single_pair(reread(at)), codes],
+            let summary = u32::from_le(reread(word));
+            if const { D::PARAM_BYTES == 0 } {
+                let sum = FloatSum(summary);
+                [s.pair([sum.step(); 2]), s.pair([sum.count() as f32, FloatSum::STEPS])]
+            } else if const { D::PARAM_BYTES == 4 } {
+                [s.half_pair(u32::from_le(reread(params))), s.count_pair(summary.cast_signed())]
+            } else {
+                [s.single_pair(reread(params)), s.count_pair(summary.cast_signed())]
             }
         }
     }
 
-    /// The part of [`Self::add`] that goes along the rows. It takes their CRCs once.
+    /// `sum` with whole vector `v` of `row` added. The vectors of a row must come in order.
     ///
     /// # Safety
-    /// `rows` must come from [`Self::take`].
+    /// The row must have that vector.
     #[inline(always)]
-    unsafe fn add_values<const R: usize, const APART: bool, const MIRROR: bool>(
-        &mut self,
-        rows: [Row; R],
-        factors: [[S::F; 2]; R],
-        get: &impl Fn(Slot) -> S::F,
-        put: &impl Fn(Slot, S::F),
-    ) {
-        let (s, table, checks) = (self.s, self.rows, L::FULL && MIRROR == L::SECOND);
-        let (whole, len, mut crcs) = (table.dim / LANES, self.value_bytes(), [0; R]);
-        let pattern = self.pattern;
-        /// Adds vector `$v` of each row, whose values `$values` gives from their address.
-        macro_rules! vector {
-            ($v:expr, |$r:ident, $at:ident| $values:expr) => {{
-                let slot = |row| Slot { twin: MIRROR, row, v: $v };
-                let mut sum = (*get)(slot(0));
-                for $r in 0..R {
-                    let ($at, [scale, bias]) =
-                        (table.values.add(rows[$r].offset).add($v * D::STEP), factors[$r]);
-                    let total =
-                        s.fma(scale, $values, if Self::FLOATS { sum } else { s.fadd(sum, bias) });
-                    if APART || $r == R - 1 {
-                        (*put)(slot($r), total);
-                    }
-                    if !APART {
-                        sum = total;
-                    }
-                }
-            }};
-        }
-        macro_rules! whole_vector {
-            ($v:expr) => {
-                vector!($v, |r, at| {
-                    if checks {
-                        crcs[r] = self.hash(crcs[r], at, D::STEP);
-                    }
-                    D::decode::<S, MIRROR>(s, at, pattern)
-                })
-            };
-            // The compiler would not unroll the longest loops, and would then keep the sums in memory.
-            (each of $($v:literal)*) => {$(
-                if const { $v < VECTORS } {
-                    whole_vector!($v);
-                }
-            )*};
-        }
-        for r in 0..if checks { R } else { 0 } {
-            crcs[r] = word::seed(rows[r].index).into();
-            self.trail = self.trail.wrapping_add(crcs[r] as u32);
-        }
-        // SAFETY: the table has these rows, so their values, parameters and check words can be read.
-        // The last, partial vector of a row is decoded in place only if the table goes on that far.
+    pub(super) unsafe fn add(&self, row: &mut Row<S>, v: usize, sum: S::F) -> S::F {
+        // SAFETY: the vector has `STEP` bytes.
         unsafe {
-            if const { VECTORS == 0 } {
-                for v in 0..whole {
-                    whole_vector!(v);
-                }
-                if !table.dim.is_multiple_of(LANES) {
-                    let mut spare = std::mem::MaybeUninit::<[u8; 64]>::uninit();
-                    vector!(whole, |r, at| {
-                        let rest = from_raw_parts(at, len - whole * D::STEP);
-                        if checks {
-                            crcs[r] = s.crc_bytes(crcs[r] as u32, rest).into();
-                        }
-                        // What follows the values lands in lanes that are never stored.
-                        let fits = table.end.offset_from_unsigned(at) >= D::STEP;
-                        D::decode::<S, MIRROR>(
-                            s,
-                            if fits { at } else { spare.write(padded(rest)).as_ptr() },
-                            pattern,
-                        )
-                    });
-                }
+            let at = row.values.add(v * D::STEP);
+            if const { PASS != WRITE } {
+                row.crc = self.hash(row.crc, at, D::STEP);
             }
-            whole_vector!(each of 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
-            for r in 0..if checks { R } else { 0 } {
-                let crc = self.hash(crcs[r], table.params.add(rows[r].offset), Self::PARAM_BYTES);
-                let check = reread::<u64>(table.check(rows[r].index));
-                self.syndrome |= word::syndrome(s, crc, check.to_ne_bytes());
+            self.decoded(row, at, sum)
+        }
+    }
+
+    /// As [`Self::add`], for the values that follow the last whole vector.
+    #[inline(always)]
+    pub(super) fn add_rest(&self, row: &mut Row<S>, sum: S::F) -> S::F {
+        let whole = self.dim / LANES * D::STEP;
+        // SAFETY: the row has these bytes. A vector is decoded in place only if the table goes on
+        // that far, and what follows the values lands in lanes that are never stored.
+        unsafe {
+            let rest = from_raw_parts(row.values.add(whole), D::bytes(self.dim) - whole);
+            if const { PASS != WRITE } {
+                row.crc = self.s.crc_bytes(row.crc as u32, rest).into();
             }
+            let (mut at, mut padded) =
+                (row.values.add(whole), std::mem::MaybeUninit::<[u8; 64]>::uninit());
+            if self.limit.offset_from_unsigned(at) < D::STEP {
+                cold_path();
+                let padded = padded.write([0; 64]);
+                // Volatile reads keep this from becoming a call, which would spill the sums.
+                for (to, from) in padded.iter_mut().zip(rest) {
+                    *to = reread(from);
+                }
+                at = padded.as_ptr();
+            }
+            self.decoded(row, at, sum)
+        }
+    }
+
+    /// `fma(w·scale, q, sum + w·bias)` for codes, and `fma(w, x, sum)` for floats.
+    ///
+    /// # Safety
+    /// `at` must be readable for `STEP` bytes.
+    #[inline(always)]
+    unsafe fn decoded(&self, row: &Row<S>, at: *const u8, sum: S::F) -> S::F {
+        let s = self.s;
+        // SAFETY: `at` is readable for `STEP` bytes.
+        let values = unsafe {
+            if const { PASS == CONFIRM } {
+                D::decode::<S, true>(s, at, self.pattern)
+            } else {
+                D::decode::<S, false>(s, at, self.pattern)
+            }
+        };
+        s.fma(
+            row.factors[0],
+            values,
+            if const { D::PARAM_BYTES == 0 } { sum } else { s.fadd(sum, row.factors[1]) },
+        )
+    }
+
+    /// Holds a row whose values have all been added to its check word.
+    #[inline(always)]
+    pub(super) fn end_row(&mut self, row: Row<S>) {
+        if const { PASS != WRITE } {
+            // SAFETY: only `take` makes a row, from one that has its parameters and its check word.
+            let (crc, word) = unsafe {
+                (self.hash(row.crc, row.params, D::PARAM_BYTES), reread::<u64>(row.word))
+            };
+            self.syndrome |= word::syndrome(self.s, crc, word.to_ne_bytes());
         }
     }
 
@@ -379,7 +368,7 @@ impl<S: RowOps, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECT
     /// `at` must be readable for that many.
     #[inline(always)]
     unsafe fn hash(&self, mut crc: u64, at: *const u8, len: usize) -> u64 {
-        // SAFETY: the caller's contract.
+        // SAFETY: no read goes past `len` bytes.
         unsafe {
             if len == 4 {
                 return self.s.crc32(crc as u32, u32::from_le(reread(at))).into();
@@ -391,29 +380,15 @@ impl<S: RowOps, D: Decoder, L: Level, const VECTORS: usize> Reader<S, D, L, VECT
         crc
     }
 
-    /// Ends a bag, and starts the next.
+    /// Ends a bag in a [`LEDGER`] pass, and returns its entry.
     #[inline(always)]
-    pub(super) fn close(&mut self, entry: &mut Entry) {
-        let (s, empty) = (self.s, paper::BagCheck::new(self.rows.dim));
-        if L::FULL {
-            entry.totals = s.pair_lanes(std::mem::replace(&mut self.totals, s.pair([0.0; 2])));
-            self.trail = self.trail.wrapping_add(self.at.addr() as u32);
-        } else if L::PAPER {
-            entry.paper = std::mem::replace(&mut self.paper, empty);
-        }
+    pub(super) fn end_bag(&mut self) -> Entry {
+        self.trail = self.trail.wrapping_add(self.at.addr() as u32);
+        self.s.pair_lanes(std::mem::replace(&mut self.entry, self.s.pair([0.0; 2])))
     }
 
     #[inline(always)]
-    pub(super) fn evidence(&self) -> Evidence {
-        Evidence { syndrome: self.syndrome as u32, trail: self.trail }
+    pub(super) fn evidence(&self, differs: bool) -> Evidence {
+        Evidence { trail: self.trail, bad_row: self.syndrome != 0, differs }
     }
-}
-
-/// The last bytes of a table, continued with zeros.
-#[cold]
-#[inline(never)]
-fn padded(rest: &[u8]) -> [u8; 64] {
-    let mut all = [0; 64];
-    all[..rest.len()].copy_from_slice(rest);
-    all
 }

@@ -1,9 +1,9 @@
 //! A call on one table, whose indices are its rows.
 
 use super::batch::{Batch, Destination};
+use super::driver::Arrangement;
 use super::feature::{Cause, Check, Feature};
-use super::job::Arrangement;
-use super::lookups::{Division, Ints, Lookups, Scaling};
+use super::lookups::{Division, Ints, Lookups, Scaling, Span};
 use super::table::Table;
 use crate::error::{Error, at_least, within};
 use crate::kernels::Kernels;
@@ -60,42 +60,30 @@ impl<'a> Pool<'a> {
         destination: Destination<'_>,
         stride: usize,
     ) -> Result<Vec<(usize, Cause)>, Error> {
+        let (plan, words) = self.table.plan()?;
         self.validate()?;
-        let count = self.offsets.len().saturating_sub(1);
-        let (base, ends) =
-            self.offsets.split_first().map_or((0, &[][..]), |(&base, ends)| (base, ends));
-        let positions = base..ends.last().map_or(base, |&end| end);
-        let ends = if size_of::<usize>() == 8 {
-            Ints::I64(bytemuck::cast_slice(ends))
-        } else {
-            Ints::U32(bytemuck::cast_slice(ends))
-        };
+        let indices = Vec::from_iter(self.indices.iter().map(|&index| i64::from(index)));
+        let offsets = Vec::from_iter(self.offsets.iter().map(|&offset| offset as i64));
+        let count = offsets.len().saturating_sub(1);
         let lookups = Lookups {
-            indices: Ints::U32(&self.indices[positions.clone()]),
-            division: Division::Ends { ends, base },
-            count,
-            weights: self.weights.map(|weights| &weights[positions]),
+            weights: self.weights.map(|weights| &weights[..indices.len()]),
             scaling: self.factors.map_or(Scaling::None, |factors| Scaling::Each(&factors[..count])),
-            padding: None,
-            allows_pruned: false,
+            ..Lookups::new(Ints::I64(&indices), Division::Offsets(Ints::I64(&offsets)), count)
         };
-        let feature = Feature {
+        let [start, stop] = [self.offsets.first(), self.offsets.last()].map(|at| *at.unwrap_or(&0));
+        let span = Span { first: 0, count, start, stop };
+        let mut features = [Feature {
             check: self.check,
             prefetch: self.prefetch,
             #[cfg(feature = "inject")]
             hook: self.hook.map(|hook| (hook, 0)),
-            ..Feature::new(self.table, lookups)
-        };
-        let batch = Batch { features: &[feature], arrangement: Arrangement::Stacked };
-        Ok(batch
-            .run(kernels, destination, stride)?
-            .iter()
-            .map(|hit| (hit.bag, hit.cause))
-            .collect())
+            ..Feature::new(&plan, (self.table.bytes, words), &lookups, span)
+        }];
+        let batch = Batch::new(kernels, &mut features, Arrangement::Stacked)?;
+        Ok(batch.run(destination, stride)?.iter().map(|hit| (hit.bag, hit.cause)).collect())
     }
 
     fn validate(&self) -> Result<(), Error> {
-        self.table.validate()?;
         let (len, count) = (self.indices.len(), self.offsets.len().saturating_sub(1));
         at_least("the number of weights", self.weights.map_or(len, <[_]>::len), len)?;
         at_least("the number of factors", self.factors.map_or(count, <[_]>::len), count)?;

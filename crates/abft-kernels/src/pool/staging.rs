@@ -1,37 +1,25 @@
-//! The indices that the loops read: the caller's own, or a copy with padding and pruning resolved.
+//! A copy of the indices in which padding and pruning are resolved, and the check of that copy.
 
 use super::feature::Feature;
-use super::job::Outcome;
 use super::lookups::{Ints, typed, wide};
-use super::prefetch::CACHED_BYTES;
-use super::pruning::{PRUNED, unchecked_row};
+use super::word::{self, PRUNED, payload};
 use crate::enter::enter;
-use crate::simd::RowOps;
+use crate::simd::Simd;
 use std::ops::Range;
 
-/// The address that position 0 has among the indices, and the bytes from one to the next. Only those
-/// at `positions` may be read. If a copy in `rows` finds no memory, that is noted in `outcome`.
+/// The entries of a map of this many bytes are as far apart as rows are, and are requested ahead.
+const LARGE_MAP: usize = 256 << 10;
+const AHEAD: usize = 96;
+
+/// The padding index in 32 bits, or else what −1 is there.
 #[inline(always)]
-pub(super) fn indices<S: RowOps>(
-    s: S,
-    feature: &Feature<'_>,
-    positions: Range<usize>,
-    rows: &mut Vec<u32>,
-    outcome: &mut Outcome,
-) -> Option<(*const u8, usize)> {
-    if !feature.is_staged() {
-        return Some(feature.lookups.indices.low_halves());
-    }
-    if !stage(s, feature, positions.clone(), rows) {
-        outcome.lacking = Some(4 * positions.len());
-        return None;
-    }
-    Some((rows.as_ptr().wrapping_sub(positions.start).cast(), 4))
+fn skipped(feature: &Feature<'_>) -> u32 {
+    feature.lookups.padding.map_or(PRUNED, |padding| padding as u32)
 }
 
 /// Fills the start of `rows` with the row that each index at `positions` names, or with [`PRUNED`]
 /// if it is to be skipped. Returns whether there was memory for that.
-fn stage<S: RowOps>(
+pub(super) fn stage<S: Simd>(
     s: S,
     feature: &Feature<'_>,
     positions: Range<usize>,
@@ -42,27 +30,65 @@ fn stage<S: RowOps>(
     }
     rows.resize(rows.len().max(positions.len()), 0);
     enter!(s, || {
-        let (rows, skipped) = (&mut rows[..positions.len()], feature.lookups.skipped());
-        typed!(feature.lookups.indices, indices => {
-            for (row, &index) in rows.iter_mut().zip(&indices[positions]) {
+        let (rows, skipped) = (&mut rows[..positions.len()], skipped(feature));
+        typed!(feature.lookups.indices.slice(positions), indices => {
+            for (row, &index) in rows.iter_mut().zip(indices) {
                 *row = if wide(index) as u32 == skipped { PRUNED } else { wide(index) as u32 };
             }
         });
-        if let Some(map) = feature.map {
-            // The entries of a large map are as far apart as rows are.
-            const AHEAD: usize = 96;
-            let request =
-                |index: u32| s.prefetch::<true>(map.as_ptr().wrapping_add(index as usize).cast());
-            let requested = if size_of_val(map) > CACHED_BYTES { rows.len() } else { 0 };
-            rows[..requested.min(AHEAD)].iter().copied().for_each(request);
-            for at in 0..rows.len() {
-                if let Some(&later) = rows[..requested].get(at + AHEAD) {
-                    request(later);
-                }
-                let row = &mut rows[at];
-                *row = map.get(*row as usize).map_or(PRUNED, |&entry| unchecked_row(entry));
+        let Some(map) = feature.map else { return };
+        let request =
+            |index: u32| s.prefetch::<true>(map.as_ptr().wrapping_add(index as usize).cast());
+        let requested = if size_of_val(map) > LARGE_MAP { rows.len() } else { 0 };
+        rows[..requested.min(AHEAD)].iter().copied().for_each(request);
+        for at in 0..rows.len() {
+            if let Some(&later) = rows[..requested].get(at + AHEAD) {
+                request(later);
             }
+            rows[at] = map.get(rows[at] as usize).map_or(PRUNED, |&entry| payload(entry));
         }
-    },);
+    });
     true
+}
+
+/// Whether `copy` is in every place what the indices at `positions` name, through intact entries.
+pub(super) fn is_true<S: Simd>(
+    s: S,
+    feature: &Feature<'_>,
+    positions: Range<usize>,
+    copy: Ints<'_>,
+) -> bool {
+    let Ints::I32(copy) = copy else { return false };
+    enter!(s, || {
+        let (skipped, mut difference) = (skipped(feature), 0);
+        typed!(feature.lookups.indices.slice(positions), indices => match feature.map {
+            None => for (&index, &copy) in indices.iter().zip(copy) {
+                let index = wide(index) as u32;
+                difference |= copy as u32 ^ if index == skipped { PRUNED } else { index };
+            },
+            Some(map) => for (&index, &copy) in indices.iter().zip(copy) {
+                let (index, mut row) = (wide(index) as u32, PRUNED);
+                if let Some(&entry) = map.get(index as usize).filter(|_| index != skipped) {
+                    difference |= word::syndrome(s, word::seed(index).into(), entry) as u32;
+                    row = payload(entry);
+                } else if index != skipped {
+                    difference |= index ^ PRUNED;
+                }
+                difference |= copy as u32 ^ row;
+            },
+        });
+        difference == 0
+    })
+}
+
+/// Whether an index at `positions` leads through a corrupted entry of the map.
+#[cold]
+pub(super) fn meets_bad_entry(feature: &Feature<'_>, mut positions: Range<usize>) -> bool {
+    let Some(map) = feature.map else { return false };
+    positions.any(|position| {
+        let index = feature.lookups.indices.get(position).map_or(PRUNED, |index| index as u32);
+        let entry = map.get(index as usize).filter(|_| index != skipped(feature));
+        let rows = feature.plan.rows as usize;
+        entry.is_some_and(|&entry| word::mapped_row(index as usize, entry, rows).is_none())
+    })
 }

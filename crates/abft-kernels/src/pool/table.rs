@@ -1,9 +1,10 @@
 //! A view of a table, and the encoding of its rows.
 
-use super::format::{CHECK_BYTES, RowFormat, RowKind};
+use super::format::RowFormat;
+use super::plan::Plan;
 use super::word;
 use crate::FloatMode;
-use crate::error::{Error, at_least, holds_rows, within};
+use crate::error::{Error, at_least, within};
 use crate::kernels::{Kernels, vectorized};
 use crate::simd::Simd;
 use abft_core::row::RowCheck;
@@ -48,41 +49,12 @@ impl<'a> Table<'a> {
         Self { bytes, format, rows, stride, checks }
     }
 
-    /// The bytes and the check word of a row of a validated table.
-    #[inline(always)]
-    pub(super) fn row(&self, index: usize) -> (&'a [u8], [u8; CHECK_BYTES]) {
-        let (row, after) = self.bytes[index * self.stride..].split_at(self.format.row_bytes());
-        match self.checks {
-            Checks::Inline => (row, after.as_chunks().0[0]),
-            Checks::Beside(checks) => (row, checks[index]),
-        }
-    }
-
-    /// Whether both have the same sizes, and point at the same memory.
-    #[inline(always)]
-    pub(super) fn is_same(&self, other: &Self) -> bool {
-        let checks = |table: &Self| match table.checks {
-            Checks::Inline => std::ptr::null(),
-            Checks::Beside(checks) => checks.as_ptr(),
-        };
-        (self.bytes.as_ptr(), checks(self)) == (other.bytes.as_ptr(), checks(other))
-            && (self.format, self.rows, self.stride) == (other.format, other.rows, other.stride)
-    }
-
-    #[inline(always)]
-    pub(super) fn validate(&self) -> Result<RowKind, Error> {
-        let kind = self.format.validate()?;
-        within("the number of rows", self.rows, 0, u32::MAX as usize)?;
-        let inline = match self.checks {
-            Checks::Inline => CHECK_BYTES,
-            Checks::Beside(checks) => {
-                at_least("the number of row checks", checks.len(), self.rows)?;
-                0
-            }
-        };
-        let shape = (self.rows, self.format.len_as(kind) + inline);
-        holds_rows("the size of the table", self.bytes.len(), shape, self.stride)?;
-        Ok(kind)
+    /// Its plan and the check words beside it, if its slices are long enough.
+    pub(super) fn plan(&self) -> Result<(Plan, &'a [[u8; 8]]), Error> {
+        let beside = if let Checks::Beside(words) = self.checks { Some(words) } else { None };
+        let plan = Plan::new(self.format, (self.rows, self.stride), beside.is_some())?;
+        let words = beside.unwrap_or_default();
+        plan.fits(self.bytes, words).map(|()| (plan, words))
     }
 }
 
@@ -99,6 +71,17 @@ impl Kernels {
         (bytes, stride): (&[u8], usize),
         first: usize,
         mut each: impl FnMut(usize, &[u8], RowCheck),
+    ) -> Result<(), Error> {
+        self.encode_each(format, (bytes, stride), first, &mut each)
+    }
+
+    /// [`Self::encode_rows`], compiled once for all its callers.
+    fn encode_each(
+        self,
+        format: RowFormat,
+        (bytes, stride): (&[u8], usize),
+        first: usize,
+        each: &mut dyn FnMut(usize, &[u8], RowCheck),
     ) -> Result<(), Error> {
         let kind = format.validate()?;
         at_least("the row stride", stride, format.row_bytes())?;
@@ -128,22 +111,31 @@ impl Kernels {
         rows: Range<usize>,
         corrupted: &mut Vec<usize>,
     ) -> Result<(), Error> {
-        let (kind, format) = (table.validate()?, table.format);
+        let ((plan, words), format) = (table.plan()?, table.format);
         within("the end of the rows", rows.end, 0, table.rows)?;
-        vectorized!(self, s => {
-            for index in rows {
-                let (row, stored) = table.row(index);
-                // The sum of floats depends on whether subnormals are flushed, so it is not taken again.
-                let intact = if format.is_float() {
-                    word::matches(s, format, index as u32, row, stored)
-                } else {
-                    word::encode(s, (format, kind), index as u32, row) == stored
-                };
-                if !intact {
+        let stored = |index: usize| plan.row(table.bytes, words, index);
+        if format.is_float() {
+            // The sum of floats depends on whether subnormals are flushed, so it is not taken again.
+            vectorized!(self, s => for index in rows {
+                let (row, word) = stored(index);
+                if !word::matches(s, index as u32, row, word) {
                     corrupted.push(index);
                 }
-            }
-        });
+            });
+        } else if !rows.is_empty() {
+            let bytes =
+                rows.start * table.stride..(rows.end - 1) * table.stride + format.row_bytes();
+            self.encode_rows(
+                format,
+                (&table.bytes[bytes], table.stride),
+                rows.start,
+                |index, _, check| {
+                    if check.to_bytes() != stored(index).1 {
+                        corrupted.push(index);
+                    }
+                },
+            )?;
+        }
         Ok(())
     }
 }

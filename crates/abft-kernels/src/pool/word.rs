@@ -3,10 +3,16 @@
 //! The CRC starts at [`seed`], and goes over the codes or floats, the scale and bias, and the
 //! summary, as [`abft_core::row`] defines it. The summary of codes is their sum. That of floats is a
 //! [`FloatSum`].
+//!
+//! An entry of a pruning map is made in the same way: a row in place of the summary, and its CRC.
 
 use super::decode::{Decoder, with_decoder};
 use super::format::{Bits, CHECK_BYTES, RowFormat, RowKind};
-use crate::simd::{LANES, RowOps};
+use crate::isa::Scalar;
+use crate::simd::{LANES, RowOps, Simd};
+
+/// In place of a row, for an index that has none.
+pub const PRUNED: u32 = u32::MAX;
 
 /// The CRC register before the first byte of row `index`.
 #[inline(always)]
@@ -16,27 +22,41 @@ pub(super) fn seed(index: u32) -> u32 {
 
 /// The CRC register after the bytes of a row.
 #[inline(always)]
-fn row_crc<S: RowOps>(s: S, format: RowFormat, index: u32, row: &[u8]) -> u32 {
-    s.crc_bytes(s.crc_bytes(seed(index), &row[format.codes()]), &row[format.params()])
+fn row_crc<S: Simd>(s: S, index: u32, [values, params]: [&[u8]; 2]) -> u32 {
+    s.crc_bytes(s.crc_bytes(seed(index), values), params)
 }
 
 /// Continues a row's CRC over its check word. A CRC that goes on over its own right value ends at
 /// zero, so the result is zero for an intact row.
 #[inline(always)]
-pub(super) fn syndrome<S: RowOps>(s: S, row_crc: u64, word: [u8; CHECK_BYTES]) -> u64 {
+pub(super) fn syndrome<S: Simd>(s: S, row_crc: u64, word: [u8; CHECK_BYTES]) -> u64 {
     s.crc64(row_crc, u64::from_le_bytes(word))
 }
 
-/// Whether `row` is row `index`, by the CRC in `word`.
+/// Whether these values and parameters are those of row `index`, by the CRC in `word`.
 #[inline(always)]
-pub(super) fn matches<S: RowOps>(
-    s: S,
-    format: RowFormat,
-    index: u32,
-    row: &[u8],
-    word: [u8; CHECK_BYTES],
-) -> bool {
-    syndrome(s, row_crc(s, format, index, row).into(), word) == 0
+pub(super) fn matches<S: Simd>(s: S, index: u32, row: [&[u8]; 2], word: [u8; CHECK_BYTES]) -> bool {
+    syndrome(s, row_crc(s, index, row).into(), word) == 0
+}
+
+/// The entry of a pruning map that sends `index` to `row`.
+#[must_use]
+pub fn map_entry(index: usize, row: u32) -> [u8; 8] {
+    (u64::from(Scalar.crc32(seed(index as u32), row)) << 32 | u64::from(row)).to_le_bytes()
+}
+
+/// The summary in a check word or the row in a map entry, whether or not it is intact.
+#[inline(always)]
+pub(super) fn payload(word: [u8; 8]) -> u32 {
+    u64::from_le_bytes(word) as u32
+}
+
+/// The row of `index` in a table of `rows` rows, or [`PRUNED`], or `None` if its entry is corrupted.
+#[must_use]
+pub fn mapped_row(index: usize, entry: [u8; 8], rows: usize) -> Option<u32> {
+    let row = payload(entry);
+    let exists = row == PRUNED || (row as usize) < rows;
+    (matches(Scalar, index as u32, [&[]; 2], entry) && exists).then_some(row)
 }
 
 /// The check word of a row of this `kind`.
@@ -48,12 +68,12 @@ pub(super) fn encode<S: RowOps>(
     row: &[u8],
 ) -> [u8; CHECK_BYTES] {
     let values = &row[format.codes()];
-    let summary = with_decoder!(kind, D => if const { D::KIND.param_bytes() == 0 } {
+    let summary = with_decoder!(kind, D => if const { D::PARAM_BYTES == 0 } {
         FloatSum::of::<S, D>(s, values).0
     } else {
         sum_of_codes(format, values)
     });
-    let crc = s.crc32(row_crc(s, format, index, row), summary);
+    let crc = s.crc32(row_crc(s, index, [values, &row[format.params()]]), summary);
     (u64::from(crc) << 32 | u64::from(summary)).to_le_bytes()
 }
 

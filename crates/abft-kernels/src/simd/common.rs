@@ -22,6 +22,8 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// The same vectors without the extension that speeds up the product. Backends that have one
     /// base share the compiled code of everything else.
     type Base: Simd;
+    /// Whether it is its own base.
+    const IS_BASE: bool = true;
 
     /// How many `F` a loop can keep in registers, with some to spare for its operands.
     const RESIDENT: usize;
@@ -98,6 +100,12 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
         let (mut all, len) = ([0; N], bytes.len().min(N));
         copy_short(&mut all[..len], &bytes[..len]);
         all
+    }
+
+    /// Up to 16 `values`, continued with zeros.
+    #[inline(always)]
+    fn padded_floats(self, values: &[f32]) -> Self::F {
+        self.floats(self.load_bytes(&self.padded(bytemuck::cast_slice(values))))
     }
 
     /// Fills `out`, which is at most 64 bytes long, from the start of `a`.
@@ -215,6 +223,12 @@ pub(crate) fn opaque(x: usize) -> usize {
     std::hint::black_box(x)
 }
 
+/// [`opaque`] for a pointer.
+#[inline(always)]
+pub(crate) fn hidden(at: *const u8) -> *const u8 {
+    std::ptr::with_exposed_provenance(opaque(at.expose_provenance()))
+}
+
 /// Each of `bytes`, XORed with `flip`.
 #[inline(always)]
 pub(crate) fn flipped<const N: usize>(mut bytes: [u8; N], flip: u8) -> [u8; N] {
@@ -222,12 +236,6 @@ pub(crate) fn flipped<const N: usize>(mut bytes: [u8; N], flip: u8) -> [u8; N] {
         *byte ^= flip;
     }
     bytes
-}
-
-/// Up to 16 `values`, continued with zeros.
-#[inline(always)]
-pub(crate) fn padded_floats<S: Simd>(s: S, values: &[f32]) -> S::F {
-    s.floats(s.load_bytes(&s.padded(bytemuck::cast_slice(values))))
 }
 
 /// Defines methods of [`Simd`] whose bodies call intrinsics on values, not on pointers.

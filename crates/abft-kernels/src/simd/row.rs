@@ -20,7 +20,7 @@ pub(crate) trait RowOps: Simd {
     /// Sixteen 4-bit codes, each in the low bits of a lane, with anything above them. They come in
     /// an order that [`RowOps::order_nibbles`] undoes.
     fn nibbles(self, codes: u64) -> Self::I;
-    /// The value of the low four bits of each lane.
+    /// The values of the codes from [`RowOps::nibbles`].
     #[inline(always)]
     fn nibble_values(self, a: Self::I) -> Self::F {
         self.to_f32(self.and(a, self.splat(15)))
@@ -30,17 +30,17 @@ pub(crate) trait RowOps: Simd {
     fn order_nibbles(self, a: Self::F) -> Self::F {
         a
     }
-    /// What [`RowOps::twin_nibbles`] needs, if anything, hidden from the compiler.
+    /// What [`RowOps::twin_nibble_values`] needs, if anything, hidden from the compiler.
     #[inline(always)]
     fn nibble_pattern(self) -> Self::I {
         self.splat(0)
     }
-    /// As [`RowOps::nibbles`], with each code in another lane.
+    /// The values of the same codes, each in another lane. They are converted, and never looked up.
     #[inline(always)]
-    fn twin_nibbles(self, codes: u64, _pattern: Self::I) -> Self::I {
-        self.mirror(self.nibbles(codes))
+    fn twin_nibble_values(self, codes: u64, _pattern: Self::I) -> Self::F {
+        self.to_f32(self.and(self.mirror(self.nibbles(codes)), self.splat(15)))
     }
-    /// Puts lanes that came from [`RowOps::twin_nibbles`] into the mirrored order of the codes.
+    /// Puts lanes that came from [`RowOps::twin_nibble_values`] into the mirrored order of the codes.
     #[inline(always)]
     fn order_twin_nibbles(self, a: Self::F) -> Self::F {
         a

@@ -1,13 +1,12 @@
 //! A call on any number of tables: validate, pool, check the arguments again, recover.
 
-use super::EmbeddingBag;
-use crate::error::invalid;
+use super::{Bags, EmbeddingBag};
 use crate::matrix::place;
 use crate::recovery::{Hits, again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
 use abft_kernels::Kernels;
 use abft_kernels::pool::plumbing::{
-    Arrangement, Batch, Division, Feature, Hit, Lookups, Scaling, with_features,
+    Arrangement, Batch, Division, Feature, Hit, Scaling, Span, with_features,
 };
 use abft_kernels::pool::{self, Destination};
 use half::{bf16, f16};
@@ -36,8 +35,21 @@ macro_rules! floats {
 }
 floats!(f32 => F32, f16 => F16, bf16 => Bf16);
 
-/// Some bags, and their table.
-pub(super) type Part<'a> = (&'a EmbeddingBag<'a>, Lookups<'a>);
+/// Some of the caller's bags, and their table.
+#[derive(Clone, Copy)]
+pub(super) struct Part<'a> {
+    pub(super) table: &'a EmbeddingBag<'a>,
+    pub(super) bags: &'a Bags<'a>,
+    pub(super) span: Span,
+}
+
+/// A part, with the place of its first output and the row of that.
+#[derive(Clone, Copy)]
+struct Placed<'a> {
+    part: Part<'a>,
+    origin: usize,
+    row: usize,
+}
 
 /// A call whose output has been validated.
 pub(super) struct Call<'o, T, P> {
@@ -59,8 +71,8 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         with_features(|features| {
             let (mut verdict, mut digests, mut strict) = (Verdict::Clean, false, false);
             let (mut kernels, mut mixed) = (None::<Kernels>, false);
-            for (table, lookups) in (self.parts)() {
-                features.push(table.feature(lookups));
+            for part @ Part { table, .. } in (self.parts)() {
+                features.push(part.feature());
                 if table.options.check == Check::Off {
                     verdict = Verdict::Unchecked;
                 }
@@ -69,28 +81,23 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
                 mixed |= kernels.get_or_insert(table.kernels).backend() != table.backend();
             }
             let Some(kernels) = kernels else { return Ok(verdict) };
-            let batch = Batch { features, arrangement: self.arrangement };
             let before = digests.then(|| self.digest());
-            if !batch.is_valid(kernels) {
-                explain()?;
-                // This is reported as a fault once a second call does not repeat it.
-                return Err(invalid!(
-                    Index,
-                    "the bags were refused, though nothing is wrong with them"
-                ));
-            }
+            let batch = match Batch::new(kernels, features, self.arrangement) {
+                Ok(batch) => batch,
+                // Without an explanation, this is reported as a fault once a second call does not repeat it.
+                Err(error) => return explain().and(Err(error.into())),
+            };
             let mut hits = if mixed {
                 self.pool_one_by_one()?
             } else {
-                batch.run(kernels, T::destination(self.out), self.stride)?
+                batch.run(T::destination(self.out), self.stride)?
             };
 
             // The features are copies of the arguments, so they are checked after their use.
-            if features.iter().any(|feature| feature.check != pool::Check::Off) {
-                let mut used = features.iter();
-                let same = black_box(&self.parts)().all(|(table, lookups)| {
-                    used.next().is_some_and(|it| it.is_same(&table.feature(lookups)))
-                });
+            if batch.features().iter().any(|feature| feature.check != pool::Check::Off) {
+                let mut used = batch.features().iter();
+                let same = black_box(&self.parts)()
+                    .all(|part| used.next().is_some_and(|it| it.is_same(&part.feature())));
                 if !same || used.next().is_some() {
                     hits = batch.with_all_checked_bags(hits);
                 }
@@ -103,12 +110,16 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     }
 
     /// A digest of the indices, offsets and weights of the parts whose options ask for one, and of
-    /// where the output is.
+    /// where the output is. Parts that share their arrays are digested together.
     fn digest(&self) -> u32 {
-        let mut digest = place(self.out, self.stride);
-        for (table, lookups) in (self.parts)().filter(|(table, _)| table.options.digests_input()) {
+        let (mut digest, mut last) = (place(self.out, self.stride), std::ptr::null());
+        for Part { table, bags, .. } in (self.parts)() {
+            if !table.options.digests_input() || std::mem::replace(&mut last, bags) == bags {
+                continue;
+            }
+            let lookups = &bags.lookups;
             let division = match &lookups.division {
-                Division::Ends { ends: by, .. } | Division::Lengths(by) => by.bytes(),
+                Division::Offsets(by) | Division::Lengths(by) => by.bytes(),
                 Division::Singles => &[],
             };
             let mean = matches!(lookups.scaling, Scaling::Mean);
@@ -121,15 +132,14 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         digest
     }
 
-    /// Each part, with the place of its first output and the row of that.
-    fn placed(&self) -> impl Iterator<Item = (Part<'a>, usize, usize)> + use<'a, T, P, I> {
+    fn placed(&self) -> impl Iterator<Item = Placed<'a>> + use<'a, T, P, I> {
         let (arrangement, stride, mut origin, mut row) = (self.arrangement, self.stride, 0, 0);
-        let locate = move |part @ (table, lookups): Part<'a>| {
-            let placed = (part, origin, row);
+        let locate = move |part: Part<'a>| {
+            let placed = Placed { part, origin, row };
             match arrangement {
-                Arrangement::SideBySide => origin += table.format().dim,
+                Arrangement::SideBySide => origin += part.table.format().dim,
                 Arrangement::Stacked => {
-                    row += lookups.count;
+                    row += part.span.count;
                     origin = row.saturating_mul(stride);
                 }
             }
@@ -142,9 +152,9 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     #[cold]
     fn pool_one_by_one(&mut self) -> Result<Vec<Hit>, Error> {
         let mut all = Vec::new();
-        for (feature, ((table, lookups), origin, _)) in self.placed().enumerate() {
+        for (feature, Placed { part, origin, .. }) in self.placed().enumerate() {
             let out = self.out.get_mut(origin..).unwrap_or_default();
-            let hits = table.pool(table.feature(lookups), out, self.stride)?;
+            let hits = part.table.pool(part.feature(), out, self.stride)?;
             all.extend(hits.into_iter().map(|hit| Hit { feature, ..hit }));
         }
         Ok(all)
@@ -161,28 +171,29 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         let (hit, spared): (Vec<_>, Vec<_>) =
             (0..placed.len()).partition(|&at| !first[at].is_empty());
         for position in hit.into_iter().chain(spared) {
-            let (part @ (table, lookups), origin, _) = placed[position];
+            let Placed { part, origin, .. } = placed[position];
             let out = self.out.get_mut(origin..).unwrap_or_default();
-            let mut retry = Retry { part, rest: (0, lookups), out, stride: self.stride };
+            let mut retry = Retry { part, rest: part.span, out, stride: self.stride };
             let attempt = &mut |bags| retry.attempt(bags);
             if first[position].is_empty() && results.iter().any(|(_, result)| Result::is_ok(result))
             {
                 // As in `recover`: a store to a wrong address may have spoiled another table's outputs.
-                first[position] = again(std::iter::once(0..lookups.count), attempt);
+                first[position] = again(std::iter::once(0..part.span.count), attempt);
             }
             if !first[position].is_empty() {
-                let (operator, on_fault) = (Operator::EmbeddingBag, table.options.on_fault);
+                let (operator, on_fault) = (Operator::EmbeddingBag, part.table.options.on_fault);
                 results.push((
                     position,
-                    recover(operator, on_fault, lookups.count, &first[position], attempt),
+                    recover(operator, on_fault, part.span.count, &first[position], attempt),
                 ));
             }
         }
         if digest.is_some_and(|digest| digest != self.digest()) || results.is_empty() {
-            let guarded = |position: &usize| placed[*position].0.0.options.digests_input();
+            let guarded = |position: &usize| placed[*position].part.table.options.digests_input();
             results.retain(|(position, _)| !guarded(position));
-            let changed =
-                |position: usize| changed_input(Operator::EmbeddingBag, placed[position].0.1.count);
+            let changed = |position: usize| {
+                changed_input(Operator::EmbeddingBag, placed[position].part.span.count)
+            };
             results.extend(
                 (0..placed.len())
                     .filter(guarded)
@@ -193,8 +204,8 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         results.sort_by_key(|(position, result)| (result.is_ok(), *position));
         let recovered = results.iter().all(|(_, result)| result.is_ok());
         let mut faults = results.into_iter().map(|(position, result)| {
-            let ((table, lookups), _, first_row) = placed[position];
-            let mut fault = result.unwrap_or_else(|fault| table.with_stored_rows(lookups, fault));
+            let Placed { part, row: first_row, .. } = placed[position];
+            let mut fault = result.unwrap_or_else(|fault| part.with_stored_rows(fault));
             fault.rows.iter_mut().for_each(|row| *row += first_row);
             Fault { table: Some(position), ..fault }
         });
@@ -207,21 +218,22 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
 /// Further attempts at the bags of one part.
 struct Retry<'a, 'o, T> {
     part: Part<'a>,
-    /// The bags after the last attempt, and the number of the first. Finding a bag can take a sum
-    /// over the lengths before it, so each attempt goes on from here.
-    rest: (usize, Lookups<'a>),
+    /// The bags after the last attempt. Finding a bag can take a sum over the lengths before it, so
+    /// each attempt goes on from here.
+    rest: Span,
     out: &'o mut [T],
     stride: usize,
 }
 
 impl<T: Float> Retry<'_, '_, T> {
     fn attempt(&mut self, bags: Range<usize>) -> Result<Hits, Error> {
-        let (table, all) = self.part;
-        let (first, rest) = if bags.start < self.rest.0 { (0, all) } else { self.rest };
-        let (own, rest) = rest.split_at(bags.start - first).1.split_at(bags.len());
-        self.rest = (bags.end, rest);
+        let Part { table, bags: Bags { lookups, .. }, span: all } = self.part;
+        let first = all.first + bags.start;
+        let rest = if first < self.rest.first { all } else { self.rest };
+        let (span, rest) = lookups.split(lookups.split(rest, first - rest.first).1, bags.len());
+        self.rest = rest;
         #[cfg_attr(not(feature = "inject"), expect(unused_mut))]
-        let mut feature = table.feature(own);
+        let mut feature = Part { span, ..self.part }.feature();
         #[cfg(feature = "inject")]
         {
             feature.hook = table.hook.as_ref().map(|hook| (hook, bags.start));
@@ -247,28 +259,8 @@ fn cause(cause: pool::Cause) -> Cause {
 impl EmbeddingBag<'_> {
     /// Whether the index −1 is a pruned row among these bags.
     #[inline(always)]
-    pub(super) fn allows_pruned(&self, lookups: &Lookups<'_>) -> bool {
-        lookups.allows_pruned || self.rows.format.layout == RowLayout::Tbe
-    }
-
-    /// Bags of this table, as the kernels take them.
-    #[inline(always)]
-    fn feature<'a>(&'a self, lookups: Lookups<'a>) -> Feature<'a> {
-        let lookups = Lookups { allows_pruned: self.allows_pruned(&lookups), ..lookups };
-        let mut feature = Feature::new(self.rows.table(), lookups);
-        feature.map = self.pruning.as_ref().map(|map| map.entries.as_slice());
-        feature.prefetch = self.options.prefetch;
-        feature.check = match self.options.check {
-            Check::Off => pool::Check::Off,
-            Check::Paper => pool::Check::Paper(self.options.paper_bound),
-            Check::Default => pool::Check::Full,
-            Check::Strict => pool::Check::Strict,
-        };
-        #[cfg(feature = "inject")]
-        {
-            feature.hook = self.hook.as_ref().map(|hook| (hook, 0));
-        }
-        feature
+    pub(super) fn allows_pruned(&self, bags: &Bags<'_>) -> bool {
+        bags.pruned || self.rows.format.layout == RowLayout::Tbe
     }
 
     /// Pools one feature on this table's backend.
@@ -278,29 +270,61 @@ impl EmbeddingBag<'_> {
         out: &mut [T],
         stride: usize,
     ) -> Result<Vec<Hit>, Error> {
-        let batch = Batch { features: &[feature], arrangement: Arrangement::Stacked };
-        Ok(batch.run(self.kernels, T::destination(out), stride)?)
+        let mut features = [feature];
+        Ok(Batch::new(self.kernels, &mut features, Arrangement::Stacked)?
+            .run(T::destination(out), stride)?)
+    }
+}
+
+impl<'a> Part<'a> {
+    /// All of `bags`.
+    #[inline(always)]
+    pub(super) fn whole(table: &'a EmbeddingBag<'a>, bags: &'a Bags<'a>) -> Self {
+        Self { table, bags, span: bags.lookups.all() }
+    }
+
+    /// The same as the kernels take it.
+    #[inline(always)]
+    fn feature(self) -> Feature<'a> {
+        let Self { table, bags, span } = self;
+        let mut feature = Feature::new(&table.plan, table.rows.slices(), &bags.lookups, span);
+        feature.allows_pruned = table.allows_pruned(bags);
+        feature.map = table.pruning.as_ref().map(|map| map.entries.as_slice());
+        feature.prefetch = table.options.prefetch;
+        feature.check = match table.options.check {
+            Check::Off => pool::Check::Off,
+            Check::Paper => pool::Check::Paper(table.options.paper_bound),
+            Check::Default => pool::Check::Full,
+            Check::Strict => pool::Check::Strict,
+        };
+        #[cfg(feature = "inject")]
+        {
+            feature.hook = table.hook.as_ref().map(|hook| (hook, 0));
+        }
+        feature
     }
 
     /// Verifies every row of the bags hit, to name those that are corrupted in memory.
-    fn with_stored_rows(&self, mut lookups: Lookups<'_>, mut fault: Fault) -> Fault {
-        let (mut read, mut next) = (Vec::new(), 0);
+    fn with_stored_rows(self, mut fault: Fault) -> Fault {
+        let Self { table, bags: Bags { lookups, .. }, span: all } = self;
+        let (mut read, mut rest) = (Vec::new(), all);
         for &bag in &fault.rows {
             let own;
-            (own, lookups) = lookups.split_at(bag - next).1.split_at(1);
-            next = bag + 1;
-            let indices = (0..).map_while(|at| own.indices.get(at));
+            (own, rest) = lookups.split(lookups.split(rest, all.first + bag - rest.first).1, 1);
+            let indices = own.positions().map_while(|at| lookups.indices.get(at));
             let indices = indices.filter_map(|index| usize::try_from(index).ok());
-            read.extend(indices.filter(|&index| Some(index) != own.padding).filter_map(|index| {
-                let Some(map) = &self.pruning else { return Some(index) };
-                Some(map.row(index, self.rows())? as usize)
-            }));
+            read.extend(indices.filter(|&index| Some(index) != lookups.padding).filter_map(
+                |index| {
+                    let Some(map) = &table.pruning else { return Some(index) };
+                    Some(map.row(index, table.rows())? as usize)
+                },
+            ));
         }
-        read.retain(|&row| row < self.rows());
+        read.retain(|&row| row < table.rows());
         read.sort_unstable();
         read.dedup();
         let corrupted =
-            |row: usize| self.rows.corrupted(self.kernels, row..row + 1).unwrap_or_default();
+            |row: usize| table.rows.corrupted(table.kernels, row..row + 1).unwrap_or_default();
         fault.stored_rows = read.into_iter().flat_map(corrupted).collect();
         fault
     }

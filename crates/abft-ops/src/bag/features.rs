@@ -4,7 +4,7 @@ use super::call::Part;
 use super::{Bags, EmbeddingBag, validate};
 use crate::Error;
 use crate::error::{ensure, invalid};
-use abft_kernels::pool::plumbing::{Arrangement, Division, Lookups};
+use abft_kernels::pool::plumbing::{Arrangement, Division, Lookups, Span};
 use std::ops::Range;
 
 /// The bags of F features for B requests, for [`EmbeddingBag::run_batched`].
@@ -73,33 +73,47 @@ impl<'a> Features<'a> {
             );
             width = if self.pooled { width.saturating_add(dim) } else { dim };
         }
-        let len = self.bags.indices.len();
-        let weighted = self.bags.weights.is_none_or(|weights| weights.len() == len);
-        if !(self.pooled && features > 0 && weighted && self.bags.starts_at_zero()) {
+        let len = self.bags.lookups.indices.len();
+        if !self.pooled || features == 0 {
             validate::division(&self.bags)?;
         }
         Ok((if self.pooled { bags / features.max(1) } else { len }, width))
     }
 
-    /// The bags of each feature, once [`Features::shape`] has passed.
+    /// One bag for each index, if the features are not pooled.
+    #[inline]
+    pub(super) fn unpooled(&self) -> Option<Bags<'a>> {
+        let (all, division) = (self.bags.lookups, Division::Singles);
+        let lookups = Lookups { division, count: all.indices.len(), ..all };
+        (!self.pooled).then_some(Bags { lookups, ..self.bags })
+    }
+
+    /// The bags of each feature, once [`Features::shape`] has passed. Without pooling, they are parts
+    /// of `unpooled`.
     #[inline]
     pub(super) fn parts<'t>(
         &'t self,
         tables: &'t [&'t EmbeddingBag<'t>],
+        unpooled: Option<&'t Bags<'t>>,
     ) -> impl Iterator<Item = Part<'t>> {
-        let (count, rest) = (self.len(tables), self.bags.lookups());
-        Parts { features: self, tables, left: 0..count, each: rest.count / count.max(1), rest }
+        let (count, rest) = (self.len(tables), self.bags.lookups.all());
+        Parts {
+            features: self,
+            tables,
+            unpooled,
+            left: 0..count,
+            each: rest.count / count.max(1),
+            rest,
+        }
     }
 
     /// Names the first index, offset or length that is out of range.
     #[cold]
     pub(super) fn validate(&self, tables: &[&EmbeddingBag<'_>]) -> Result<(), Error> {
         validate::division(&self.bags)?;
-        let mut first = 0;
-        for (feature, (table, lookups)) in self.parts(tables).enumerate() {
-            let checked = validate::indices(table, &lookups, first);
+        for (feature, part) in self.parts(tables, None).enumerate() {
+            let checked = validate::indices(part.table, part.bags, part.span);
             checked.map_err(|error| error.within(format_args!("feature {feature}")))?;
-            first += lookups.indices.len();
         }
         Ok(())
     }
@@ -110,10 +124,11 @@ impl<'a> Features<'a> {
 struct Parts<'t> {
     features: &'t Features<'t>,
     tables: &'t [&'t EmbeddingBag<'t>],
+    unpooled: Option<&'t Bags<'t>>,
     /// The features that are still to come, the number of bags of each, and those bags.
     left: Range<usize>,
     each: usize,
-    rest: Lookups<'t>,
+    rest: Span,
 }
 
 impl<'t> Iterator for Parts<'t> {
@@ -122,9 +137,14 @@ impl<'t> Iterator for Parts<'t> {
     #[inline(always)]
     fn next(&mut self) -> Option<Part<'t>> {
         let table = self.tables[self.features.table(self.left.next()?)];
-        let (own, rest) = self.rest.split_at(self.each);
+        let bags = &self.features.bags;
+        let (span, rest) = bags.lookups.split(self.rest, self.each);
         self.rest = rest;
-        let unpooled = Lookups { division: Division::Singles, count: own.indices.len(), ..own };
-        Some((table, if self.features.pooled { own } else { unpooled }))
+        let singles = Span { first: span.start, count: span.positions().len(), ..span };
+        Some(self.unpooled.map_or(Part { table, bags, span }, |bags| Part {
+            table,
+            bags,
+            span: singles,
+        }))
     }
 }

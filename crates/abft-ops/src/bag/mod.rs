@@ -20,6 +20,7 @@ pub use quantize::quantize_rows;
 
 use crate::{Backend, Error, Options, RowFormat};
 use abft_kernels::Kernels;
+use abft_kernels::pool::plumbing::Plan;
 
 /// A table of quantized or float rows, each under a check word, that pools bags of rows.
 ///
@@ -41,6 +42,7 @@ use abft_kernels::Kernels;
 #[derive(Debug)]
 pub struct EmbeddingBag<'a> {
     pub(crate) rows: rows::Rows<'a>,
+    pub(crate) plan: Plan,
     pub(crate) pruning: Option<pruning::PruningMap>,
     pub(crate) kernels: Kernels,
     options: Options,
@@ -68,6 +70,7 @@ impl<'a> EmbeddingBag<'a> {
         options: Options,
     ) -> Result<Self, Error> {
         Ok(Self {
+            plan: Plan::new(rows.format, (rows.count, rows.stride), rows.beside.is_some())?,
             rows,
             pruning,
             kernels: options.kernels()?,

@@ -99,14 +99,17 @@ impl<'a> Rows<'a> {
         Ok(Self::inline(Memory::Owned(buffer), 0, format, count))
     }
 
+    /// The bytes from row 0 on, and the check words if they lie beside them. An owner whose bytes
+    /// have shrunk gets an error from the kernels.
     #[inline(always)]
+    pub(super) fn slices(&self) -> (&[u8], &[[u8; CHECK_BYTES]]) {
+        let words = self.beside.as_ref().map_or(&[][..], |words| words.bytes().as_chunks().0);
+        (self.memory.bytes().get(self.start..).unwrap_or_default(), words)
+    }
+
     pub(crate) fn table(&self) -> Table<'_> {
-        let checks = match &self.beside {
-            Some(checks) => Checks::Beside(checks.bytes().as_chunks().0),
-            None => Checks::Inline,
-        };
-        // An owner whose bytes have shrunk gets an error from the kernels.
-        let bytes = self.memory.bytes().get(self.start..).unwrap_or_default();
+        let (bytes, words) = self.slices();
+        let checks = if self.beside.is_some() { Checks::Beside(words) } else { Checks::Inline };
         Table::new(bytes, self.format, (self.count, self.stride), checks)
     }
 

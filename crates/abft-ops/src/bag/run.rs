@@ -1,6 +1,6 @@
 //! The three ways to call tables: one, many with bags of their own, and many with bags in one batch.
 
-use super::call::{Call, Float};
+use super::call::{Call, Float, Part};
 use super::{Bags, EmbeddingBag, Features, validate};
 use crate::error::ensure;
 use crate::matrix::stride_of;
@@ -26,7 +26,7 @@ impl EmbeddingBag<'_> {
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
         let mut out = out.into();
-        let intact = || self.rows.sizes_are_intact();
+        let intact = || self.is_intact();
         let attempt = || {
             let (bags, out) = black_box((&bags, &mut out));
             let stride = stride_of(
@@ -35,10 +35,7 @@ impl EmbeddingBag<'_> {
                 (bags.count(), self.format().dim),
                 out.stride,
             )?;
-            if !bags.starts_at_zero() {
-                self.validate(bags)?;
-            }
-            let (parts, arrangement) = (|| once((self, bags.lookups())), Arrangement::SideBySide);
+            let (parts, arrangement) = (|| once(Part::whole(self, bags)), Arrangement::SideBySide);
             Call { parts, arrangement, out: out.values, stride }.run(|| self.validate(bags))
         };
         let call =
@@ -74,7 +71,7 @@ impl EmbeddingBag<'_> {
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
         let (mut out, count) = (out.into(), || lookups.first().map_or(0, |(_, bags)| bags.count()));
-        let intact = || lookups.iter().all(|(table, _)| table.rows.sizes_are_intact());
+        let intact = || lookups.iter().all(|(table, _)| table.is_intact());
         with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
             let ((lookups, out), count, mut width) =
                 (black_box((lookups, &mut out)), count(), 0_usize);
@@ -92,13 +89,10 @@ impl EmbeddingBag<'_> {
                     Shape,
                     "table {position} has {own} bags, but table 0 has {count}"
                 );
-                if !bags.starts_at_zero() {
-                    explain()?;
-                }
                 width = width.saturating_add(table.format().dim);
             }
             let stride = stride_of("the output", out.values.len(), (count, width), out.stride)?;
-            let parts = || lookups.iter().map(|(table, bags)| (*table, bags.lookups()));
+            let parts = || lookups.iter().map(|(table, bags)| Part::whole(table, bags));
             Call { parts, arrangement: Arrangement::SideBySide, out: out.values, stride }
                 .run(explain)
         })
@@ -132,20 +126,26 @@ impl EmbeddingBag<'_> {
     ) -> Result<Verdict, Error> {
         let mut out = out.into();
         let count = || features.shape(tables).map_or(0, |(rows, _)| rows);
-        let intact = || tables.iter().all(|table| table.rows.sizes_are_intact());
+        let intact = || tables.iter().all(|table| table.is_intact());
         with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
             let (tables, features, out) = black_box((tables, &features, &mut out));
             let stride =
                 stride_of("the output", out.values.len(), features.shape(tables)?, out.stride)?;
-            let (parts, arrangement) = (|| features.parts(tables), features.arrangement());
+            let (unpooled, arrangement) = (features.unpooled(), features.arrangement());
+            let parts = || features.parts(tables, unpooled.as_ref());
             Call { parts, arrangement, out: out.values, stride }.run(|| features.validate(tables))
         })
+    }
+
+    /// Whether the stored values that validation relies on are those that it was made with.
+    fn is_intact(&self) -> bool {
+        self.rows.sizes_are_intact() && self.plan.is_intact()
     }
 
     /// Names the first index, offset or length of `bags` that is out of range.
     #[cold]
     fn validate(&self, bags: &Bags<'_>) -> Result<(), Error> {
         validate::division(bags)?;
-        validate::indices(self, &bags.lookups(), 0)
+        validate::indices(self, bags, bags.lookups.all())
     }
 }

@@ -1,11 +1,11 @@
 //! Naming what is wrong with some bags. The kernels only say, quickly, whether anything is.
 
 use super::EmbeddingBag;
-use super::bags::{Bags, Division};
+use super::bags::Bags;
 use crate::Error;
 use crate::error::ensure;
 use crate::matrix::one_each;
-use abft_kernels::pool::plumbing::{Ints, Lookups};
+use abft_kernels::pool::plumbing::{Division, Ints, Span};
 
 fn each(values: Ints<'_>) -> impl Iterator<Item = (usize, i64)> {
     (0..).map_while(move |at| Some((at, values.get(at)?)))
@@ -13,7 +13,7 @@ fn each(values: Ints<'_>) -> impl Iterator<Item = (usize, i64)> {
 
 /// Checks that the bags take all indices in order, and that each index has its weight.
 pub(super) fn division(bags: &Bags<'_>) -> Result<(), Error> {
-    let len = bags.indices.len();
+    let (bags, len) = (&bags.lookups, bags.lookups.indices.len());
     one_each("weights", bags.weights.map_or(len, <[_]>::len), len, "indices")?;
     match bags.division {
         Division::Singles => {}
@@ -31,7 +31,7 @@ pub(super) fn division(bags: &Bags<'_>) -> Result<(), Error> {
                 "the lengths add up to {total}, but there are {len} indices"
             );
         }
-        Division::Offsets(given) | Division::Starts(given) => {
+        Division::Offsets(given) => {
             let mut previous = 0;
             for (at, offset) in each(given) {
                 ensure!(at > 0 || offset == 0, Offsets, "offsets[0] is {offset}, not 0");
@@ -52,7 +52,7 @@ pub(super) fn division(bags: &Bags<'_>) -> Result<(), Error> {
                 Offsets,
                 "there are {len} indices, but no offsets"
             );
-            let (count, open) = (bags.count(), matches!(bags.division, Division::Starts(_)));
+            let (count, open) = (bags.count, bags.count == given.len());
             ensure!(
                 open || previous == len as i64,
                 Offsets,
@@ -63,20 +63,16 @@ pub(super) fn division(bags: &Bags<'_>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Checks that `table` has each index of `lookups`, whose first is at `first` among the caller's.
-pub(super) fn indices(
-    table: &EmbeddingBag<'_>,
-    lookups: &Lookups<'_>,
-    first: usize,
-) -> Result<(), Error> {
+/// Checks that `table` has each index of `span`.
+pub(super) fn indices(table: &EmbeddingBag<'_>, bags: &Bags<'_>, span: Span) -> Result<(), Error> {
     let limit = table.pruning.as_ref().map_or(table.rows(), |map| map.entries.len());
-    if let Some(padding) = lookups.padding {
+    if let Some(padding) = bags.lookups.padding {
         ensure!(padding < limit, Index, "padding_idx is {padding}, outside 0..{limit}");
     }
-    let lowest = -i64::from(table.allows_pruned(lookups));
-    for (at, index) in each(lookups.indices) {
+    let lowest = -i64::from(table.allows_pruned(bags));
+    for (at, index) in span.positions().map_while(|at| Some((at, bags.lookups.indices.get(at)?))) {
         let exists = (lowest..limit as i64).contains(&index);
-        ensure!(exists, Index, "indices[{}] is {index}, outside 0..{limit}", first + at);
+        ensure!(exists, Index, "indices[{at}] is {index}, outside 0..{limit}");
     }
     Ok(())
 }

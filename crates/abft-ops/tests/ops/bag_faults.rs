@@ -283,3 +283,50 @@ fn a_row_of_another_table_at_the_same_index_passes() {
     inject::table_bytes(&mut first).unwrap().copy_from_slice(stored);
     assert_eq!(run(&first, Bags::lookup(&[2])).unwrap(), Verdict::Clean);
 }
+
+/// The rule of `docs/checks.md`, on both sides of it.
+#[test]
+fn the_lowest_bit_is_seen_if_all_bags_have_one_row_whatever_the_batch_and_the_threads() {
+    let team = |_, work: &(dyn Fn() + Sync)| {
+        std::thread::scope(|scope| drop([scope.spawn(work), scope.spawn(work)]));
+    };
+    let codes = [16, 19, 64, 128]
+        .map(|dim| [RowFormat::fused(Bits::Eight, dim), RowFormat::tbe(Bits::Four, dim)]);
+    let others = [RowFormat::fused(Bits::Two, 32), RowFormat::f16(64)];
+    for options in backends() {
+        for format in codes.into_iter().flatten().chain(others) {
+            let mut table = table(options, format);
+            inject::hook_table(&mut table, changing(0, usize::MAX, f32::next_up));
+            for count in [1, 8, 9, 3000] {
+                let (indices, mut lengths) = (vec![3; count + 2], vec![1; count]);
+                let bags = Bags::with_lengths(&indices[..count], &lengths);
+                let found = abft_ops::with_threads(2, team, || fault(run(&table, bags)));
+                assert_eq!((found.cause, found.rows), (Cause::Pooling, vec![0]));
+                let narrow = table.run(bags, &mut vec![abft_ops::bf16::ZERO; count * format.dim]);
+                assert_eq!(fault(narrow).rows, [0]);
+
+                lengths.push(2);
+                let mixed = || run(&table, Bags::with_lengths(&indices, &lengths));
+                assert_eq!(abft_ops::with_threads(2, team, mixed).unwrap(), Verdict::Clean);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_nan_in_one_output_excuses_no_other() {
+    let mut values = [1.0; 32];
+    (values[5], values[21]) = (f32::NAN, -f32::NAN);
+    let bytes = Vec::from_iter(values.into_iter().flat_map(f32::to_le_bytes));
+    for options in backends() {
+        let builder =
+            EmbeddingBag::builder(RowFormat::f32(16)).options(options.check(Check::Strict));
+        let mut table = builder.copy(&bytes).unwrap();
+        for bags in [Bags::lookup(&[0, 1]), Bags::with_lengths(&[0, 1, 1, 0], &[2, 2])] {
+            inject::hook_table(&mut table, None);
+            assert_eq!(run(&table, bags).unwrap(), Verdict::Clean);
+            inject::hook_table(&mut table, changing(1, 1, f32::next_up));
+            assert_eq!(fault(run(&table, bags)).rows, [1]);
+        }
+    }
+}

@@ -256,3 +256,45 @@ fn an_index_offset_or_weight_that_flips_after_its_use_is_caught_and_not_retried(
         }
     }
 }
+
+#[test]
+fn an_index_that_leaves_the_table_after_its_validation_is_caught() {
+    for options in backends() {
+        for (check, length) in [(Check::Default, 1), (Check::Default, 2), (Check::Strict, 2)] {
+            let (mut table, mut indices) = table_and_indices(options.check(check));
+            inject::hook_table(&mut table, flipping_once(address(&mut indices[399]) + 2));
+            let lengths = vec![length; 400 / length as usize];
+            let mut out = vec![0.0_f32; 16 * lengths.len()];
+            let found =
+                fault(table.run(Bags::with_lengths::<_, i32>(&indices, &lengths), &mut out));
+            let cause = if check == Check::Strict { Cause::Arguments } else { Cause::Bookkeeping };
+            assert_eq!((found.cause, found.rows.last()), (cause, Some(&(lengths.len() - 1))));
+        }
+    }
+}
+
+#[test]
+fn a_flip_in_the_plan_of_a_table_is_caught_before_and_after_its_use() {
+    /// A plan has this many bytes. It starts with the strides of the rows and of their check words,
+    /// and with the size of the table.
+    const PLAN: usize = 56;
+    const START: [u64; 3] = [32, 32, 3200];
+    for options in backends() {
+        let (mut table, indices) = table_and_indices(options);
+        let (bags, mut out) = (Bags::lookup(&indices[..4]), [0.0_f32; 64]);
+        let first = address(&mut table);
+        let plan = (first..=first + size_of_val(&table) - PLAN).step_by(8).find(|&at| {
+            // SAFETY: these are aligned words inside the table, and no call is running.
+            unsafe { std::ptr::with_exposed_provenance::<[u64; 3]>(at).read_volatile() == START }
+        });
+        let plan = plan.unwrap();
+        for byte in plan..plan + PLAN {
+            flip(byte);
+            assert_eq!(fault(table.run(bags, &mut out)).cause, Cause::Parameters);
+            flip(byte);
+        }
+        assert_eq!(table.run(bags, &mut out).unwrap(), Verdict::Clean);
+        inject::hook_table(&mut table, flipping_once(plan + PLAN - 1));
+        assert_eq!(fault(table.run(bags, &mut out)).cause, Cause::Bookkeeping);
+    }
+}

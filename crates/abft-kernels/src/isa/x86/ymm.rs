@@ -117,6 +117,7 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     type F = F;
     type Base = Ymm<false>;
 
+    const IS_BASE: bool = !VNNI;
     const RESIDENT: usize = 4;
 
     #[inline(always)]
@@ -128,6 +129,23 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     fn enter<T: Trampolines, R>(self, f: impl FnOnce() -> R) -> R {
         // SAFETY: only `detect` makes a token, and it found each of these features.
         unsafe { T::avx2(f) }
+    }
+
+    /// A copy through memory would stall the load that follows it.
+    #[inline(always)]
+    fn padded_floats(self, values: &[f32]) -> F {
+        // An empty slice may point at an unmapped page, where even a masked load is slow.
+        if values.is_empty() {
+            return self.fsplat(0.0);
+        }
+        let (len, at) = (self.splat(values.len().min(16) as i32), values.as_ptr());
+        let lanes = self.load(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
+        let halves = [at, if values.len() > 8 { at.wrapping_add(8) } else { at }];
+        // SAFETY: `self` proves AVX2, and the masks keep the loads inside `values`.
+        unsafe {
+            let masks = both!(_mm256_cmpgt_epi32(len, lanes));
+            both!(_mm256_maskload_ps(halves, masks))
+        }
     }
 
     narrow_methods!();
@@ -295,25 +313,32 @@ impl<const VNNI: bool> RowOps for Ymm<VNNI> {
             both!(_mm256_shuffle_epi8(bytes, pattern))
         }
 
-        // One broadcast serves both halves. The lanes come out as codes 0, 8, 1, 9, and so on.
+        // The even codes come first, and then the odd ones, which need no mask.
         fn nibbles(codes: u64) -> I {
-            let codes = [_mm256_set1_epi64x(codes.cast_signed()); 2];
-            let low = _mm256_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12);
-            let shifts = [low, _mm256_setr_epi32(16, 16, 20, 20, 24, 24, 28, 28)];
-            both!(_mm256_srlv_epi32(codes, shifts))
+            let bytes = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(codes.cast_signed()));
+            [bytes, _mm256_srli_epi32::<4>(bytes)]
+        }
+        fn nibble_values(a: I) -> F {
+            let codes = [_mm256_and_si256(a[0], _mm256_set1_epi32(15)), a[1]];
+            both!(_mm256_cvtepi32_ps(codes))
         }
         fn order_nibbles(a: F) -> F {
-            let even = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
-            let odd = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
-            let (mixed, from) = ([even, odd], [_mm256_setr_epi32(0, 1, 4, 5, 2, 3, 6, 7); 2]);
-            both!(_mm256_permutevar8x32_ps(mixed, from))
+            let (low, high) = (_mm256_unpacklo_ps(a[0], a[1]), _mm256_unpackhi_ps(a[0], a[1]));
+            [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
         }
-        // Mirrored, the lanes hold codes 9, 1, 8, 0, and so on.
+        // The bytes are mirrored as they are spread: the even codes come out as 6, 4, 2, 0, and so on.
+        fn nibble_pattern() -> I {
+            let places = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+            [mirror(_mm256_or_si256(places, _mm256_set1_epi32(!0xff))); 2]
+        }
+        fn twin_nibble_values(codes: u64, pattern: I) -> F {
+            let bytes = _mm256_shuffle_epi8(_mm256_set1_epi64x(codes.cast_signed()), pattern[0]);
+            let codes = [_mm256_and_si256(bytes, _mm256_set1_epi32(15)), _mm256_srli_epi32::<4>(bytes)];
+            both!(_mm256_cvtepi32_ps(codes))
+        }
         fn order_twin_nibbles(a: F) -> F {
-            let low = _mm256_shuffle_ps::<0b11_01_11_01>(a[0], a[1]);
-            let high = _mm256_shuffle_ps::<0b10_00_10_00>(a[0], a[1]);
-            let (mixed, from) = ([low, high], [_mm256_setr_epi32(4, 5, 0, 1, 6, 7, 2, 3); 2]);
-            both!(_mm256_permutevar8x32_ps(mixed, from))
+            let (low, high) = (_mm256_unpackhi_ps(a[1], a[0]), _mm256_unpacklo_ps(a[1], a[0]));
+            [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
         }
         fn crumbs(codes: u32) -> I {
             let codes = [_mm256_set1_epi32(codes.cast_signed()); 2];

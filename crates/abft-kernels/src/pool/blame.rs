@@ -1,0 +1,87 @@
+//! From what the checks of a chunk found to the bags that failed, and why.
+
+use super::chunk::Chunk;
+use super::feature::{Cause, Feature};
+use super::lookups::Span;
+use super::loops::Loops;
+use super::{staging, word};
+use crate::enter::enter;
+use crate::simd::RowOps;
+
+/// What is wrong with a chunk. The default is nothing.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Findings {
+    /// One bit for each bag whose sums or outputs are wrong.
+    pub(super) wrong: u64,
+    /// These stand for all its bags. A second computation gave other bits; a row did not match its
+    /// check word; the indices, offsets or weights that were read are not the caller's.
+    pub(super) differs: bool,
+    pub(super) bad_row: bool,
+    pub(super) misread: bool,
+}
+
+/// Whether a second computation of one bag gives its sums, with any NaN for any other.
+#[cold]
+pub(super) fn confirms<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> bool {
+    let positions = chunk.positions(bag);
+    let (start, mut stop) = (positions.start, positions.end);
+    // A lookup that is skipped gives +0, as any other bag without rows does.
+    let feature =
+        &Feature { singles: chunk.feature.singles && chunk.row(start).is_some(), ..*chunk.feature };
+    let alone = Chunk {
+        feature,
+        bags: Span { first: chunk.bags.first + bag, count: 1, start, stop },
+        ends: &raw mut stop,
+        ahead: 0,
+        sums: chunk.sums.wrapping_add(bag * chunk.stride),
+        ..*chunk
+    };
+    // SAFETY: the loop is for this plan and any bags. It reads the one end and the sums of this bag.
+    !unsafe { Loops::lenient(chunk.feature.plan)(s, &alone) }.differs
+}
+
+/// What is corrupted of the stored data that a bag reads.
+fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
+    if staging::meets_bad_entry(chunk.feature, chunk.positions(bag)) {
+        return Some(Cause::Map);
+    }
+    enter!(s, || {
+        for position in chunk.positions(bag) {
+            if let Some((index, row, word)) = chunk.row(position)
+                && !word::matches(s, index, row, word)
+            {
+                return Some(Cause::Row);
+            }
+        }
+        None
+    })
+}
+
+/// The check that each bag of a chunk failed, if any. What stands for all bags fails all of them,
+/// unless it can be traced to some.
+#[cold]
+#[inline(never)]
+pub(super) fn causes<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
+    let (bags, full) = (0..chunk.bags.count, chunk.feature.check.is_full());
+    let stored = Vec::from_iter(bags.clone().map(|bag| full.then(|| corruption(s, chunk, bag))?));
+    let explained = |cause| stored.contains(&Some(cause));
+    let mut wrong = found.wrong;
+    if found.differs {
+        let differing = bags.clone().filter(|&bag| !confirms(s, chunk, bag));
+        let has_nan = |bag: usize| chunk.sums(bag).iter().any(|sum| sum.is_nan());
+        wrong |= match differing.fold(0, |bits, bag| bits | 1 << bag) {
+            // Two right computations can differ in which NaN they give, but in nothing else.
+            0 if !bags.clone().any(has_nan) => u64::MAX,
+            bits => bits,
+        };
+    }
+    let of_all = if found.misread && !explained(Cause::Map) {
+        Some(Cause::Bookkeeping)
+    } else if found.bad_row && !explained(Cause::Row) && !explained(Cause::Map) {
+        Some(Cause::Row)
+    } else {
+        None
+    };
+    bags.map(|bag| stored[bag].or(of_all).or((wrong >> bag & 1 != 0).then_some(Cause::Sum)))
+        .collect()
+}

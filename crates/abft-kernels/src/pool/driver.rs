@@ -1,0 +1,393 @@
+//! The one driver. It takes a thread's share of a batch feature by feature, and chunk by chunk:
+//! write the sums, finish the outputs, check both, and blame.
+//!
+//! The checks start from the caller's arguments again and end at the outputs in memory. Finishing is
+//! confirmed first, so that the sums are checked after their last use. What both sides rely on, which
+//! is the plan, the feature and the output's address, is verified when the batch is done.
+
+use super::blame::{self, Findings};
+use super::chunk::{Chunk, Entry, Precision};
+use super::feature::{Cause, Feature, Scheme};
+use super::lookups::Span;
+use super::loops::Loops;
+use super::plan::{CHUNK, CHUNK_VECTORS};
+use super::prefetch::Lead;
+use super::reader::Evidence;
+use super::{finish, ledger, prefetch, staging};
+use crate::enter::enter;
+use crate::scratch::{Line, scratch, with_local};
+use crate::simd::{LANES, RowOps};
+use crate::threads::{Shared, concat};
+use abft_core::Verdict;
+use std::cell::Cell;
+use std::hint::black_box;
+use std::ops::Range;
+use std::ptr::{null, null_mut};
+
+/// Where each feature's outputs are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrangement {
+    /// In the columns after those of the feature before. Row b has bag b of every feature.
+    SideBySide,
+    /// In the rows after those of the feature before.
+    Stacked,
+}
+
+/// A bag that failed a check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hit {
+    /// The position of its feature.
+    pub feature: usize,
+    /// Its position in that feature.
+    pub bag: usize,
+    /// See [`Cause`].
+    pub cause: Cause,
+}
+
+/// Validated features. `out` must be writable for all their outputs in this arrangement, with rows
+/// `stride` values apart.
+pub(super) struct Job<'a> {
+    pub(super) features: &'a [Feature<'a>],
+    pub(super) arrangement: Arrangement,
+    pub(super) out: Shared<u8>,
+    pub(super) stride: usize,
+    pub(super) precision: Precision,
+    /// The most values that a row has.
+    pub(super) widest: usize,
+    /// The bytes of all the tables.
+    pub(super) stored: usize,
+}
+
+impl Job<'_> {
+    /// How many values lie between the first output of `feature` and that of the next.
+    #[inline(always)]
+    pub(super) fn extent(&self, feature: &Feature<'_>) -> usize {
+        match self.arrangement {
+            Arrangement::SideBySide => feature.plan.dim(),
+            Arrangement::Stacked => feature.span.count.wrapping_mul(self.stride),
+        }
+    }
+
+    /// The output that is `origin` values after the first.
+    #[inline(always)]
+    pub(super) fn output(&self, origin: usize) -> *mut u8 {
+        self.out.0.wrapping_add(origin.wrapping_mul(self.precision.size()))
+    }
+
+    /// The bytes from one row of outputs to the next.
+    #[inline(always)]
+    pub(super) fn pitch(&self) -> usize {
+        self.stride.wrapping_mul(self.precision.size())
+    }
+}
+
+/// The sum of the addresses of `count` rows of outputs from `first` on. The receipts of all checked
+/// chunks add up to those of all checked features, so a wrong loop counter or address shows.
+#[inline(always)]
+pub(super) fn receipt(first: *mut u8, pitch: usize, count: usize) -> usize {
+    let steps = (count as u64).wrapping_mul((count as u64).wrapping_sub(1)) / 2;
+    first.addr().wrapping_mul(count).wrapping_add(pitch.wrapping_mul(steps as usize))
+}
+
+/// What some tasks found.
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub(super) hits: Vec<Hit>,
+    pub(super) receipt: usize,
+    /// The bytes of an allocation that failed.
+    pub(super) lacking: Option<usize>,
+}
+
+impl Outcome {
+    pub(super) fn merge(self, later: Self) -> Self {
+        let (receipt, lacking) =
+            (self.receipt.wrapping_add(later.receipt), self.lacking.or(later.lacking));
+        Self { hits: concat(self.hits, later.hits), receipt, lacking }
+    }
+
+    /// Lists the bags of a feature from `first` on that have a cause. All of a task's hits come
+    /// through here, on the thread that computed them.
+    #[cold]
+    fn record(&mut self, feature: usize, first: usize, causes: Vec<Option<Cause>>) {
+        let hit = |(bag, cause): (usize, Option<_>)| Some(Hit { feature, bag, cause: cause? });
+        self.hits.extend((first..).zip(causes).filter_map(hit));
+    }
+}
+
+/// The bags of a task: those from `from` up to `to` that are also among the `rows` of their feature.
+/// Each border is a feature, and a bag of that.
+pub(super) struct Share {
+    pub(super) from: (usize, usize),
+    pub(super) to: (usize, usize),
+    pub(super) rows: Range<usize>,
+    /// If it is the whole job, the rows that have been requested so far.
+    pub(super) lead: Option<Lead>,
+}
+
+impl Share {
+    /// Its part of the feature at position `number`.
+    #[inline(always)]
+    fn of(&self, number: usize, feature: &Feature<'_>) -> Span {
+        let Span { first, count, start, stop } =
+            if self.lead.is_some() { feature.span } else { self.part(number, feature) };
+        Span { first, count, start, stop }
+    }
+
+    #[inline(never)]
+    fn part(&self, number: usize, Feature { lookups, span, .. }: &Feature<'_>) -> Span {
+        let start = self.rows.start.max(if number == self.from.0 { self.from.1 } else { 0 });
+        let end = self.rows.end.min(if number == self.to.0 { self.to.1 } else { usize::MAX });
+        lookups.split(lookups.split(*span, start).1, end.saturating_sub(start)).0
+    }
+}
+
+/// One thread's working memory.
+#[repr(C, align(64))]
+struct Scratch {
+    /// The ends of a chunk's bags, for each side.
+    ends: [[usize; CHUNK]; 2],
+    ledger: [Entry; CHUNK],
+    totals: [[f32; 4]; CHUNK / 4],
+    /// The rows that a feature's indices name, where padding or pruning stands between them.
+    staged: Vec<u32>,
+    /// One row of sums in the making, and then those of a chunk that are yet to be finished.
+    floats: Vec<Line>,
+}
+
+impl Default for Scratch {
+    fn default() -> Self {
+        let (ends, ledger, totals) = ([[0; _]; _], [[0.0; _]; _], [[0.0; _]; _]);
+        Self { ends, ledger, totals, staged: Vec::new(), floats: Vec::new() }
+    }
+}
+
+thread_local! {
+    static SCRATCH: Cell<Option<Box<Scratch>>> = const { Cell::new(None) };
+}
+
+/// Pools and checks a share of the bags.
+///
+/// # Safety
+/// `job` must be as [`Job`] requires, and nothing else may touch the outputs of these bags.
+pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outcome {
+    with_local(&SCRATCH, |memory| {
+        enter!(s, move || {
+            let Share { from, to, .. } = *share;
+            let features = &job.features[..job.features.len().min(to.0 + usize::from(to.1 > 0))];
+            let Some(first) = features.get(from.0) else { return Outcome::default() };
+            let mut origin = features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
+            let Scratch { ends, ledger, totals, staged, floats } = memory;
+            let spare =
+                scratch(floats, CHUNK_VECTORS.max(2 * job.widest.div_ceil(LANES))).as_mut_ptr();
+            let (ledger, [first_ends, second_ends]) = (ledger.as_mut_ptr(), ends);
+            let side = |job: &Job<'_>, ends: &mut [usize; CHUNK]| Chunk {
+                feature: first,
+                bags: first.span,
+                rest: first.span,
+                ends: ends.as_mut_ptr(),
+                origin: null(),
+                step: 0,
+                ahead: 0,
+                finishes: false,
+                sums: null_mut(),
+                stride: 0,
+                out: null_mut(),
+                pitch: job.pitch(),
+                precision: job.precision,
+                ledger,
+                spare,
+            };
+            let (mut writer, mut checker) =
+                (side(job, first_ends), side(black_box(job), second_ends));
+            let mut task = Task { s, job, share, totals, staged, outcome: Outcome::default() };
+            let mut lead = share.lead.unwrap_or(Lead { next: from.0, rows: 0 });
+            for (number, feature) in features.iter().enumerate().skip(from.0) {
+                while let Some(later) = features.get(lead.next)
+                    && (lead.next <= number + 1 || lead.is_short())
+                {
+                    lead.extend(
+                        s,
+                        later,
+                        share.of(lead.next, later),
+                        prefetch::ahead(later, job.stored),
+                    );
+                }
+                let own = feature.span.positions().len().min(prefetch::ahead(feature, job.stored));
+                lead.rows = lead.rows.saturating_sub(own);
+                // SAFETY: the job is valid, the share is ours, and both chunks have its scratch.
+                unsafe { task.pool((number, origin), &mut writer, &mut checker) };
+                origin = job.extent(feature).wrapping_add(origin);
+            }
+            task.outcome
+        })
+    })
+}
+
+struct Task<'a, S> {
+    s: S,
+    job: &'a Job<'a>,
+    share: &'a Share,
+    totals: &'a mut [[f32; 4]; CHUNK / 4],
+    staged: &'a mut Vec<u32>,
+    outcome: Outcome,
+}
+
+impl<'a, S: RowOps> Task<'a, S> {
+    /// Pools and checks its share of the feature at position `number`, whose first output is `origin`
+    /// values into the job's.
+    ///
+    /// # Safety
+    /// As for [`run`]. The chunks must have the job's output type, and scratch for its widest rows.
+    #[inline(always)]
+    unsafe fn pool(
+        &mut self,
+        (number, origin): (usize, usize),
+        writer: &mut Chunk<'a>,
+        checker: &mut Chunk<'a>,
+    ) {
+        let (s, feature) = (self.s, &self.job.features[number]);
+        if feature.is_staged() {
+            let positions = self.share.of(number, feature).positions();
+            if !staging::stage(s, feature, positions.clone(), self.staged) {
+                self.outcome.lacking = Some(4 * positions.len());
+                return;
+            }
+        }
+        let (scheme, ahead) = (feature.scheme(), prefetch::ahead(feature, self.job.stored));
+        self.start(self.job, (number, origin), writer);
+        if scheme != Scheme::Unchecked {
+            self.start(black_box(self.job), (number, origin), checker);
+        }
+        // Of two passes over singles, the second takes longer, and so requests the rows for both.
+        let follows = scheme == Scheme::Confirm && feature.singles;
+        (writer.ahead, checker.ahead) = (if follows { 0 } else { ahead }, ahead);
+        let loops = Loops::of(feature.plan);
+        let write = if scheme == Scheme::Ledger {
+            loops.ledger
+        } else {
+            loops.write[usize::from(feature.singles)]
+        };
+        let most = if scheme == Scheme::Confirm {
+            most_confirmed(feature, ahead)
+        } else {
+            feature.plan.bags.into()
+        };
+        while writer.rest.count > 0 {
+            // SAFETY: the scratch has room for `most` bags. The loop is one of this plan, for bags of
+            // this kind, and the outputs are this task's.
+            unsafe {
+                writer.advance(most);
+                let evidence = write(s, writer);
+                #[cfg(feature = "inject")]
+                inject(writer);
+                if writer.finishes {
+                    finish::run::<S, false>(s, writer);
+                }
+                if scheme != Scheme::Unchecked && checker.rest.count > 0 {
+                    checker.advance(most);
+                    self.check(number, checker, evidence);
+                }
+            }
+        }
+    }
+
+    /// Takes one side's chunk to the start of its share of a feature.
+    #[inline(always)]
+    fn start(&self, job: &Job<'a>, (number, origin): (usize, usize), chunk: &mut Chunk<'a>) {
+        let feature = &job.features[number];
+        let bags = self.share.of(number, feature);
+        let out = job
+            .output(origin)
+            .wrapping_add((bags.first - feature.span.first).wrapping_mul(chunk.pitch));
+        chunk.start(feature, bags, out, self.staged.as_ptr());
+    }
+
+    /// Checks a chunk that has just been written, by a loop that has left this `evidence`.
+    ///
+    /// # Safety
+    /// Its outputs must be this task's.
+    #[inline(always)]
+    unsafe fn check(&mut self, number: usize, chunk: &Chunk<'_>, mut evidence: Evidence) {
+        let (s, feature, mut found) = (self.s, chunk.feature, Findings::default());
+        if feature.check.is_full() {
+            if chunk.finishes {
+                // SAFETY: the outputs are this task's.
+                found.wrong = unsafe { finish::run::<S, true>(s, chunk) };
+            }
+            let mut trail = 0;
+            if feature.scheme() == Scheme::Confirm {
+                let confirm = Loops::of(feature.plan).confirm[usize::from(feature.singles)];
+                // SAFETY: the loop is one of the chunk's plan, for bags of its kind.
+                evidence = unsafe { confirm(s, chunk) };
+            } else {
+                (found.wrong, trail) = audit(s, chunk, self.totals, found.wrong);
+            }
+            (found.differs, found.bad_row) = (evidence.differs, evidence.bad_row);
+            found.misread = evidence.trail != trail
+                || feature.is_staged()
+                    && !staging::is_true(s, feature, chunk.bags.positions(), chunk.indices());
+            let own = receipt(chunk.out, chunk.pitch, chunk.bags.count);
+            self.outcome.receipt = self.outcome.receipt.wrapping_add(own);
+        } else if let Scheme::Paper(bound) = feature.scheme() {
+            found.wrong = ledger::fail_the_paper(s, chunk, bound);
+        }
+        if found != Findings::default() {
+            let first = chunk.bags.first - feature.span.first;
+            self.outcome.record(number, first, blame::causes(s, chunk, found));
+        }
+    }
+}
+
+/// Adds to `wrong` the bags whose sums do not match the ledger, and gives the trail to expect.
+fn audit<S: RowOps>(
+    s: S,
+    chunk: &Chunk<'_>,
+    totals: &mut [[f32; 4]; CHUNK / 4],
+    mut wrong: u64,
+) -> (u64, u32) {
+    enter!(s, move || {
+        let mut doubtful = ledger::doubtful(s, chunk, totals);
+        while doubtful != 0 {
+            let bag = doubtful.trailing_zeros() as usize;
+            doubtful &= doubtful - 1;
+            let passes = match ledger::verify(s, chunk, bag) {
+                // No bound applies to sums that overflow.
+                Verdict::Inconclusive => blame::confirms(s, chunk, bag),
+                verdict => verdict == Verdict::Clean,
+            };
+            wrong |= u64::from(!passes) << bag;
+        }
+        (wrong, ledger::trail(chunk))
+    })
+}
+
+/// The most bags in a chunk whose rows are read twice. The second pass must find them cached, and
+/// the first must not catch up with the requests of the second.
+#[inline(always)]
+fn most_confirmed(Feature { plan, span, singles, .. }: &Feature<'_>, ahead: usize) -> usize {
+    let most = usize::from(plan.bags);
+    let rows = if ahead == 0 { 4 * most } else { ahead / 2 };
+    let bags = if *singles {
+        rows
+    } else {
+        rows.saturating_mul(span.count) / span.positions().len().max(1)
+    };
+    bags.min(most).max(1)
+}
+
+/// Shows the sums of each bag to the feature's hook.
+///
+/// # Safety
+/// Nothing else may touch them.
+#[cfg(feature = "inject")]
+unsafe fn inject(chunk: &Chunk<'_>) {
+    let Some((hook, number)) = chunk.feature.hook else { return };
+    let (first, dim) =
+        (number + chunk.bags.first - chunk.feature.span.first, chunk.feature.plan.dim());
+    for bag in 0..chunk.bags.count {
+        // SAFETY: each bag has a row of sums, and it is ours.
+        let values =
+            unsafe { std::slice::from_raw_parts_mut(chunk.sums.add(bag * chunk.stride), dim) };
+        hook.call(crate::inject::Site::Pooling { bag: first + bag, values });
+    }
+}

@@ -1,0 +1,277 @@
+//! The inner loops over a chunk, and the table from which a plan picks them.
+//!
+//! There are two: [`bags`] adds up bags of any length, and [`singles`] is its short form for bags of
+//! one row. Each is compiled for a kind of row, a [`Pass`] and a width. The second computation is
+//! thus the same loop as the first, on mirrored lanes, and compares where the first stores.
+
+use super::chunk::Chunk;
+use super::decode::{Decoder, with_decoder};
+use super::finish::{differences, load, store};
+use super::format::RowKind;
+use super::plan::{Plan, WIDTHS};
+use super::reader::{CONFIRM, Evidence, LEDGER, Pass, Reader, WRITE};
+use crate::enter::enter;
+use crate::simd::{LANES, RowOps, opaque};
+use std::marker::PhantomData;
+use std::slice::from_raw_parts_mut;
+
+/// # Safety
+/// The loop must be one of those for the plan of the chunk, and for singles only if it has them.
+pub(super) type Loop<S> = unsafe fn(S, &Chunk<'_>) -> Evidence;
+
+/// The loops for one kind and width of row.
+#[derive(Clone, Copy)]
+pub(super) struct Loops<S> {
+    /// Each for bags of any length, and then for singles.
+    pub(super) write: [Loop<S>; 2],
+    pub(super) confirm: [Loop<S>; 2],
+    pub(super) ledger: Loop<S>,
+}
+
+impl<S: RowOps> Loops<S> {
+    /// Those of `plan`.
+    #[inline(always)]
+    pub(super) fn of<'a>(plan: &Plan) -> &'a Self {
+        &(const { &Self::table() })[usize::from(plan.kind)][usize::from(plan.width)]
+    }
+
+    /// The second computation of bags of any width. Unlike the others, it takes any NaN for any
+    /// other, since IEEE 754 leaves open which one an operation gives.
+    pub(super) fn lenient(plan: &Plan) -> Loop<S> {
+        Self::of(&Plan { width: 0, ..*plan }).confirm[0]
+    }
+
+    const fn table() -> [[Self; WIDTHS.len()]; RowKind::ALL.len()] {
+        macro_rules! widths {
+            ($($at:literal)*) => { [$(Self::new::<D, { WIDTHS[$at] }>()),*] };
+        }
+        let mut table = [[Self::new::<super::decode::F32, 0>(); _]; _];
+        let mut kind = 0;
+        while kind < table.len() {
+            table[kind] = with_decoder!(RowKind::ALL[kind], D => widths!(0 1 2 3 4 5 6 7 8));
+            kind += 1;
+        }
+        table
+    }
+
+    /// Each loop takes time to compile, so only the usual rows have them for their own width.
+    const fn new<D: Decoder, const WIDTH: usize>() -> Self {
+        let usual = match D::KIND {
+            RowKind::FusedBytes | RowKind::Nibbles => WIDTH != 16,
+            RowKind::TbeBytes => WIDTH.is_power_of_two() && WIDTH != 16,
+            RowKind::Crumbs | RowKind::F32 | RowKind::F16 | RowKind::Bf16 => false,
+        };
+        if usual && S::RESIDENT > 0 { Self::all::<D, WIDTH>() } else { Self::all::<D, 0>() }
+    }
+
+    const fn all<D: Decoder, const WIDTH: usize>() -> Self {
+        Self {
+            write: [bags::<S, D, WRITE, WIDTH>, singles::<S, D, WRITE, WIDTH>],
+            confirm: [bags::<S, D, CONFIRM, WIDTH>, singles::<S, D, CONFIRM, WIDTH>],
+            ledger: bags::<S, D, LEDGER, WIDTH>,
+        }
+    }
+}
+
+/// Evaluates `$body` for each vector `$v` below the constant `$width`, or below `$count` if that is 0.
+/// The compiler would not unroll the longest rows, and would then keep their sums in memory. It would
+/// unroll rows of any length, which are too short to gain from that.
+macro_rules! vectors {
+    ($v:ident < $width:ident, $count:expr => $body:expr) => {
+        if const { $width == 0 } {
+            let mut $v = 0;
+            while $v < $count {
+                $body;
+                $v = opaque($v + 1);
+            }
+        }
+        vectors!($v < $width => $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+    ($v:ident < $width:ident => $body:expr, $($each:literal)*) => {$(
+        if const { $each < $width } {
+            let $v: usize = $each;
+            $body;
+        }
+    )*};
+}
+
+/// How many rows are added at a time. More spare sums in memory their loads and stores, and give long
+/// CRCs independent chains, but each takes two registers for its scale and bias.
+const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
+    match width {
+        _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
+        0 if pass == LEDGER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
+        _ if width == 0 || width > S::RESIDENT => 2,
+        _ if pass == LEDGER && width * D::STEP >= 96 => 4,
+        _ => 1,
+    }
+}
+
+/// A [`Loop`] for rows of `WIDTH` whole vectors, or of any length if that is 0. The sums of a bag
+/// stay in registers if the width is known and they fit.
+unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
+    s: S,
+    chunk: &Chunk<'_>,
+) -> Evidence {
+    // SAFETY: no end lies past the indices. Each vector that is named is one that a row has, and
+    // that `spare` and a row of sums therefore have too. There is an entry for each bag.
+    enter!(s, move || unsafe {
+        let mut reader =
+            Reader::<S, D, PASS, WIDTH>::new(s, chunk, chunk.feature.lookups.weights.is_some());
+        let mut out = Sums::<S, D, PASS>::new(s, chunk, WIDTH == 0);
+        let (dim, spare, zero) = (reader.dim, chunk.spare.cast::<S::F>(), out.zero);
+        let (whole, ragged) = (dim / LANES, dim % LANES);
+        for (bag, &end) in chunk.ends().iter().enumerate() {
+            let (end, mut registers) = (chunk.address(end), [zero; 16]);
+            macro_rules! sum {
+                ($v:ident) => {
+                    *if $v < WIDTH.min(S::RESIDENT) {
+                        &raw mut registers[$v]
+                    } else {
+                        spare.add($v)
+                    }
+                };
+            }
+            macro_rules! add {
+                ($($row:ident)*) => {{
+                    let [$(mut $row),*] = reader.take([$($row),*]);
+                    vectors!(v < WIDTH, whole => {
+                        let mut sum = sum!(v);
+                        $(sum = reader.add(&mut $row, v, sum);)*
+                        sum!(v) = sum;
+                    });
+                    if const { WIDTH == 0 } && ragged > 0 {
+                        $(*spare.add(whole) = reader.add_rest(&mut $row, *spare.add(whole));)*
+                    }
+                    $(reader.end_row($row);)*
+                }};
+            }
+            vectors!(v < WIDTH, dim.div_ceil(LANES) => sum!(v) = zero);
+            while opaque(reader.at.addr()) < end.addr() {
+                if const { group::<S, D>(PASS, WIDTH) == 4 } {
+                    while let Some([a, b, c, d]) = reader.peek(end) {
+                        add!(a b c d);
+                    }
+                } else if const { group::<S, D>(PASS, WIDTH) == 2 } {
+                    while let Some([a, b]) = reader.peek(end) {
+                        add!(a b);
+                    }
+                }
+                while let Some([a]) = reader.peek(end) {
+                    add!(a);
+                }
+                if reader.at < end {
+                    reader.skip();
+                }
+            }
+            vectors!(v < WIDTH, whole => out.put(0, v, LANES, sum!(v)));
+            if const { WIDTH == 0 } && ragged > 0 {
+                out.put(0, whole, ragged, *spare.add(whole));
+            }
+            if const { PASS == LEDGER } {
+                chunk.ledger.add(bag).write(reader.end_bag());
+            }
+            out.next();
+        }
+        reader.evidence(out.differ())
+    })
+}
+
+/// As [`bags`], where each has one index and no weight.
+unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
+    s: S,
+    chunk: &Chunk<'_>,
+) -> Evidence {
+    // SAFETY: the chunk has a row of sums for each of its indices. Each vector that is named is one
+    // that a row has.
+    enter!(s, move || unsafe {
+        let mut reader = Reader::<S, D, PASS, WIDTH>::new(s, chunk, false);
+        let mut out = Sums::<S, D, PASS>::new(s, chunk, false);
+        let (dim, zero, end) = (reader.dim, out.zero, chunk.address(chunk.bags.stop));
+        let (whole, ragged) = (dim / LANES, dim % LANES);
+        macro_rules! copy {
+            ($($row:ident $bag:literal)*) => {{
+                let [$(mut $row),*] = reader.take([$($row),*]);
+                vectors!(v < WIDTH, whole => { $(out.put($bag, v, LANES, reader.add(&mut $row, v, zero));)* });
+                if const { WIDTH == 0 } && ragged > 0 {
+                    $(out.put($bag, whole, ragged, reader.add_rest(&mut $row, zero));)*
+                }
+                $(reader.end_row($row); out.next();)*
+            }};
+        }
+        while opaque(reader.at.addr()) < end.addr() {
+            if const { group::<S, D>(PASS, WIDTH) == 4 } {
+                while let Some([a, b, c, d]) = reader.peek(end) {
+                    copy!(a 0 b 1 c 2 d 3);
+                }
+            }
+            while let Some([a]) = reader.peek(end) {
+                copy!(a 0);
+            }
+            if reader.at < end {
+                reader.skip();
+                vectors!(v < WIDTH, whole => out.put(0, v, LANES, s.fsplat(0.0)));
+                if const { WIDTH == 0 } && ragged > 0 {
+                    out.put(0, whole, ragged, s.fsplat(0.0));
+                }
+                out.next();
+            }
+        }
+        reader.evidence(out.differ())
+    })
+}
+
+/// The rows of sums of a chunk, which a pass either stores or compares with its own.
+struct Sums<S: RowOps, D, const PASS: Pass> {
+    s: S,
+    row: *mut f32,
+    stride: usize,
+    /// What each sum starts at.
+    zero: S::F,
+    /// Whether any NaN counts as any other, and the bits that have differed.
+    lenient: bool,
+    difference: S::I,
+    kind: PhantomData<D>,
+}
+
+impl<S: RowOps, D: Decoder, const PASS: Pass> Sums<S, D, PASS> {
+    #[inline(always)]
+    fn new(s: S, chunk: &Chunk<'_>, lenient: bool) -> Self {
+        let zero = s.fsplat(if D::PARAM_BYTES == 0 { chunk.feature.zero() } else { 0.0 });
+        // If the compiler knew that its lanes are equal, both passes would add it in lane 0 alone.
+        let zero = if const { PASS == CONFIRM } { s.fmirror(zero) } else { zero };
+        let (row, stride) = (chunk.sums, chunk.stride);
+        Self { s, row, stride, zero, lenient, difference: s.splat(0), kind: PhantomData }
+    }
+
+    /// Stores or compares the first `len` lanes of vector `v`, so many rows `later`.
+    ///
+    /// # Safety
+    /// That row must exist, and have those values.
+    #[inline(always)]
+    unsafe fn put(&mut self, later: usize, v: usize, len: usize, sum: S::F) {
+        // SAFETY: the row has these values, and nothing else touches them.
+        let (s, place) = (self.s, unsafe {
+            from_raw_parts_mut(self.row.add(later * self.stride + v * LANES), len)
+        });
+        if const { PASS == CONFIRM } {
+            let (mut again, mut stored) = (D::twin_order(s, sum), load(s, place));
+            if self.lenient {
+                (again, stored) = (s.plain_nans(again), s.plain_nans(stored));
+            }
+            self.difference = s.or(self.difference, differences(s, again, stored, len));
+        } else {
+            store(s, D::order(s, sum), place);
+        }
+    }
+
+    #[inline(always)]
+    fn next(&mut self) {
+        self.row = self.row.wrapping_add(self.stride);
+    }
+
+    #[inline(always)]
+    fn differ(&self) -> bool {
+        PASS == CONFIRM && !self.s.is_zero(self.difference)
+    }
+}
