@@ -38,17 +38,22 @@ fn by_tiles<S: Simd, const HEIGHT: usize, const CONFIRM: bool>(
     products: &mut [f32],
 ) -> bool {
     let (count, panel, mut same) = (request.shape.count, &mut panel[..request.shape.dim], true);
-    for left in (0..count - 1).step_by(LANES) {
+    // A short row is stored as a whole vector where there is room. What spills over lands on later
+    // rows, in this panel or in the first. So the first panel goes last.
+    for left in (0..count - 1).step_by(LANES).rev() {
         transpose::<S, CONFIRM>(s, request, left, panel);
         for top in (left + 1..count).step_by(HEIGHT) {
             let sums = tile::<S, HEIGHT>(s, request, top, panel);
             for (row, &sum) in (top..count).zip(&sums) {
-                let place = &mut products[pairs(row) + left..][..LANES.min(row - left)];
-                let (place, sum) = (bytemuck::cast_slice_mut(place), s.bits(s.plain_nans(sum)));
+                let (rest, sum) = (&mut products[pairs(row) + left..], s.plain_nans(sum));
+                let len = LANES.min(row - left);
                 if CONFIRM {
-                    same &= s.starts_with(s.mirror(sum), place);
+                    same &=
+                        s.starts_with(s.mirror(s.bits(sum)), bytemuck::cast_slice(&rest[..len]));
+                } else if let Some(whole) = rest.first_chunk_mut() {
+                    *whole = s.flanes(sum);
                 } else {
-                    s.store_prefix(place, sum);
+                    s.store_prefix(bytemuck::cast_slice_mut(&mut rest[..len]), s.bits(sum));
                 }
             }
         }
