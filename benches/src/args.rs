@@ -25,6 +25,8 @@ pub enum Suite {
     Criteo,
     /// Uncached f32, f16 and bf16 rows
     Float,
+    /// TorchRec's padded rows over fused ones, both borrowed
+    Torchrec,
     /// Threads, growth with size, and the cost of protecting a table
     Scale,
 }
@@ -69,6 +71,9 @@ pub struct Args {
     /// Instead of the suites, time the verifier of float layers for docs/floats.md
     #[arg(long, conflicts_with_all = ["peers", "json", "suite", "case", "threads"])]
     pub floats: bool,
+    /// Instead of the suites, time three whole models beside FBGEMM, and print where the time goes
+    #[arg(long, requires = "peers", conflicts_with_all = ["json", "suite", "threads", "floats"])]
+    pub models: bool,
     /// Instead of running, rewrite the figures in the docs from benches/results
     #[arg(long, exclusive = true)]
     pub docs: bool,

@@ -8,6 +8,7 @@ mod docs;
 mod fbgemm;
 mod layers;
 mod memory;
+mod models;
 mod peak;
 mod results;
 mod row;
@@ -36,6 +37,7 @@ fn measure(bench: &Bench, suites: &[Suite], results: &mut Results) -> Result<()>
             Suite::Cliffs => tables::cliffs::run(bench),
             Suite::Criteo => tables::criteo::run(bench),
             Suite::Float => tables::float::run(bench),
+            Suite::Torchrec => tables::torchrec::run(bench),
             Suite::Scale => Ok(Vec::new()),
         });
         results.rows.extend(rows?);
@@ -62,6 +64,9 @@ fn main() -> Result<()> {
         return c_calls::run();
     }
     let bench = Bench::new(&args)?;
+    if args.models {
+        return abft_ops::single_threaded(|| models::run(&bench));
+    }
     args.json.as_deref().map(abft_report::ensure_writable).transpose()?;
     let mut results = Results::new(&bench);
     let earlier = args.update.then(|| results.earlier()).transpose()?;

@@ -120,7 +120,7 @@ fn groups<'a>(rows: impl Iterator<Item = &'a Row>) -> Vec<Group<'a>> {
 pub fn tables(rows: &[Row]) -> Vec<Table> {
     let family = |row: &Row| match &*row.suite {
         "gemm" | "linear" | "dlrm" | "thin" => "Layers",
-        "cliffs" => "Options",
+        "cliffs" | "torchrec" => "Options",
         _ => "Tables",
     };
     let table = |name| {

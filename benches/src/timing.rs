@@ -30,11 +30,15 @@ impl Samples {
             order.shuffle(&mut rng);
             for &contender in &order {
                 let ns = sample(contender).with_context(|| format!("timing `{contender}`"))?;
-                self.0.entry(contender.to_string()).or_default().push(ns);
+                self.add(contender.to_string(), ns);
             }
             round += 1;
         }
         Ok(())
+    }
+
+    pub fn add(&mut self, contender: String, ns: f64) {
+        self.0.entry(contender).or_default().push(ns);
     }
 
     pub fn quartiles(&self) -> BTreeMap<String, Quartiles> {

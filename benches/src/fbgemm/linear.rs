@@ -11,6 +11,7 @@ pub(super) struct Functions {
     free: unsafe extern "C" fn(Handle),
     image_bytes: unsafe extern "C" fn(Handle) -> usize,
     image_write: unsafe extern "C" fn(Handle, *const u8, *mut u8),
+    quantize: unsafe extern "C" fn(*const f32, i64, f32, i32, *mut u8),
     to_i32: unsafe extern "C" fn(Handle, *const u8, *const u8, c_int, *mut i32),
     to_u8: unsafe extern "C" fn(Handle, *const u8, *const u8, c_int, &Stage, *mut i32, *mut u8),
 }
@@ -26,10 +27,20 @@ impl Functions {
                 free: *shim.get(b"peer_linear_free")?,
                 image_bytes: *shim.get(b"peer_image_bytes")?,
                 image_write: *shim.get(b"peer_image_write")?,
+                quantize: *shim.get(b"peer_quantize")?,
                 to_i32: *shim.get(b"peer_gemm_i32")?,
                 to_u8: *shim.get(b"peer_linear_u8")?,
             })
         }
+    }
+}
+
+impl Fbgemm {
+    pub fn quantize(&self, values: &[f32], quant: abft_ops::Quant, codes: &mut [u8]) {
+        assert_eq!(values.len(), codes.len());
+        let (len, scale, zero) = (values.len() as i64, quant.scale(), quant.zero_point());
+        // SAFETY: both slices have `len` values.
+        unsafe { (self.linear.quantize)(values.as_ptr(), len, scale, zero, codes.as_mut_ptr()) }
     }
 }
 

@@ -43,6 +43,16 @@ impl Layer {
         Self { scaling: Scaling::PerChannel { scales, bias }, ..Self::per_tensor(n, k) }
     }
 
+    /// As [`Self::per_tensor`], with the variance that keeps that of activations behind a ReLU.
+    pub fn kaiming(n: usize, k: usize, relu: bool) -> Self {
+        /// The standard deviation of a uniform i8.
+        const SPREAD: f32 = 73.9;
+        let mut rng = seeded(n as u64);
+        let bias = (0..n).map(|_| rng.random_range(-500..500)).collect();
+        let scale = std::f32::consts::SQRT_2 * spreading_scale(k) / SPREAD;
+        Self { scaling: Scaling::PerTensor { scale, bias }, relu, ..Self::per_tensor(n, k) }
+    }
+
     /// Packs it for abft. Without `requantized`, it is the bare product.
     pub fn build(&self, options: Options, requantized: bool) -> Result<Linear> {
         let bare = Linear::builder(Weights::nk(&self.weights, self.n, self.k)).options(options);

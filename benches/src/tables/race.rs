@@ -16,7 +16,7 @@ use std::time::Duration;
 /// The prefetch distances that FBGEMM tries, in rows.
 const DISTANCES: [u8; 5] = [0, 16, 32, 64, 128];
 /// The size up to which a table among others may be better off without prefetching.
-const SMALL_TABLE: usize = 1 << 20;
+pub const SMALL_TABLE: usize = 1 << 20;
 
 enum Contender<'a> {
     Ours(&'static str),

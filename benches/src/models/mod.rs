@@ -1,0 +1,153 @@
+//! `--models`: three whole DLRMs, from the request to the logit.
+//!
+//! The checked model is that of the `dlrm` example, with its seals and checksums between the
+//! operators. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has no interaction, so it
+//! gets abft's with the check off, which is faster than PyTorch's.
+
+#[path = "../../../crates/abft-ops/examples/dlrm/mlp.rs"]
+mod mlp;
+mod ours;
+mod peer;
+mod stages;
+
+use crate::Bench;
+use crate::tables::criteo::{KAGGLE, MLPERF, Model};
+use crate::tables::{Element, Rows, Work};
+use crate::timing::{Samples, with_warm_up};
+use abft_ops::Check;
+use abft_testkit::{Seeded, seeded};
+use anyhow::{Context, Result, ensure};
+use ours::Ours;
+use peer::Peer;
+use rand::Rng;
+use stages::{Clock, DENSE, Request, STAGES, Score};
+
+const BATCHES: [usize; 3] = [1, 32, 512];
+/// FBGEMM's prefetch distances for the large tables. The small ones get none.
+const DISTANCES: [u8; 4] = [0, 16, 32, 64];
+
+/// The tables of a model, and the outputs of each layer of its two MLPs.
+const MODELS: [(Model, [&[usize]; 2]); 3] = [
+    (KAGGLE, [&[512, 256, 64, 16], &[512, 256, 1]]),
+    (
+        Model { name: "terabyte", dim: 64, lengths: [1; 26], ..MLPERF },
+        [&[512, 256, 64], &[512, 512, 256, 1]],
+    ),
+    (MLPERF, [&[512, 256, 128], &[1024, 1024, 512, 256, 1]]),
+];
+
+fn request(work: &Work, rng: &mut Seeded) -> Request {
+    // The logarithms of counts, as Criteo's dense features are fed.
+    let dense = (0..work.bags * DENSE).map(|_| -(1.0 - rng.random::<f32>()).ln()).collect();
+    Request { dense, sparse: work.batch(rng) }
+}
+
+/// Prints a Markdown table with one line for each model and batch.
+pub fn run(bench: &Bench) -> Result<()> {
+    let fbgemm = bench.fbgemm.as_ref().context("--models needs --peers and one thread")?;
+    let mut lines = Vec::new();
+    for (model, widths) in MODELS.iter().filter(|(model, _)| bench.wants(model.name, "")) {
+        let rows = model.sizes().map(|count| Rows::random(Element::Int8, model.dim, count));
+        let mut rng = seeded(bench.next_seed());
+        let mut ours =
+            Ours::calibrated(bench, &rows, *widths, &request(&model.work(2048), &mut rng))?;
+        let layers = ours.layers.clone();
+        let mut peer = Peer::new((bench, fbgemm), &rows, &layers, &DISTANCES)?;
+        for bags in BATCHES {
+            let samples = race(bench, &model.work(bags), (&mut ours, &mut peer), &mut rng)
+                .with_context(|| format!("{} at batch {bags}", model.name))?;
+            lines.push(line(model.name, bags, &samples));
+        }
+    }
+    ensure!(!lines.is_empty(), "no model contains {:?}", bench.filter);
+    let header = ["Model", "Batch", "Speed", "Unchecked", "Total"];
+    let header = Vec::from_iter(header.into_iter().chain(STAGES));
+    println!(
+        "`{}`, FBGEMM on {}. Times are in µs: abft / FBGEMM.\n",
+        bench.backend, fbgemm.instructions
+    );
+    println!("{}", abft_report::table(&header, 1, lines));
+    Ok(())
+}
+
+fn race(
+    bench: &Bench,
+    work: &Work,
+    (ours, peer): (&mut Ours, &mut Peer<'_>),
+    rng: &mut Seeded,
+) -> Result<Samples> {
+    let mut names = vec!["checked".to_owned(), "unchecked".to_owned()];
+    names.extend((0..DISTANCES.len()).map(|setting| format!("fbgemm@{setting}")));
+    let mut logits = vec![0.0; work.bags];
+    // This gives the nanoseconds of each stage for a request, after the first `warm` of them.
+    let mut score = |name: &str, requests: &[Request], warm: usize, all: &mut Vec<f32>| {
+        let model: &mut dyn Score = if let Some(setting) = name.strip_prefix("fbgemm@") {
+            peer.setting = setting.parse()?;
+            peer
+        } else {
+            ours.set_check(if name == "checked" { Check::Default } else { Check::Off })?;
+            ours
+        };
+        let mut clock = Clock::start();
+        for (number, request) in requests.iter().enumerate() {
+            if number == warm {
+                clock = Clock::start();
+            }
+            model.score(request, &mut logits, &mut clock)?;
+            all.extend(&logits);
+        }
+        anyhow::Ok(clock.nanoseconds.map(|ns| ns / (requests.len() - warm) as f64))
+    };
+
+    // The layers, tables and quantizers of the two libraries must lead to the same scores.
+    let requests = Vec::from_iter((0..512 / work.bags).map(|_| request(work, rng)));
+    let mut right = Vec::new();
+    score(&names[0], &requests, 0, &mut right)?;
+    for name in &names[1..] {
+        let mut other = Vec::new();
+        score(name, &requests, 0, &mut other)?;
+        let mean = right.iter().sum::<f32>() / right.len() as f32;
+        let spread: f32 = right.iter().map(|x| (x - mean).powi(2)).sum();
+        let error: f32 = right.iter().zip(&other).map(|(a, b)| (a - b).powi(2)).sum();
+        let share = (error / spread).sqrt();
+        ensure!(share < 0.05, "the logits of `{name}` are off by {share} of their spread");
+    }
+
+    let (mut totals, mut samples) = (Samples::default(), Samples::default());
+    let calls = (64 / work.bags).max(2);
+    totals.race(&names, 10 * bench.budget(), |name| {
+        let requests = Vec::from_iter((0..with_warm_up(calls)).map(|_| request(work, rng)));
+        let mut all = Vec::with_capacity(requests.len() * work.bags);
+        let stages = score(name, &requests, requests.len() - calls, &mut all)?;
+        for (stage, ns) in STAGES.iter().zip(stages) {
+            samples.add(format!("{stage} {name}"), ns);
+        }
+        samples.add(format!("Total {name}"), stages.iter().sum());
+        Ok(stages.iter().sum())
+    })?;
+    let best = totals.keep_best("fbgemm").context("FBGEMM did not run")?;
+    for stage in STAGES.into_iter().chain(["Total"]) {
+        samples.add(
+            format!("{stage} fbgemm"),
+            samples.quartiles()[&format!("{stage} fbgemm@{best}")][1],
+        );
+    }
+    Ok(samples)
+}
+
+fn line(model: &str, bags: usize, samples: &Samples) -> Vec<String> {
+    let times = samples.quartiles();
+    let time = |stage: &str, name: &str| times[&format!("{stage} {name}")][1] / 1e3;
+    let speed = |name| format!("{:.2}×", time("Total", "fbgemm") / time("Total", name));
+    let digits = usize::from(bags < 512);
+    let both =
+        |stage| format!("{:.digits$} / {:.digits$}", time(stage, "checked"), time(stage, "fbgemm"));
+    let start = [
+        format!("`{model}`"),
+        bags.to_string(),
+        speed("checked"),
+        speed("unchecked"),
+        both("Total"),
+    ];
+    start.into_iter().chain(STAGES.map(both)).collect()
+}
