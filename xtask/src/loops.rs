@@ -1,5 +1,6 @@
 //! `cargo xtask loops`: finds each backend's inner loop in the compiled code, checks that it has no
-//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`.
+//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`. It holds the
+//! pooling loops of x86 that have a width of their own to the same rule.
 
 use crate::cross::toolchain::{AARCH64, X86, cargo_for};
 use crate::shell::{Run, command, find, target};
@@ -50,7 +51,9 @@ fn assembly(triple: &str, folder: &Path) -> Result<String> {
     // A new path makes cargo compile again.
     let file = folder.join(triple).with_extension("s");
     let mut rustc = cargo_for(triple, "rustc")?;
-    rustc.args("--release -p abft-kernels --lib -- -Ccodegen-units=1 --emit".split(' '));
+    rustc.args("--release -p abft-kernels --lib -- -Ccodegen-units=1".split(' '));
+    // These names have the generic arguments, which tell the pooling loops apart.
+    rustc.args(["-Csymbol-mangling-version=v0", "--emit"]);
     rustc.arg(format!("asm={}", file.display())).run()?;
     Ok(std::fs::read_to_string(file)?)
 }
@@ -68,6 +71,26 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
         }
     }
     found
+}
+
+/// Fails if a pooling loop for rows of one width has a call, or a vector on the stack. These loops
+/// branch, so their whole functions are searched. Returns how many there are.
+fn check_pooling(assembly: &str) -> Result<usize> {
+    let (mut function, mut count) = (None, 0);
+    for line in assembly.lines() {
+        if let Some(name) = line.strip_suffix(':').filter(|name| name.starts_with("_R")) {
+            let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
+            // `Kj0_` is the width of 0, which stands for any.
+            let wanted = has(&["4pool5loops"]) && has(&["4avx2", "6avx512"]) && !has(&["Kj0_"]);
+            (function, count) = (wanted.then_some(name), count + usize::from(wanted));
+        } else if let Some(name) = function {
+            let spills = line.contains("%rsp") && (line.contains("%ymm") || line.contains("%zmm"));
+            let calls = line.trim_start().starts_with("call");
+            ensure!(!spills && !calls, "the pooling loop {name} has {:?}", line.trim());
+        }
+    }
+    ensure!(count > 0, "no pooling loop was found");
+    Ok(count)
 }
 
 /// The cycles of one pass: as simulated, and as bounded by the execution units alone.
@@ -95,6 +118,7 @@ pub fn run() -> Result<()> {
     std::fs::create_dir_all(target())?;
     let folder = tempfile::tempdir_in(target())?;
     let (x86, aarch64) = (assembly(X86, folder.path())?, assembly(AARCH64, folder.path())?);
+    println!("{} pooling loops have no call and no spill\n", check_pooling(&x86)?);
     let mut lines = Vec::new();
     for tile in &TILES {
         let (multiply, each) = tile.multiply;
@@ -130,4 +154,15 @@ pub fn run() -> Result<()> {
         abft_report::table(&["Tile", "Core", "Multiply-adds per cycle", "Peak", "Share"], 2, lines);
     println!("{table}");
     abft_report::splice("backends.md", "loops", &table)
+}
+
+#[test]
+fn a_spill_fails_only_a_pooling_loop_of_one_width() {
+    let function =
+        |width: &str, line: &str| format!("_R4pool5loops4bags4avx2Kj{width}_:\n\t{line}\n");
+    let (clean, spill) = ("movq %rax, 8(%rsp)", "vmovups %ymm1, 32(%rsp)");
+    assert_eq!(check_pooling(&(function("4", clean) + &function("0", spill))).unwrap(), 1);
+    assert!(check_pooling(&function("4", spill)).is_err());
+    assert!(check_pooling(&function("4", "callq memcpy")).is_err());
+    assert!(check_pooling(&function("0", clean)).is_err());
 }

@@ -223,14 +223,6 @@ impl<'a> Lookups<'a> {
             && !matches!(self.scaling, Scaling::Each(factors) if factors.len() < end)
     }
 
-    /// The offsets of `span`, with that of its end if there is one. Otherwise, that end is implied.
-    #[inline(always)]
-    fn offsets_of(&self, offsets: Ints<'a>, span: Span) -> Option<Ints<'a>> {
-        let own = offsets.slice(span.first..span.first.wrapping_add(span.count).wrapping_add(1));
-        let end = own.get(span.count).unwrap_or(self.indices.len() as i64);
-        (end == span.stop as i64).then_some(own)
-    }
-
     /// Whether `span` has bags, and each has one index and no weight.
     #[inline(always)]
     pub(super) fn are_singles(&self, span: Span) -> bool {
@@ -242,12 +234,14 @@ impl<'a> Lookups<'a> {
         }
         let mut difference = 0;
         match self.division {
-            Division::Offsets(offsets) => {
-                let Some(own) = self.offsets_of(offsets, span) else { return false };
-                typed!(own.slice(0..span.count), own => for (bag, &offset) in own.iter().enumerate() {
-                    difference |= wide(offset) ^ span.start.wrapping_add(bag) as i64;
-                });
-            }
+            Division::Offsets(offsets) => typed!(offsets, offsets => {
+                let Some(own) = offsets.get(span.first..span.first.wrapping_add(span.count)) else { return false };
+                let end = offsets.get(span.first + span.count).map_or(self.indices.len() as i64, |&end| wide(end));
+                difference = end ^ span.stop as i64 | wide(own[0]) ^ span.start as i64;
+                for bag in 1..own.len() {
+                    difference |= wide(own[bag]) ^ span.start.wrapping_add(bag) as i64;
+                }
+            }),
             Division::Lengths(lengths) => {
                 let own = lengths.slice(span.first..span.first.wrapping_add(span.count));
                 typed!(own, own => for &length in own {
@@ -265,13 +259,14 @@ impl<'a> Lookups<'a> {
         let len = span.stop - span.start;
         match self.division {
             Division::Offsets(offsets) => {
-                let Some(own) = self.offsets_of(offsets, span) else { return false };
+                let own = offsets.slice(span.first..span.first + span.count + 1);
+                let end = own.get(span.count).unwrap_or(self.indices.len() as i64);
                 let mut signs = 0;
                 typed!(own, own => for at in 1..own.len() {
                     signs |= wide(own[at]) | wide(own[at]).wrapping_sub(wide(own[at - 1]));
                 });
                 let [first, last] = [0, own.len().wrapping_sub(1)].map(|at| own.get(at));
-                (signs >= 0 && (span.count > 0 || len == 0))
+                (signs >= 0 && end == span.stop as i64 && (span.count > 0 || len == 0))
                     && first.is_none_or(|first| first == span.start as i64)
                     && last.is_none_or(|last| last <= span.stop as i64)
             }

@@ -48,7 +48,7 @@ impl<S: RowOps> Loops<S> {
         let mut table = [[Self::new::<super::decode::F32, 0>(); _]; _];
         let mut kind = 0;
         while kind < table.len() {
-            table[kind] = with_decoder!(RowKind::ALL[kind], D => widths!(0 1 2 3 4 5 6 7 8));
+            table[kind] = with_decoder!(RowKind::ALL[kind], D => widths!(0 1 2 3 4 5 6 7));
             kind += 1;
         }
         table
@@ -57,8 +57,8 @@ impl<S: RowOps> Loops<S> {
     /// Each loop takes time to compile, so only the usual rows have them for their own width.
     const fn new<D: Decoder, const WIDTH: usize>() -> Self {
         let usual = match D::KIND {
-            RowKind::FusedBytes | RowKind::Nibbles => WIDTH != 16,
-            RowKind::TbeBytes => WIDTH.is_power_of_two() && WIDTH != 16,
+            RowKind::FusedBytes | RowKind::Nibbles => true,
+            RowKind::TbeBytes => WIDTH.is_power_of_two(),
             RowKind::Crumbs | RowKind::F32 | RowKind::F16 | RowKind::Bf16 => false,
         };
         if usual && S::RESIDENT > 0 { Self::all::<D, WIDTH>() } else { Self::all::<D, 0>() }
@@ -85,7 +85,7 @@ macro_rules! vectors {
                 $v = opaque($v + 1);
             }
         }
-        vectors!($v < $width => $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+        vectors!($v < $width => $body, 0 1 2 3 4 5 6 7 8 9)
     };
     ($v:ident < $width:ident => $body:expr, $($each:literal)*) => {$(
         if const { $each < $width } {
@@ -95,8 +95,8 @@ macro_rules! vectors {
     )*};
 }
 
-/// How many rows are added at a time. More spare sums in memory their loads and stores, and give long
-/// CRCs independent chains, but each takes two registers for its scale and bias.
+/// How many rows are added at a time. With more, sums in memory are loaded and stored less often,
+/// and long CRCs run side by side. But each row takes two registers for its scale and bias.
 const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
     match width {
         _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
@@ -122,7 +122,7 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
         let (dim, spare, zero) = (reader.dim, chunk.spare.cast::<S::F>(), out.zero);
         let (whole, ragged) = (dim / LANES, dim % LANES);
         for (bag, &end) in chunk.ends().iter().enumerate() {
-            let (end, mut registers) = (chunk.address(end), [zero; 16]);
+            let (end, mut registers) = (chunk.address(end), [zero; 10]);
             macro_rules! sum {
                 ($v:ident) => {
                     *if $v < WIDTH.min(S::RESIDENT) {

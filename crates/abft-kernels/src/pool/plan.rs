@@ -7,7 +7,7 @@ use crate::simd::{LANES, Simd};
 use bytemuck::NoUninit;
 
 /// The numbers of whole vectors in a row that can have loops of their own. 0 stands for any other.
-pub(super) const WIDTHS: [usize; 9] = [0, 1, 2, 3, 4, 6, 8, 10, 16];
+pub(super) const WIDTHS: [usize; 8] = [0, 1, 2, 3, 4, 6, 8, 10];
 
 /// The most bags in any chunk, and the most vectors that its sums and those of one more bag have,
 /// unless it is a single bag.
