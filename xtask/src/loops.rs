@@ -1,6 +1,6 @@
 //! `cargo xtask loops`: finds each backend's inner loop in the compiled code, checks that it has no
 //! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`. It holds the
-//! pooling loops of x86 that have a width of their own to the same rule.
+//! main pooling loops of x86 to the same rule.
 
 use crate::cross::toolchain::{AARCH64, X86, cargo_for};
 use crate::shell::{Run, command, find, target};
@@ -73,15 +73,23 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
     found
 }
 
-/// Fails if a pooling loop for rows of one width has a call, or a vector on the stack. These loops
-/// branch, so their whole functions are searched. Returns how many there are.
+/// Whether `name` is a pooling loop whose sums and constants fit the registers: for any one width on
+/// AVX-512, and on AVX2 for up to four vectors, or two in a second computation.
+fn is_main_pooling_loop(name: &str) -> bool {
+    // `Kj` marks the width, which is 0 for any, and `Kh2_` the pass of the second computation.
+    let width = |widths: &[u8]| widths.iter().any(|width| name.contains(&format!("Kj{width:x}_")));
+    let avx2: &[u8] = if name.contains("Kh2_") { &[1, 2] } else { &[1, 2, 3, 4] };
+    name.contains("4pool5loops")
+        && (name.contains("6avx512") && !width(&[0]) || name.contains("4avx2") && width(avx2))
+}
+
+/// Fails if one of the main pooling loops has a call, or a vector on the stack. These loops branch, so
+/// their whole functions are searched. Returns how many there are.
 fn check_pooling(assembly: &str) -> Result<usize> {
     let (mut function, mut count) = (None, 0);
     for line in assembly.lines() {
         if let Some(name) = line.strip_suffix(':').filter(|name| name.starts_with("_R")) {
-            let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
-            // `Kj0_` is the width of 0, which stands for any.
-            let wanted = has(&["4pool5loops"]) && has(&["4avx2", "6avx512"]) && !has(&["Kj0_"]);
+            let wanted = is_main_pooling_loop(name);
             (function, count) = (wanted.then_some(name), count + usize::from(wanted));
         } else if let Some(name) = function {
             let spills = line.contains("%rsp") && (line.contains("%ymm") || line.contains("%zmm"));

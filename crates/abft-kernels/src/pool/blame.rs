@@ -47,7 +47,7 @@ fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
     }
     enter!(s, || {
         for position in chunk.positions(bag) {
-            if let Some((index, row, word)) = chunk.row(position)
+            if let Some((index, (row, word))) = chunk.row(position)
                 && !word::matches(s, index, row, word)
             {
                 return Some(Cause::Row);

@@ -4,8 +4,8 @@
 //! from the caller's arguments and move on by themselves. So no fault misleads both.
 
 use super::feature::Feature;
-use super::format::CHECK_BYTES;
 use super::lookups::{Ints, Span};
+use super::plan::StoredRow;
 use crate::simd::LANES;
 use std::ops::Range;
 use std::slice::from_raw_parts;
@@ -142,17 +142,15 @@ impl<'a> Chunk<'a> {
         Ints::I32(unsafe { from_raw_parts(self.address(positions.start).cast(), positions.len()) })
     }
 
-    /// The number, the values and parameters, and the check word of the row that the loops read for
-    /// `position`, unless they skip it.
+    /// The row that the loops read for `position`, with its number, unless they skip it.
     #[inline(always)]
-    pub(super) fn row(&self, position: usize) -> Option<(u32, [&'a [u8]; 2], [u8; CHECK_BYTES])> {
+    pub(super) fn row(&self, position: usize) -> Option<(u32, StoredRow<'a>)> {
         let (index, feature) =
             (self.indices().get(position - self.bags.start)? as u32, self.feature);
         if index >= feature.plan.rows {
             return None;
         }
-        let (row, word) = feature.plan.row(feature.rows, feature.words, index as usize);
-        Some((index, row, word))
+        Some((index, feature.plan.row(feature.rows, feature.words, index as usize)))
     }
 
     /// The sums of a bag.

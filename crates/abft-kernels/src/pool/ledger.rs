@@ -107,7 +107,7 @@ fn each_row<S: RowOps>(
     mut each: impl FnMut(f32, [f32; 2], u32),
 ) {
     for position in chunk.positions(bag) {
-        let Some((_, [_, params], word)) = chunk.row(position) else { continue };
+        let Some((_, ([_, params], word))) = chunk.row(position) else { continue };
         let params = match *params {
             [] => [FloatSum(payload(word)).step(), 0.0],
             [a, b, c, d] => s.pair_lanes(s.half_pair(u32::from_le_bytes([a, b, c, d]))),

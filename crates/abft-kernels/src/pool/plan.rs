@@ -14,6 +14,9 @@ pub(super) const WIDTHS: [usize; 8] = [0, 1, 2, 3, 4, 6, 8, 10];
 pub(super) const CHUNK: usize = 64;
 pub(super) const CHUNK_VECTORS: usize = 320;
 
+/// The values of a row with its scale and bias, and its check word.
+pub(super) type StoredRow<'a> = ([&'a [u8]; 2], [u8; CHECK_BYTES]);
+
 /// How the rows of one table are read, on any backend.
 ///
 /// It is stored, so a fault can reach it. It holds numbers and no pointers, under a CRC that each
@@ -112,14 +115,14 @@ impl Plan {
         at_least("the size of the table", bytes.len(), self.size as usize)
     }
 
-    /// The values, the scale and bias, and the check word of a row that exists, in memory that fits.
+    /// A row that exists, in memory that fits.
     #[inline(always)]
     pub(super) fn row<'a>(
         &self,
         bytes: &'a [u8],
         words: &[[u8; CHECK_BYTES]],
         index: usize,
-    ) -> ([&'a [u8]; 2], [u8; CHECK_BYTES]) {
+    ) -> StoredRow<'a> {
         let (row, after) = bytes[index * self.stride as usize..].split_at(self.len as usize);
         let (first, second) = row.split_at(self.values.max(self.params) as usize);
         let word = if self.beside == 0 { after.as_chunks().0[0] } else { words[index] };

@@ -42,7 +42,7 @@ use abft_kernels::pool::plumbing::Plan;
 #[derive(Debug)]
 pub struct EmbeddingBag<'a> {
     pub(crate) rows: rows::Rows<'a>,
-    pub(crate) plan: Plan,
+    pub(crate) plan: Box<Plan>,
     pub(crate) pruning: Option<pruning::PruningMap>,
     pub(crate) kernels: Kernels,
     options: Options,
@@ -70,7 +70,7 @@ impl<'a> EmbeddingBag<'a> {
         options: Options,
     ) -> Result<Self, Error> {
         Ok(Self {
-            plan: Plan::new(rows.format, (rows.count, rows.stride), rows.beside.is_some())?,
+            plan: Plan::new(rows.format, (rows.count, rows.stride), rows.beside.is_some())?.into(),
             rows,
             pruning,
             kernels: options.kernels()?,

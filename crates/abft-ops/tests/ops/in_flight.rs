@@ -280,14 +280,11 @@ fn a_flip_in_the_plan_of_a_table_is_caught_before_and_after_its_use() {
     const PLAN: usize = 56;
     const START: [u64; 3] = [32, 32, 3200];
     for options in backends() {
-        let (mut table, indices) = table_and_indices(options);
+        let mut built = None;
+        let plan =
+            in_scratch(|| built = Some(table_and_indices(options)), bytemuck::bytes_of(&START));
+        let (plan, (mut table, indices)) = (plan.unwrap(), built.unwrap());
         let (bags, mut out) = (Bags::lookup(&indices[..4]), [0.0_f32; 64]);
-        let first = address(&mut table);
-        let plan = (first..=first + size_of_val(&table) - PLAN).step_by(8).find(|&at| {
-            // SAFETY: these are aligned words inside the table, and no call is running.
-            unsafe { std::ptr::with_exposed_provenance::<[u64; 3]>(at).read_volatile() == START }
-        });
-        let plan = plan.unwrap();
         for byte in plan..plan + PLAN {
             flip(byte);
             assert_eq!(fault(table.run(bags, &mut out)).cause, Cause::Parameters);
