@@ -1,5 +1,6 @@
 //! `cargo xtask loops`: finds each backend's inner loop in the compiled code, checks that it has no
-//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`.
+//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`. It holds the
+//! main pooling loops of x86 to the same rule.
 
 use crate::cross::toolchain::{AARCH64, X86, cargo_for};
 use crate::shell::{Run, command, find, target};
@@ -50,7 +51,9 @@ fn assembly(triple: &str, folder: &Path) -> Result<String> {
     // A new path makes cargo compile again.
     let file = folder.join(triple).with_extension("s");
     let mut rustc = cargo_for(triple, "rustc")?;
-    rustc.args("--release -p abft-kernels --lib -- -Ccodegen-units=1 --emit".split(' '));
+    rustc.args("--release -p abft-kernels --lib -- -Ccodegen-units=1".split(' '));
+    // These names have the generic arguments, which tell the pooling loops apart.
+    rustc.args(["-Csymbol-mangling-version=v0", "--emit"]);
     rustc.arg(format!("asm={}", file.display())).run()?;
     Ok(std::fs::read_to_string(file)?)
 }
@@ -68,6 +71,34 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
         }
     }
     found
+}
+
+/// Whether `name` is a pooling loop whose sums and constants fit the registers: for any one width on
+/// AVX-512, and on AVX2 for up to four vectors, or two in a second computation.
+fn is_main_pooling_loop(name: &str) -> bool {
+    // `Kj` marks the width, which is 0 for any, and `Kh2_` the pass of the second computation.
+    let width = |widths: &[u8]| widths.iter().any(|width| name.contains(&format!("Kj{width:x}_")));
+    let avx2: &[u8] = if name.contains("Kh2_") { &[1, 2] } else { &[1, 2, 3, 4] };
+    name.contains("4pool5loops")
+        && (name.contains("6avx512") && !width(&[0]) || name.contains("4avx2") && width(avx2))
+}
+
+/// Fails if one of the main pooling loops has a call, or a vector on the stack. These loops branch, so
+/// their whole functions are searched. Returns how many there are.
+fn check_pooling(assembly: &str) -> Result<usize> {
+    let (mut function, mut count) = (None, 0);
+    for line in assembly.lines() {
+        if let Some(name) = line.strip_suffix(':').filter(|name| name.starts_with("_R")) {
+            let wanted = is_main_pooling_loop(name);
+            (function, count) = (wanted.then_some(name), count + usize::from(wanted));
+        } else if let Some(name) = function {
+            let spills = line.contains("%rsp") && (line.contains("%ymm") || line.contains("%zmm"));
+            let calls = line.trim_start().starts_with("call");
+            ensure!(!spills && !calls, "the pooling loop {name} has {:?}", line.trim());
+        }
+    }
+    ensure!(count > 0, "no pooling loop was found");
+    Ok(count)
 }
 
 /// The cycles of one pass: as simulated, and as bounded by the execution units alone.
@@ -95,6 +126,7 @@ pub fn run() -> Result<()> {
     std::fs::create_dir_all(target())?;
     let folder = tempfile::tempdir_in(target())?;
     let (x86, aarch64) = (assembly(X86, folder.path())?, assembly(AARCH64, folder.path())?);
+    println!("{} pooling loops have no call and no spill\n", check_pooling(&x86)?);
     let mut lines = Vec::new();
     for tile in &TILES {
         let (multiply, each) = tile.multiply;
@@ -130,4 +162,15 @@ pub fn run() -> Result<()> {
         abft_report::table(&["Tile", "Core", "Multiply-adds per cycle", "Peak", "Share"], 2, lines);
     println!("{table}");
     abft_report::splice("backends.md", "loops", &table)
+}
+
+#[test]
+fn a_spill_fails_only_a_pooling_loop_of_one_width() {
+    let function =
+        |width: &str, line: &str| format!("_R4pool5loops4bags4avx2Kj{width}_:\n\t{line}\n");
+    let (clean, spill) = ("movq %rax, 8(%rsp)", "vmovups %ymm1, 32(%rsp)");
+    assert_eq!(check_pooling(&(function("4", clean) + &function("0", spill))).unwrap(), 1);
+    assert!(check_pooling(&function("4", spill)).is_err());
+    assert!(check_pooling(&function("4", "callq memcpy")).is_err());
+    assert!(check_pooling(&function("0", clean)).is_err());
 }
