@@ -221,9 +221,21 @@ def test_the_buffers_of_torchrec_are_its_rows_again(split):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model, other = protect(Rows(split).eval()), Rows(split).eval()
-    module = reloaded(torch.export.export(model, (INDICES, OFFSETS))).module()
+    program = torch.export.export(model, (INDICES, OFFSETS))
+    module = reloaded(program.run_decompositions() if split else program).module()
+    assert not [key for key in module.state_dict() if key not in model.state_dict()]
     module.load_state_dict(other.state_dict(), strict=False)
     assert same(module(INDICES, OFFSETS), other(INDICES, OFFSETS))
+
+
+def test_a_decomposed_program_is_scrubbed():
+    model = protect(torch.nn.EmbeddingBag(20, 8), float_tables=True)
+    exported = torch.export.export(model, (torch.zeros(2, 3, dtype=torch.int64),))
+    module = reloaded(exported.run_decompositions()).module()
+    verify(module)
+    module.weight.detach().numpy().view("u1")[7, 0] ^= 1
+    with pytest.raises(abft.SoftError):
+        verify(module)
 
 
 def test_what_format_3_saved():

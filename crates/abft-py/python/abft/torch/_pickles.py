@@ -20,7 +20,7 @@ _HOMES = {
         "Account": "_verified.weight",
         "FloatLinear": "_verified.holders",
         "Parameters": "_verified.holders",
-        "refuse_scripting": "_verified.holders",
+        "refuse_scripting": "_runtime.graph",
         "restore": "_verified.checked",
     },
     "_lender": {"_owned": "_borrowed.tables"},

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import abft
 
-from .._runtime.graph import options_from
+from .._runtime.graph import CARRIERS, options_from
 from .._runtime.tensors import DTYPES, version_of
 from .extent import Extent
 from .guard import Span, blocks_of, rows_of
@@ -120,6 +120,9 @@ class Carrier:
         if "tables" not in self._settings:
             return None
         return abft.TableBatch(tables, self._settings["features"], pooled=self._settings["pooled"])
+
+
+CARRIERS["tensors"] = Carrier
 
 
 class Gate:

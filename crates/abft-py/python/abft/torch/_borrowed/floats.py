@@ -16,6 +16,7 @@ from .._owned.tables import (
     Mode,
     bags_of,
     fake_pool,
+    from_the_start,
     is_nested,
     on_values,
     pooled,
@@ -57,8 +58,7 @@ def _pool(
         expected = "'sum' or 'mean'" if weights is None else "'sum' with per_sample_weights"
         raise ValueError(f"the mode of {lender.name} is {mode!r}, expected {expected}")
     op = lender.op
-    if padding_idx is not None and -op.rows <= padding_idx < 0:
-        padding_idx += op.rows
+    padding_idx = from_the_start(padding_idx, op.rows)
     bags = bags_of(indices, offsets, weights, include_last_offset, "sum", padding_idx)
     fbgemm = padding_idx is None and (weights is None or weights.reshape(-1).stride(0) == 1)
     if dtype is torch.float32 and weights is not None and not fbgemm and indices.numel():

@@ -131,7 +131,7 @@ class Lender:
 
     def settings(self) -> str:
         module: Any = self._module()
-        return json.dumps(module._prepare(False))
+        return json.dumps(module._graph_settings())
 
     def before_export(self) -> None:
         """Follows the module's own tensors, while a tracer may have put others in their place."""

@@ -68,10 +68,8 @@ class LentModule(KeptModule):
         """What a `carried.Carrier` needs to know about its tables."""
         return {}
 
-    def _prepare(self, travels: bool) -> dict[str, Any]:
+    def _graph_settings(self) -> dict[str, Any]:
         lender = self._target
-        if travels:
-            lender.before_export()
         options = [options_as_saved(it) for it in lender.options]
         return {
             "name": lender.name,

@@ -1,6 +1,7 @@
 """The module of an exported program, whose operators of ours carry their own weights."""
 
 import functools
+import inspect
 import json
 from collections.abc import Callable, Iterator
 from operator import attrgetter
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
+from torch.export.graph_signature import InputKind
 
 import abft
 
@@ -34,15 +36,16 @@ class Use(NamedTuple):
     is_float: bool
 
 
-def restored(settings: str, stored: list[Tensor]) -> Any:
-    is_owned = "kind" in json.loads(settings)
-    return owned.Carrier(settings) if is_owned else borrowed.Carrier(settings, stored)
+def _source(node: Any) -> Any:
+    """The node whose tensor this one only passes on."""
+    passing = "lift_fresh", "detach", "alias"
+    while node.op == "call_function" and node.target.__name__.startswith(passing):
+        node = node.args[0]
+    return node
 
 
 def _attribute(node: Any) -> str | None:
-    while node.op == "call_function" and node.target.__name__.startswith(("lift_fresh", "detach")):
-        node = node.args[0]
-    return node.target if node.op == "get_attr" else None
+    return node.target if (node := _source(node)).op == "get_attr" else None
 
 
 def _uses(module: fx.GraphModule) -> Iterator[Use]:
@@ -79,7 +82,7 @@ def _target(module: nn.Module, use: Use) -> Any:
         _set(module, use.handle, graph.handle_of(found))
     if use.is_float:
         return graph.anchored(_get(module, use.handle), lambda: new_weight(use.settings, *stored))
-    return graph.anchored(_get(module, use.handle), lambda: restored(use.settings, stored))
+    return graph.anchored(_get(module, use.handle), lambda: graph.restored(use.settings, stored))
 
 
 def after_loading(module: Any, result: Any) -> None:
@@ -119,7 +122,7 @@ after_loading.__module__ = "abft.torch._exported"
 
 
 def _rejoin(module: nn.Module, uses: list[Use]) -> None:
-    """TorchRec's buffers are views of a TBE's rows, but a saved program has the two apart.
+    """TorchRec can have float16 views of the scales in a TBE's rows, and a file has those apart.
 
     Loading into them would do nothing, and they would double the memory.
     """
@@ -164,6 +167,9 @@ def attach(module: fx.GraphModule) -> None:
             return
         _rejoin(module, uses)
         for use in uses:
+            if "tables" in json.loads(use.settings):  # See `_share_rows`.
+                owner, _, name = use.stored[0].rpartition(".")
+                module.get_submodule(owner)._non_persistent_buffers_set.add(name)
             _target(module, use)
     watch(module)
     module.register_load_state_dict_post_hook(after_loading)
@@ -208,17 +214,44 @@ def slots(module: nn.Module) -> list[Callable[[], Any]]:
     return [functools.partial(slot, it) for it in uses if "kind" in json.loads(it.settings)]
 
 
-def _attaching(make: Any) -> Any:
-    """PyTorch has no hook for this moment. Other programs are left as they are."""
+def _share_rows(parts: dict[str, Any]) -> None:
+    """Makes a TBE's rows a buffer of a new program, if TorchRec's buffers are views of them.
 
-    @functools.wraps(make)
-    def module(*args: Any, **kwargs: Any) -> Any:
-        made = make(*args, **kwargs)
-        attach(made)
-        return made
+    A file keeps buffers and constants apart. It would hold the rows twice, and a load into the
+    views of the loaded program would change nothing.
+    """
+    operator = torch.ops.abft.table_batched_of.default
+    calls = parts["graph"].find_nodes(op="call_function", target=operator)
+    if not (rows := {_source(call.args[1][0]).name for call in calls}):
+        return
+    state, constants = dict(parts["state_dict"]), dict(parts.get("constants") or {})
+    with torch._C.DisableTorchFunctionSubclass():
+        shared = {it.untyped_storage()._cdata for it in state.values() if torch._C._has_storage(it)}
+    for spec in parts["graph_signature"].input_specs:
+        tensor = constants.get(spec.target, state.get(spec.target))
+        if spec.arg.name in rows and tensor is not None:
+            if tensor.untyped_storage()._cdata in shared:
+                spec.kind, spec.persistent, state[spec.target] = InputKind.BUFFER, True, tensor
+                constants.pop(spec.target, None)
+    parts.update(state_dict=state, constants=constants)
 
-    return module
+
+# PyTorch has no hook for either moment. Programs without our operators are left as they are.
+_PROGRAM: Any = torch.export.ExportedProgram
+_init, _module = _PROGRAM.__init__, _PROGRAM.module
 
 
-graph.RESTORE.append(restored)
-torch.export.ExportedProgram.module = _attaching(torch.export.ExportedProgram.module)  # type: ignore[method-assign]
+@functools.wraps(_init)
+def _init_sharing(*args: Any, **kwargs: Any) -> None:
+    parts = inspect.signature(_init).bind(*args, **kwargs).arguments
+    _share_rows(parts)
+    _init(**parts)
+
+
+@functools.wraps(_module)
+def _module_attached(*args: Any, **kwargs: Any) -> Any:
+    attach(made := _module(*args, **kwargs))
+    return made
+
+
+_PROGRAM.__init__, _PROGRAM.module = _init_sharing, _module_attached

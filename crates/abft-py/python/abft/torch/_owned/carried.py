@@ -10,7 +10,7 @@ import abft
 
 from ... import _native
 from ..._operator import log_fault, native_options
-from .._runtime.graph import options_from
+from .._runtime.graph import CARRIERS, options_from
 from .._runtime.tensors import version_of
 from .slot import Slot, skeleton
 
@@ -67,3 +67,6 @@ class Carrier:
         except abft.SoftError as fault:
             return [fault]
         return []
+
+
+CARRIERS["kind"] = lambda settings, _: Carrier(settings)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import abft
 
-from .._runtime.graph import handle_of, options_as_saved, register
+from .._runtime.graph import handle_of, options_as_saved, refuse_scripting, register
 from .slot import Op, Slot
 
 
@@ -42,14 +42,11 @@ class ProtectedModule(nn.Module, Generic[Op]):
             register(self),
         )
 
-    def _prepare(self, travels: bool) -> dict[str, Any]:
-        """Readies `_stored` while a graph is made, and gives the settings that go with it."""
+    def _graph_settings(self) -> dict[str, Any]:
+        """What a graph needs beside `_stored`."""
         op = self.op
-        self._target.before_export()
-        kind, options = (
-            "Linear" if isinstance(op, abft.Linear) else "EmbeddingBag",
-            options_as_saved(op.options),
-        )
+        kind = "Linear" if isinstance(op, abft.Linear) else "EmbeddingBag"
+        options = options_as_saved(op.options)
         return {"kind": kind, "shape": op._shape, "name": op.name, "options": options}
 
     def _stored(self, travels: bool) -> list[Tensor]:
@@ -103,8 +100,7 @@ class ProtectedModule(nn.Module, Generic[Op]):
     def _cast(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
 
-    def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError("abft's modules cannot be scripted: use torch.compile or torch.export")
+    __prepare_scriptable__ = refuse_scripting
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Follows ``share_memory`` and changes of type, which reach a module only as ``fn``."""

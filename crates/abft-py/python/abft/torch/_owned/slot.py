@@ -14,7 +14,7 @@ import abft
 
 from ... import _native
 from ..._operator import native_options
-from .._runtime.graph import RESTORE
+from .._runtime.graph import restored
 from .._runtime.tensors import advise, is_unread, version_of
 
 Op = TypeVar("Op", abft.Linear, abft.EmbeddingBag)
@@ -151,7 +151,7 @@ class Slot(Generic[Op]):
         """Itself, unless a graph has bytes that it no longer uses, or that were written."""
         if self._is_exported(stored[0]):
             return self
-        self._guest = self._guest or RESTORE[0](settings, stored)
+        self._guest = self._guest or restored(settings, stored)
         return self._guest.given(stored)  # type: ignore[no-any-return]
 
     def install(self, native: Any) -> None:

@@ -23,6 +23,11 @@ BAG_ARGUMENTS = (
 )
 
 
+def from_the_start(padding_idx: int | None, rows: int) -> int | None:
+    """PyTorch counts a negative padding index from the end."""
+    return padding_idx + rows if padding_idx and -rows <= padding_idx < 0 else padding_idx
+
+
 def bags_of(
     indices: Tensor,
     offsets: Tensor | None,
@@ -79,8 +84,7 @@ def _pool(
     padding_idx: int | None,
 ) -> Tensor:
     op = target.op
-    if padding_idx is not None and -op.rows <= padding_idx < 0:
-        padding_idx += op.rows
+    padding_idx = from_the_start(padding_idx, op.rows)
     bags = bags_of(indices, offsets, weights, include_last_offset, mode, padding_idx)
     return pooled(op, bags, dtype)
 

@@ -10,7 +10,7 @@ import json
 import secrets
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -104,6 +104,14 @@ def leaf(tracer: Any, module: nn.Module, inputs: tuple[Any, ...]) -> Any:
     return tracer.create_proxy("call_method", "forward", (owner, *inputs), {})
 
 
+def refuse_scripting(*_: object) -> NoReturn:
+    """The ``__prepare_scriptable__`` of every protected module."""
+    raise RuntimeError("abft's modules cannot be scripted: use torch.compile or torch.export")
+
+
+refuse_scripting.__module__ = "abft.torch._layers"
+
+
 def options_as_saved(options: abft.Options) -> dict[str, Any]:
     """The next process chooses its own backend."""
     return {key: value for key, value in vars(options).items() if key != "backend"}
@@ -131,11 +139,21 @@ def register(module: nn.Module) -> int:
 @constant
 def _settings(key: int) -> str:
     with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
-        return json.dumps(_MODULES[key]._prepare(True))
+        module = _MODULES[key]
+        module._target.before_export()
+        return json.dumps(module._graph_settings())
 
 
-RESTORE: list[Callable[[str, list[Tensor]], Any]] = []
-"""Its one entry builds a target from the settings and the tensors of a graph."""
+CARRIERS: dict[str, Callable[[str, list[Tensor]], Any]] = {}
+"""Each kind of target that a graph can carry, under a key that only its own settings have."""
+
+
+def restored(settings: str, stored: list[Tensor]) -> Any:
+    """A target for the settings and the tensors of a graph."""
+    keys = CARRIERS.keys() & json.loads(settings)
+    if len(keys) != 1:
+        raise ValueError(f"this version of abft does not know the settings {settings}")
+    return CARRIERS[keys.pop()](settings, stored)
 
 
 def _given(handle: Tensor, stored: list[Tensor], settings: str) -> Any:
@@ -143,7 +161,7 @@ def _given(handle: Tensor, stored: list[Tensor], settings: str) -> Any:
         if (target := target_of(handle)) is None:
             # Without settings it is a copy in a compiled graph, and stays in this process.
             target = anchored(
-                handle, lambda: RESTORE[0](settings, stored) if settings else _original(handle)
+                handle, lambda: restored(settings, stored) if settings else _original(handle)
             )
         return target.given(stored, settings)
 

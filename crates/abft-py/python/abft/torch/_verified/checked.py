@@ -19,40 +19,9 @@ from .._borrowed.guard import is_plain
 from .._borrowed.hold import Saved
 from .._runtime.graph import constant, handle_of, is_recorded
 from .._runtime.tensors import untraced
-from . import check, precision, products, traced
+from . import check, names, precision, products, traced
 from .weight import Account, Weight
 
-# These give a view, if they can.
-_VIEWS = {
-    *(
-        "T",
-        "mT",
-        "H",
-        "mH",
-        "t",
-        "transpose",
-        "swapaxes",
-        "permute",
-        "movedim",
-        "adjoint",
-        "numpy_T",
-        "matrix_H",
-    ),
-    *("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "expand", "expand_as"),
-    *("__getitem__", "select", "slice", "narrow", "chunk", "split", "split_with_sizes", "unbind"),
-}
-# These give the tensor itself, if it is right already.
-_CASTS = {"to", "type", "type_as", "float", "half", "bfloat16", "cpu", "contiguous"}
-# These do not compute from the values, or show them only to a person.
-_INERT = {
-    *("__get__", "__len__", "__repr__", "__format__", "__hash__", "__eq__", "__ne__", "__dir__"),
-    *("detach", "numpy", "__array__", "tolist", "equal", "allclose", "as_subclass", "grad"),
-    *("size", "dim", "ndimension", "numel", "nelement", "stride", "storage_offset", "sym_size"),
-    *("data_ptr", "element_size", "untyped_storage", "_typed_storage", "storage", "get_device"),
-    *("register_hook", "backward", "has_names", "new", "_has_compatible_shallow_copy_type"),
-}
-_NOT_IN_PLACE = ("__int__", "__index__", "__iter__", "__invert__")
-_GATHERS = {"embedding": (1, 0), "embedding_bag": (1, 0), "__getitem__": (0, 1)}
 _LAYERS: dict[Any, str] = {
     **dict.fromkeys((nn.functional.linear, torch.ops.aten.linear.default), "linear"),
     **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__), "matmul"),
@@ -68,16 +37,6 @@ class Link:
 
     def __init__(self, weight: Weight) -> None:
         self.weight, self.handle = weight, handle_of(weight)
-
-
-def _name(func: Any) -> str:
-    name: str = func.__name__
-    if name == "__get__":
-        return next((it for it, getter in _GETTERS if func == getter), name)
-    return "__getitem__" if name == "getitem" else name.partition(".")[0]
-
-
-_GETTERS = [(name, getattr(Tensor, name).__get__) for name in ("T", "mT", "H", "mH")]
 
 
 def _makes_graph(tensors: Sequence[Any]) -> bool:
@@ -184,7 +143,7 @@ def layer(kind: str, func: Any, args: Sequence[Any], account: Account | None = N
 def _indices(name: str, args: Sequence[Any]) -> Any:
     """The rows that an operator gathers from its one weight, if that is all that it reads."""
     table, indices = (
-        (0, 2) if name == "index_select" and args[1:2] == (0,) else _GATHERS.get(name, (9, 9))
+        (0, 2) if name == "index_select" and args[1:2] == (0,) else names.GATHERS.get(name, (9, 9))
     )
     if len(args) <= max(table, indices) or not isinstance(args[table], Watched):
         return None
@@ -194,14 +153,8 @@ def _indices(name: str, args: Sequence[Any]) -> Any:
     )
 
 
-def _is_in_place(name: str) -> bool:
-    if name.startswith("__"):
-        return name in ("__set__", "__setitem__") or (name[2] == "i" and name not in _NOT_IN_PLACE)
-    return name.endswith("_")
-
-
 def _is_view(name: str, source: Any, args: Sequence[Any], result: Any, recorded: bool) -> bool:
-    if name not in _VIEWS or args[0] is not source:
+    if name not in names.VIEWS or args[0] is not source:
         return False
     if recorded:
         keys = args[1] if name == "__getitem__" and type(args[1]) is tuple else args[1:]
@@ -213,14 +166,8 @@ def _is_view(name: str, source: Any, args: Sequence[Any], result: Any, recorded:
 
 def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -> Any:
     """``plain(args, kwargs)`` makes the call as if no weight were ours."""
-    name, ours = _name(func), _ours([*args, *kwargs.values()])
-    if (
-        name in _INERT
-        or name.startswith(("is_", "new_", "_is_"))
-        or name.endswith("_like")
-        or not ours
-        or getattr(func, "namespace", None) == "abft"
-    ):
+    name, ours = names.of(func), _ours([*args, *kwargs.values()])
+    if names.is_inert(name) or not ours or getattr(func, "namespace", None) == "abft":
         return plain(args, kwargs)
     recorded, source = _makes_graph(ours), ours[0]
     if name in products.NAMES:
@@ -229,7 +176,7 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -
             return _product(call, lambda: plain(args, kwargs), recorded)
         if not call and not is_dynamo_compiling():
             check.skip(source._abft.weight.account, f"abft cannot verify this form of {name}")
-    if written := _ours([kwargs.get("out")]) or _is_in_place(name):
+    if written := _ours([kwargs.get("out")]) or names.is_in_place(name):
         result = plain(args, kwargs)
         if name == "__set__" and isinstance(source, Checked):
             source._abft.weight.settle()
@@ -240,7 +187,7 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -
                     _read(tensor, False)
         return result
     indices = _indices(name, args)
-    if name in _VIEWS or name in _CASTS or indices is not None or not recorded:
+    if name in names.VIEWS or name in names.CASTS or indices is not None or not recorded:
         result = plain(args, kwargs)
         if result is bare(source):
             return source
@@ -299,7 +246,7 @@ class Watched(Tensor):
                 return func(*args, **kwargs)
 
         with DisableTorchFunctionSubclass():
-            if not is_dynamo_compiling() and _is_making_fx() and _name(func) != "__get__":
+            if not is_dynamo_compiling() and _is_making_fx() and names.of(func) != "__get__":
                 args, kwargs = tree_map_only((Checked, View), _for_make_fx, (args, kwargs))
             return _apply(func, args, kwargs or {}, plain)
 

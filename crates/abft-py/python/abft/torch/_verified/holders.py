@@ -1,7 +1,7 @@
 """The modules that have float parameters."""
 
 import sys
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from .._borrowed.extent import Extent
 from .._borrowed.keeper import keep
 from .._borrowed.module import KeptModule
 from .._owned.tables import is_nested, on_values
-from .._runtime.graph import is_recorded
+from .._runtime.graph import is_recorded, refuse_scripting
 from .._runtime.tensors import DTYPES
 from . import checked
 from .checked import Checked, Link, View, Watched
@@ -82,13 +82,6 @@ class Parameters(dict[str, Any]):
     @property
     def weights(self) -> list[Weight]:
         return [link.weight for name, link in self.links.items() if name in self]
-
-
-def refuse_scripting() -> NoReturn:
-    raise RuntimeError("abft's modules cannot be scripted: use torch.compile or torch.export")
-
-
-refuse_scripting.__module__ = "abft.torch._layers"
 
 
 def convert(module: Any, name: str, options: abft.Options, left: set[int]) -> None:

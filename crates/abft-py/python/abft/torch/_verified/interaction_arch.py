@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ... import _native
 from ..._faults import SoftError, Stats
 from ..._interaction import MAX_VECTORS
 from ..._operator import DEFAULTS, Options
-from .._runtime.graph import is_recorded, leaf
+from .._runtime.graph import is_recorded, leaf, refuse_scripting
 from .._runtime.tensors import array
 from .precision import matmul_precision
 from .verifier import (
@@ -99,8 +99,7 @@ class InteractionArch(nn.Module):
             module.__class__ = cls
             module.inner, module.op = inner.train(module.training), op
 
-    def __prepare_scriptable__(self) -> NoReturn:
-        raise RuntimeError("abft's modules cannot be scripted: use torch.compile or torch.export")
+    __prepare_scriptable__ = refuse_scripting
 
     @property
     def stats(self) -> Stats:
