@@ -3,7 +3,7 @@
 use crate::backend::{Backend, Token, dispatch};
 use crate::enter::enter;
 use crate::error::Error;
-use crate::simd::Simd;
+use crate::simd::{DotOps, Simd};
 
 impl std::str::FromStr for Backend {
     type Err = Error;
@@ -64,8 +64,8 @@ impl Kernels {
         })
     }
 
-    /// Advances a 32-bit digest over `bytes`. It shows whether memory has changed, and is about
-    /// three times as fast as [`Kernels::crc32c`]. One flipped bit always changes it.
+    /// Advances a 32-bit digest over `bytes`. It shows whether memory has changed, and is many
+    /// times as fast as [`Kernels::crc32c`]. One flipped bit always changes it.
     #[doc(hidden)]
     #[must_use]
     pub fn digest(self, state: u32, bytes: &[u8]) -> u32 {
@@ -73,21 +73,40 @@ impl Kernels {
     }
 }
 
-/// Four CRCs take turns on the words, and a fifth one joins them.
-fn digest<S: Simd>(s: S, state: u32, bytes: &[u8]) -> u32 {
-    /// CRCs are linear, so without a product between them, errors in two of them could cancel.
+/// Each lane of a few vectors takes its words one after another, and a CRC joins the lanes. Every
+/// step is a permutation of what it keeps and of what it takes, so one changed word always shows.
+fn digest<S: DotOps>(s: S, state: u32, bytes: &[u8]) -> u32 {
     const MIX: u32 = 0x9e37_79b1;
+    /// Enough to hide the latency of a step on AVX-512, and few enough for AVX2's registers.
+    const STREAMS: usize = 6;
     enter!(s, || {
-        let ((rounds, rest), mut crcs) = (bytes.as_chunks::<32>(), [0; 4]);
+        let ((rounds, rest), mix) = (bytes.as_chunks::<{ 64 * STREAMS }>(), s.splat(MIX as i32));
+        // A product carries a change only upwards, so the high byte then becomes the low one.
+        macro_rules! step {
+            ($kept:expr, $taken:expr) => {
+                s.mirror_bytes(s.mul(s.xor($kept, $taken), mix))
+            };
+        }
+        let (mut streams, (vectors, rest)) = ([mix; STREAMS], rest.as_chunks::<64>());
         for round in rounds {
-            for (crc, &word) in crcs.iter_mut().zip(round.as_chunks().0) {
-                *crc = s.crc64(*crc, u64::from_le_bytes(word));
+            for (stream, vector) in streams.iter_mut().zip(round.as_chunks().0) {
+                *stream = step!(*stream, s.load_bytes(vector));
             }
         }
-        let mut state = s.crc_bytes(state, rest).wrapping_mul(MIX);
-        for crc in crcs {
-            state = s.crc32(state, crc as u32).wrapping_mul(MIX);
+        let mut lanes = mix;
+        if !rounds.is_empty() {
+            for stream in streams {
+                lanes = step!(lanes, stream);
+            }
         }
-        state
-    },)
+        for vector in vectors {
+            lanes = step!(lanes, s.load_bytes(vector));
+        }
+        // CRCs are linear, so without a product between them, errors in two of them could cancel.
+        let state = s.crc_bytes(state, rest).wrapping_mul(MIX);
+        if bytes.len() < 64 {
+            return state;
+        }
+        s.crc32(state, s.crc_bytes(0, &s.bytes(lanes))).wrapping_mul(MIX)
+    })
 }

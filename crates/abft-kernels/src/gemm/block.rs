@@ -28,6 +28,8 @@ struct Fixed {
     accumulators: [StripRow; BLOCK_ROWS],
     /// For each row, `Σ key·c` so far less the value that it must reach, as a `DotOps::Wide`.
     keyed: [Line; BLOCK_ROWS],
+    /// For each row, the keyed sum of its u8 outputs so far.
+    out_sums: [Line; BLOCK_ROWS],
     /// The sums of the rows of A: one set for writing the outputs, and one for confirming them.
     row_sums: [[i32; BLOCK_ROWS]; 2],
     tallies: [Tally; BLOCK_ROWS],
@@ -72,14 +74,17 @@ pub(super) unsafe fn run<'a, S: Isa>(
     scratch: &'a mut Scratch,
 ) -> &'a [Tally] {
     let (height, base, weights) = (rows.len(), s.base(), job.weights);
-    let Fixed { accumulators, keyed, row_sums: [row_sums, second_sums], tallies } =
+    let Fixed { accumulators, keyed, out_sums, row_sums: [row_sums, second_sums], tallies } =
         &mut *scratch.fixed;
     let (keyed, tallies) = (&mut keyed[..height], &mut tallies[..height]);
     // Work on whole rows of A falls to the task that has the first strip.
     let leads = strips.start == 0;
     let confirms = job.is_keyed() || job.out_checksums.is_some();
+    let sums_outputs = job.out_checksums.is_some() && job.kind == Kind::U8;
+    let out_sums = &mut out_sums[..if sums_outputs { height } else { 0 }];
 
     bytemuck::fill_zeroes(tallies);
+    out_sums.iter_mut().for_each(|line| *line = Line::zeroed());
     if leads && job.is_keyed() {
         on_words!(s, it => expected::begin(it, black_box(job), &rows, keyed));
     } else if confirms || job.check == Check::Paper {
@@ -135,7 +140,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
             #[cfg(feature = "inject")]
             output::show(&span);
             if confirms && !direct {
-                check::sum_outputs(base, &span, tallies);
+                check::sum_outputs(base, &span, out_sums);
                 output::confirm(base, black_box(&span), second_sums, keyed, tallies);
             } else if job.check != Check::Off {
                 check::sum_accumulators(base, black_box(&span), direct, keyed, tallies);
@@ -145,7 +150,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
             check::take_paper_column(&span, tallies);
         }
     }
-    check::end(base, job, leads.then_some(&rows), keyed, tallies);
+    check::end(base, job, leads.then_some(&rows), [keyed, out_sums], tallies);
     tallies
 }
 

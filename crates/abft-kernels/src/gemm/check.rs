@@ -2,7 +2,6 @@
 
 use super::job::{Cause, Check, Job, STRIP, STRIP_PANELS, Span};
 use super::keys;
-use super::params::Kind;
 use crate::enter::enter;
 use crate::scratch::Line;
 use crate::simd::{DotOps, LANES};
@@ -104,24 +103,23 @@ pub(super) unsafe fn sum_accumulators<S: DotOps>(
     });
 }
 
-/// Adds the u8 outputs of a span to their rows' checksums, if the caller wants those. The outputs
-/// are confirmed afterwards, so the checksums are of the right ones.
+/// Adds the u8 outputs of a span to the `sums` of their rows, if there are any. The outputs are
+/// confirmed afterwards, so the sums are of the right ones.
 ///
 /// # Safety
 /// The span must be this task's part of the output.
 #[inline(always)]
-pub(super) unsafe fn sum_outputs<S: DotOps>(s: S, span: &Span<'_>, tallies: &mut [Tally]) {
-    if span.job.out_checksums.is_none() || span.job.kind != Kind::U8 {
+pub(super) unsafe fn sum_outputs<S: DotOps>(s: S, span: &Span<'_>, sums: &mut [Line]) {
+    if sums.is_empty() {
         return;
     }
-    enter!(s, || {
+    enter!(s, move || {
         let columns = span.columns();
         let (first, stride) = span.job.output(span.rows.start, columns.start);
-        for (r, tally) in tallies[..span.rows.len()].iter_mut().enumerate() {
-            // SAFETY: the caller's contract; these are the span's outputs in row `r`.
+        for (r, line) in sums[..span.rows.len()].iter_mut().enumerate() {
+            // SAFETY: these are the span's outputs in row `r`, and each is at least a byte.
             let bytes = unsafe { std::slice::from_raw_parts(first.add(r * stride), columns.len()) };
-            let sum = keys::sum_bytes(s, columns.start, bytes);
-            tally.out_checksum = tally.out_checksum.wrapping_add(sum);
+            *line.wide::<S>() = keys::add_bytes(s, *line.wide::<S>(), columns.start, bytes);
         }
     });
 }
@@ -143,13 +141,16 @@ pub(super) fn end<S: DotOps>(
     s: S,
     job: &Job<'_>,
     rows: Option<&Range<usize>>,
-    keyed: &mut [Line],
+    [keyed, out_sums]: [&mut [Line]; 2],
     tallies: &mut [Tally],
 ) {
-    if job.check == Check::Off && job.a.checksums.is_none() {
+    if job.check == Check::Off && job.a.checksums.is_none() && out_sums.is_empty() {
         return;
     }
     enter!(s, || {
+        for (line, tally) in out_sums.iter_mut().zip(&mut *tallies) {
+            tally.out_checksum = s.wide_total(*line.wide::<S>());
+        }
         if job.check != Check::Off {
             for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
                 tally.sum = s.wide_total(*line.wide::<S>());

@@ -6,7 +6,7 @@ use super::screen;
 use crate::backend::dispatch;
 use crate::error::Error;
 use crate::scratch::{Line, scratch, with_local};
-use crate::simd::{LANES, Simd};
+use crate::simd::Simd;
 use crate::threads::{Shared, concat, map_reduce, worth};
 use abft_core::Verdict;
 use abft_core::interaction::{self, PairOrder};
@@ -172,7 +172,7 @@ impl Interact<'_> {
         if shape.copy && bits(copy) != bits(request.first) {
             return Verdict::Fault;
         }
-        let sums = scratch(lines, 2 * shape.dim.div_ceil(LANES)).as_chunks_mut().0;
+        let sums = scratch(lines, 2 * shape.count).as_chunks_mut().0;
         let given = (products, order);
         if dispatch!(self.kernels, isa => screen::passes(isa.base(), request, given, sums)) {
             return Verdict::Clean;

@@ -8,9 +8,14 @@ use super::job::Request;
 use crate::enter::enter;
 use crate::simd::{LANES, Simd};
 use abft_core::interaction::PairOrder;
+use std::ops::Range;
 
-/// For sixteen dimensions, the sum of the vectors so far, and the sum of their magnitudes.
-pub(super) type Partners = [[f32; LANES]; 2];
+/// For one row, the product of its vector with the sum of its partners, and that of their magnitudes.
+/// Each is spread over the lanes.
+pub(super) type Sides = [[f32; LANES]; 2];
+
+/// From place `LANES - n` on, n lanes with all bits set and then some with none.
+static MASKS: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
 
 /// Whether each row of `products` adds up to the product of its vector with the sum of its partners.
 #[inline(always)]
@@ -18,49 +23,76 @@ pub(super) fn passes<S: Simd>(
     s: S,
     request: &Request<'_>,
     (products, order): (&[f32], PairOrder),
-    partners: &mut [Partners],
+    sides: &mut [Sides],
 ) -> bool {
-    enter!(s, || {
-        let (count, dim, zero) = (request.shape.count, request.shape.dim, s.fsplat(0.0));
-        let (tolerance, mut passed) = ((dim + 4) as f32 * (f32::EPSILON / 2.0), true);
-        let partners = &mut partners[..dim.div_ceil(LANES)];
-        partners.fill([[0.0; LANES]; 2]);
-        // Two rows share each horizontal sum.
-        let mut two = [zero; 4];
-        for row in 0..count {
-            let (vector, place) = order.row(count, row);
-            let mut sums = [zero; 2];
-            let (whole, rest) = request.vector(vector).as_chunks::<LANES>();
-            for (x, partners) in whole.iter().zip(&mut *partners) {
-                take(s, s.fload(x), partners, &mut sums);
+    enter!(s, move || {
+        let (Request { shape, first, others }, zero) = (*request, s.fsplat(0.0));
+        let (count, dim, sides) = (shape.count, shape.dim, &mut sides[..shape.count]);
+        if dim == 0 {
+            sides.fill([[0.0; LANES]; 2]);
+        }
+        // The sums of the partners stay in registers, since each row waits for those of the last.
+        for start in (0..dim).step_by(LANES) {
+            let (mut partners, len) = ([zero; 2], LANES.min(dim - start));
+            macro_rules! take {
+                ($sides:expr, $vector:expr) => {
+                    let values = &$vector[start..start + len];
+                    let x = match values.first_chunk() {
+                        Some(whole) => s.fload(whole),
+                        None => s.padded_floats(values),
+                    };
+                    for (side, x) in [x, s.fabs(x)].into_iter().enumerate() {
+                        let before = if start == 0 { zero } else { s.fload(&$sides[side]) };
+                        $sides[side] = s.flanes(s.fma(x, partners[side], before));
+                        partners[side] = s.fadd(partners[side], x);
+                    }
+                };
             }
-            if !rest.is_empty() {
-                take(s, s.padded_floats(rest), &mut partners[whole.len()], &mut sums);
-            }
-            let ([mut excess, magnitude], minus_one) = (sums, s.fsplat(-1.0));
-            let (whole, rest) = products[place].as_chunks::<LANES>();
-            for z in whole {
-                excess = s.fma(s.fload(z), minus_one, excess);
-            }
-            excess = s.fma(s.padded_floats(rest), minus_one, excess);
-            two = [two[2], two[3], excess, magnitude];
-            if row % 2 == 1 || row + 1 == count {
-                for [excess, magnitude] in s.ftotals(two).as_chunks().0 {
-                    passed &= (excess.abs() <= tolerance * magnitude) & (*magnitude <= f32::MAX);
+            if order == PairOrder::Lower {
+                take!(sides[0], first);
+                for (row, sides) in sides[1..].iter_mut().enumerate() {
+                    take!(sides, others[row * dim..]);
+                }
+            } else {
+                for (row, sides) in sides.iter_mut().enumerate() {
+                    take!(sides, request.vector(order.row(count, row).0));
                 }
             }
         }
-        passed
-    },)
+        let tolerance = (dim + 4) as f32 * (f32::EPSILON / 2.0);
+        // Two rows share each horizontal sum. The first row is empty, and may be left out.
+        for first in (count % 2..count).step_by(2) {
+            let [a, b] = [first, first + 1];
+            let totals = s.ftotals([
+                excess(s, &sides[a], products, order.row(count, a).1),
+                excess(s, &sides[b], products, order.row(count, b).1),
+                s.fload(&sides[a][1]),
+                s.fload(&sides[b][1]),
+            ]);
+            for i in 0..2 {
+                let (excess, magnitude) = (totals[i], totals[2 + i]);
+                if !(excess.abs() <= tolerance * magnitude && magnitude <= f32::MAX) {
+                    return false;
+                }
+            }
+        }
+        true
+    })
 }
 
-/// Adds the product of `x` with its partners, and its magnitude, to `sums`. Then `x` joins them.
+/// What the products at `place` fall short of their row's side, spread over the lanes.
 #[inline(always)]
-fn take<S: Simd>(s: S, x: S::F, partners: &mut Partners, sums: &mut [S::F; 2]) {
-    let values = [x, s.fabs(x)];
-    for side in 0..2 {
-        let before = s.fload(&partners[side]);
-        sums[side] = s.fma(values[side], before, sums[side]);
-        partners[side] = s.flanes(s.fadd(before, values[side]));
+fn excess<S: Simd>(s: S, sides: &Sides, products: &[f32], place: Range<usize>) -> S::F {
+    let (mut excess, minus_one) = (s.fload(&sides[0]), s.fsplat(-1.0));
+    let (mut rest, mut len) = (&products[place.start..], place.end - place.start);
+    while len > LANES
+        && let Some((whole, later)) = rest.split_first_chunk()
+    {
+        (excess, rest, len) = (s.fma(s.fload(whole), minus_one, excess), later, len - LANES);
     }
+    let last = match (rest.first_chunk(), MASKS.as_flattened()[LANES - len.min(LANES)..].first_chunk()) {
+        (Some(whole), Some(mask)) => s.floats(s.and(s.bits(s.fload(whole)), s.load(mask))),
+        _ => s.padded_floats(&rest[..len]),
+    };
+    s.fma(last, minus_one, excess)
 }
