@@ -1,14 +1,14 @@
 //! The inner loops over a chunk, and the table from which a plan picks them.
 //!
 //! There are two: [`bags`] adds up bags of any length, and [`singles`] is its short form for bags of
-//! one row. Each is compiled for a kind of row, a [`Pass`] and a width. The second computation is
+//! one row. Each is compiled for a kind of row, a [`Pass`] and a shape. The second computation is
 //! thus the same loop as the first, on mirrored lanes, and compares where the first stores.
 
 use super::chunk::Chunk;
 use super::decode::{Decoder, with_decoder};
 use super::finish::{differences, load, store};
 use super::format::RowKind;
-use super::plan::{Plan, WIDTHS};
+use super::plan::{Plan, SHAPES};
 use super::reader::{CONFIRM, Evidence, LEDGER, Pass, Reader, WRITE};
 use crate::enter::enter;
 use crate::simd::{LANES, RowOps, opaque};
@@ -19,7 +19,7 @@ use std::slice::from_raw_parts_mut;
 /// The loop must be one of those for the plan of the chunk, and for singles only if it has them.
 pub(super) type Loop<S> = unsafe fn(S, &Chunk<'_>) -> Evidence;
 
-/// The loops for one kind and width of row.
+/// The loops for one kind and shape of row.
 #[derive(Clone, Copy)]
 pub(super) struct Loops<S> {
     /// Each for bags of any length, and then for singles.
@@ -32,43 +32,51 @@ impl<S: RowOps> Loops<S> {
     /// Those of `plan`.
     #[inline(always)]
     pub(super) fn of<'a>(plan: &Plan) -> &'a Self {
-        &(const { &Self::table() })[usize::from(plan.kind)][usize::from(plan.width)]
+        &(const { &Self::table() })[usize::from(plan.kind)][usize::from(plan.shape)]
     }
 
     /// The second computation of bags of any width. Unlike the others, it takes any NaN for any
     /// other, since IEEE 754 leaves open which one an operation gives.
     pub(super) fn lenient(plan: &Plan) -> Loop<S> {
-        Self::of(&Plan { width: 0, ..*plan }).confirm[0]
+        Self::of(&Plan { shape: 0, ..*plan }).confirm[0]
     }
 
-    const fn table() -> [[Self; WIDTHS.len()]; RowKind::ALL.len()] {
-        macro_rules! widths {
-            ($($at:literal)*) => { [$(Self::new::<D, { WIDTHS[$at] }>()),*] };
+    const fn table() -> [[Self; SHAPES.len()]; RowKind::ALL.len()] {
+        macro_rules! shapes {
+            ($($at:literal)*) => { [$(Self::new::<D, { SHAPES[$at].0 }, { SHAPES[$at].1 }>()),*] };
         }
-        let mut table = [[Self::new::<super::decode::F32, 0>(); _]; _];
+        let mut table = [[Self::all::<super::decode::F32, 0, false>(); _]; _];
         let mut kind = 0;
         while kind < table.len() {
-            table[kind] = with_decoder!(RowKind::ALL[kind], D => widths!(0 1 2 3 4 5 6 7));
+            table[kind] = with_decoder!(RowKind::ALL[kind], D => shapes!(0 1 2 3 4 5 6 7 8 9 10 11));
             kind += 1;
         }
         table
     }
 
-    /// Each loop takes time to compile, so only the usual rows have them for their own width.
-    const fn new<D: Decoder, const WIDTH: usize>() -> Self {
+    /// Each loop takes time to compile, so only the usual rows have them for their own shape.
+    const fn new<D: Decoder, const WIDTH: usize, const DENSE: bool>() -> Self {
         let usual = match D::KIND {
             RowKind::FusedBytes | RowKind::Nibbles => true,
-            RowKind::TbeBytes => WIDTH.is_power_of_two(),
+            RowKind::TbeBytes => !DENSE,
             RowKind::Crumbs | RowKind::F32 | RowKind::F16 | RowKind::Bf16 => false,
         };
-        if usual && S::RESIDENT > 0 { Self::all::<D, WIDTH>() } else { Self::all::<D, 0>() }
+        let any = Self::all::<D, 0, false>();
+        if !usual || S::RESIDENT == 0 {
+            return any;
+        }
+        let mut own = Self::all::<D, WIDTH, DENSE>();
+        if !(DENSE && WIDTH.is_power_of_two()) {
+            own.confirm[0] = any.confirm[0];
+        }
+        own
     }
 
-    const fn all<D: Decoder, const WIDTH: usize>() -> Self {
+    const fn all<D: Decoder, const WIDTH: usize, const DENSE: bool>() -> Self {
         Self {
-            write: [bags::<S, D, WRITE, WIDTH>, singles::<S, D, WRITE, WIDTH>],
-            confirm: [bags::<S, D, CONFIRM, WIDTH>, singles::<S, D, CONFIRM, WIDTH>],
-            ledger: bags::<S, D, LEDGER, WIDTH>,
+            write: [bags::<S, D, WRITE, WIDTH, DENSE>, singles::<S, D, WRITE, WIDTH, DENSE>],
+            confirm: [bags::<S, D, CONFIRM, WIDTH, DENSE>, singles::<S, D, CONFIRM, WIDTH, DENSE>],
+            ledger: bags::<S, D, LEDGER, WIDTH, DENSE>,
         }
     }
 }
@@ -109,7 +117,7 @@ const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
 
 /// A [`Loop`] for rows of `WIDTH` whole vectors, or of any length if that is 0. The sums of a bag
 /// stay in registers if the width is known and they fit.
-unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
+unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, const DENSE: bool>(
     s: S,
     chunk: &Chunk<'_>,
 ) -> Evidence {
@@ -117,7 +125,7 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
     // that `spare` and a row of sums therefore have too. There is an entry for each bag.
     enter!(s, move || unsafe {
         let mut reader =
-            Reader::<S, D, PASS, WIDTH>::new(s, chunk, chunk.feature.lookups.weights.is_some());
+            Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk, chunk.feature.lookups.weights.is_some());
         let mut out = Sums::<S, D, PASS>::new(s, chunk, WIDTH == 0);
         let (dim, spare, zero) = (reader.dim, chunk.spare.cast::<S::F>(), out.zero);
         let (whole, ragged) = (dim / LANES, dim % LANES);
@@ -147,20 +155,18 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
                 }};
             }
             vectors!(v < WIDTH, dim.div_ceil(LANES) => sum!(v) = zero);
-            while opaque(reader.at.addr()) < end.addr() {
-                if const { group::<S, D>(PASS, WIDTH) == 4 } {
-                    while let Some([a, b, c, d]) = reader.peek(end) {
-                        add!(a b c d);
-                    }
-                } else if const { group::<S, D>(PASS, WIDTH) == 2 } {
-                    while let Some([a, b]) = reader.peek(end) {
-                        add!(a b);
-                    }
-                }
-                while let Some([a]) = reader.peek(end) {
+            while reader.at < end {
+                if const { group::<S, D>(PASS, WIDTH) == 4 }
+                    && let Some([a, b, c, d]) = reader.peek(end)
+                {
+                    add!(a b c d);
+                } else if const { group::<S, D>(PASS, WIDTH) == 2 }
+                    && let Some([a, b]) = reader.peek(end)
+                {
+                    add!(a b);
+                } else if let Some([a]) = reader.peek(end) {
                     add!(a);
-                }
-                if reader.at < end {
+                } else {
                     reader.skip();
                 }
             }
@@ -178,14 +184,14 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
 }
 
 /// As [`bags`], where each has one index and no weight.
-unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize>(
+unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, const DENSE: bool>(
     s: S,
     chunk: &Chunk<'_>,
 ) -> Evidence {
     // SAFETY: the chunk has a row of sums for each of its indices. Each vector that is named is one
     // that a row has.
     enter!(s, move || unsafe {
-        let mut reader = Reader::<S, D, PASS, WIDTH>::new(s, chunk, false);
+        let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk, false);
         let mut out = Sums::<S, D, PASS>::new(s, chunk, false);
         let (dim, zero, end) = (reader.dim, out.zero, chunk.address(chunk.bags.stop));
         let (whole, ragged) = (dim / LANES, dim % LANES);

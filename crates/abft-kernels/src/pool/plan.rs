@@ -1,13 +1,19 @@
 //! What is resolved once for a table: its kind, its geometry and its loops.
 
-use super::format::{CHECK_BYTES, RowFormat, RowKind};
+use super::format::{CHECK_BYTES, RowFormat, RowKind, RowLayout};
 use crate::error::{Error, at_least, within};
 use crate::isa::Scalar;
 use crate::simd::{LANES, Simd};
 use bytemuck::NoUninit;
 
-/// The numbers of whole vectors in a row that can have loops of their own. 0 stands for any other.
-pub(super) const WIDTHS: [usize; 8] = [0, 1, 2, 3, 4, 6, 8, 10];
+/// The rows that can have loops of their own: so many whole vectors, and whether they are *dense*.
+/// Dense rows are fused, and have nothing between them but their check words, so that all their
+/// offsets are constants. That makes them a tenth faster. The first entry stands for any other rows.
+#[rustfmt::skip]
+pub(super) const SHAPES: [(usize, bool); 12] = [
+    (0, false), (1, false), (2, false), (4, false), (8, false),
+    (1, true), (2, true), (3, true), (4, true), (6, true), (8, true), (10, true),
+];
 
 /// The most bags in any chunk, and the most vectors that its sums and those of one more bag have,
 /// unless it is a single bag.
@@ -39,9 +45,9 @@ pub struct Plan {
     pub(super) beside: u16,
     /// The most bags in a chunk, so that its sums are checked from the first-level cache.
     pub(super) bags: u16,
-    /// Its place in [`RowKind::ALL`] and in [`WIDTHS`], which together pick its loops.
+    /// Its place in [`RowKind::ALL`] and in [`SHAPES`], which together pick its loops.
     pub(super) kind: u8,
-    pub(super) width: u8,
+    pub(super) shape: u8,
     /// How many rows ahead of their use its rows are requested, or 0 if they never are.
     pub(super) ahead: u16,
     pub(super) crc: u32,
@@ -64,7 +70,8 @@ impl Plan {
         at_least("the row stride", stride, reach)?;
         let size =
             rows.checked_sub(1).map_or(0, |r| r.saturating_mul(stride).saturating_add(reach));
-        let width = WIDTHS.iter().position(|vectors| vectors * LANES == format.dim);
+        let dense = format.layout == RowLayout::Fused && !beside && stride == reach;
+        let shape = SHAPES.iter().position(|it| (it.0 * LANES, it.1) == (format.dim, dense));
         let mut plan = Self {
             stride: stride as u64,
             word_stride: if beside { CHECK_BYTES } else { stride } as u64,
@@ -83,7 +90,7 @@ impl Plan {
                 _ => 1,
             },
             kind: kind as u8,
-            width: width.unwrap_or(0) as u8,
+            shape: shape.unwrap_or(0) as u8,
             ahead: rows_ahead(size, reach),
             crc: 0,
         };
@@ -146,8 +153,8 @@ fn rows_ahead(size: usize, len: usize) -> u16 {
     const TINY_BYTES: usize = 2 << 10;
     match len {
         _ if size <= TINY_BYTES => 0,
-        ..=64 => 96,
-        65..=160 => 64,
+        ..=80 => 128,
+        81..=160 => 64,
         161..=320 => 32,
         _ => 16,
     }

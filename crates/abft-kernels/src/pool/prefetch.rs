@@ -23,6 +23,7 @@ pub(super) struct Addresses {
     pub(super) stride: usize,
     words: *const u8,
     word_stride: usize,
+    dense: bool,
 }
 
 impl Addresses {
@@ -31,7 +32,14 @@ impl Addresses {
         let (plan, rows) = (feature.plan, feature.rows.as_ptr());
         let behind = rows.wrapping_add(plan.len as usize);
         let words = if plan.beside == 0 { behind } else { feature.words.as_ptr().cast() };
-        Self { rows, stride: plan.stride as usize, words, word_stride: plan.word_stride as usize }
+        Self { rows, stride: plan.stride as usize, words, word_stride: plan.word_stride as usize, dense: false }
+    }
+
+    /// The same for dense rows of `len` bytes.
+    #[inline(always)]
+    pub(super) fn dense(feature: &Feature<'_>, len: usize) -> Self {
+        let (rows, stride) = (feature.rows.as_ptr(), len + CHECK_BYTES);
+        Self { rows, stride, words: rows.wrapping_add(len), word_stride: stride, dense: true }
     }
 
     /// The first byte of row `index`, which need not exist.
@@ -56,6 +64,7 @@ impl Addresses {
         (len, checked): (usize, bool),
     ) {
         let (row, mut at) = (self.row(index), 0);
+        let (len, checked) = if self.dense && checked { (self.stride, false) } else { (len, checked) };
         while at < len {
             s.prefetch::<false>(row.wrapping_add(at));
             // Rows have few lines, so unrolling this for any number of them would be a loss.

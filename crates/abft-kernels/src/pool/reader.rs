@@ -87,15 +87,16 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
 }
 
 impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, PASS, WIDTH> {
+    /// `DENSE` is as in [`SHAPES`](super::plan::SHAPES).
     #[inline(always)]
-    pub(super) fn new(s: S, chunk: &Chunk<'_>, weighted: bool) -> Self {
+    pub(super) fn new<const DENSE: bool>(s: S, chunk: &Chunk<'_>, weighted: bool) -> Self {
         let (feature, plan) = (chunk.feature, chunk.feature.plan);
         let far = if chunk.ahead == 0 { 0 } else { chunk.rest.stop.saturating_sub(chunk.ahead) };
         let dim = if WIDTH == 0 { plan.dim() } else { WIDTH * LANES };
         let [values, params] = match D::PARAMS_FIRST {
-            None => [plan.values as usize, plan.params as usize],
+            None if !DENSE => [plan.values as usize, plan.params as usize],
             Some(true) => [D::PARAM_BYTES, 0],
-            Some(false) => [0, D::bytes(dim)],
+            _ => [0, D::bytes(dim)],
         };
         let (first, shift) = (
             feature.lookups.weights.unwrap_or_default().as_ptr().cast::<u8>(),
@@ -103,7 +104,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         );
         Self {
             s,
-            table: Addresses::new(feature),
+            table: if DENSE { Addresses::dense(feature, D::bytes(dim) + D::PARAM_BYTES) } else { Addresses::new(feature) },
             count: plan.rows,
             limit: feature.rows.as_ptr_range().end,
             dim,
