@@ -326,19 +326,14 @@ impl<const VNNI: bool> RowOps for Ymm<VNNI> {
             let (low, high) = (_mm256_unpacklo_ps(a[0], a[1]), _mm256_unpackhi_ps(a[0], a[1]));
             [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
         }
-        // The bytes are mirrored as they are spread: the even codes come out as 6, 4, 2, 0, and so on.
-        fn nibble_pattern() -> I {
-            let places = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
-            [mirror(_mm256_or_si256(places, _mm256_set1_epi32(!0xff))); 2]
-        }
+        // Each lane shifts its own code down, so these come out in the mirrored order.
+        fn nibble_pattern() -> I { [mirror(_mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28)); 2] }
         fn twin_nibble_values(codes: u64, pattern: I) -> F {
-            let bytes = _mm256_shuffle_epi8(_mm256_set1_epi64x(codes.cast_signed()), pattern[0]);
-            let codes = [_mm256_and_si256(bytes, _mm256_set1_epi32(15)), _mm256_srli_epi32::<4>(bytes)];
+            let halves = transmute::<u64, [i32; 2]>(codes);
+            let (halves, mask) = (both!(_mm256_set1_epi32(halves)), [_mm256_set1_epi32(15); 2]);
+            let shifted = both!(_mm256_srlv_epi32(halves, pattern));
+            let codes = both!(_mm256_and_si256(shifted, mask));
             both!(_mm256_cvtepi32_ps(codes))
-        }
-        fn order_twin_nibbles(a: F) -> F {
-            let (low, high) = (_mm256_unpackhi_ps(a[1], a[0]), _mm256_unpacklo_ps(a[1], a[0]));
-            [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
         }
         fn crumbs(codes: u32) -> I {
             let codes = [_mm256_set1_epi32(codes.cast_signed()); 2];
