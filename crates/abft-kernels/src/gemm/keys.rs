@@ -79,7 +79,12 @@ pub(super) fn sum_bytes<S: DotOps>(s: S, first: usize, bytes: &[u8]) -> i64 {
 
 /// As [`sum_bytes`], but added to `sum`.
 #[inline(always)]
-pub(super) fn add_bytes<S: DotOps>(s: S, mut sum: S::Wide, mut first: usize, mut bytes: &[u8]) -> S::Wide {
+pub(super) fn add_bytes<S: DotOps>(
+    s: S,
+    mut sum: S::Wide,
+    mut first: usize,
+    mut bytes: &[u8],
+) -> S::Wide {
     /// A lane gains at most 2·255·2^15 from 32 bytes, so this many cannot overflow it.
     const RUN: usize = 4096;
     while let len @ 32.. = bytes.len().min(RUN).min(TABULATED.saturating_sub(first)) / 32 * 32 {

@@ -369,7 +369,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
             // SAFETY: the caller's contract: these outputs of row `r` are this task's.
             let out =
                 unsafe { std::slice::from_raw_parts_mut(corner.add(r * stride), vectors * len) };
-            if !self.put(out, &results[..vectors]) {
+            if !self.put::<PANELS>(out, &results[..vectors]) {
                 std::hint::cold_path();
                 tallies[r].bad_output = true;
             }
@@ -377,11 +377,11 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
     }
 
     /// Fills `out` from the start of `vectors`, or when confirming returns whether it holds them.
-    /// It has all their bytes, or some of the only one's.
+    /// It has all their bytes, or for a single panel some of them.
     #[inline(always)]
-    fn put(&self, out: &mut [u8], vectors: &[S::I]) -> bool {
+    fn put<const PANELS: usize>(&self, out: &mut [u8], vectors: &[S::I]) -> bool {
         let s = self.s;
-        if out.len() < 64 * vectors.len() {
+        if const { PANELS == 1 } && out.len() < 64 * vectors.len() {
             if CONFIRM {
                 return s.starts_with(vectors[0], out);
             }

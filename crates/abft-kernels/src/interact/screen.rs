@@ -14,9 +14,6 @@ use std::ops::Range;
 /// Each is spread over the lanes.
 pub(super) type Sides = [[f32; LANES]; 2];
 
-/// From place `LANES - n` on, n lanes with all bits set and then some with none.
-static MASKS: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
-
 /// Whether each row of `products` adds up to the product of its vector with the sum of its partners.
 #[inline(always)]
 pub(super) fn passes<S: Simd>(
@@ -90,9 +87,9 @@ fn excess<S: Simd>(s: S, sides: &Sides, products: &[f32], place: Range<usize>) -
     {
         (excess, rest, len) = (s.fma(s.fload(whole), minus_one, excess), later, len - LANES);
     }
-    let last = match (rest.first_chunk(), MASKS.as_flattened()[LANES - len.min(LANES)..].first_chunk()) {
-        (Some(whole), Some(mask)) => s.floats(s.and(s.bits(s.fload(whole)), s.load(mask))),
-        _ => s.padded_floats(&rest[..len]),
+    let last = match rest.first_chunk() {
+        Some(whole) => s.floats(s.and(s.bits(s.fload(whole)), s.first_lanes(len))),
+        None => s.padded_floats(&rest[..len]),
     };
     s.fma(last, minus_one, excess)
 }

@@ -140,7 +140,7 @@ fn store_shorts<S: RowOps>(s: S, values: [u16; LANES], out: &mut [u16]) {
 
 /// Fills `out` from the start of `values`.
 #[inline(always)]
-pub(super) fn store<S: RowOps>(s: S, values: S::F, out: &mut [f32]) {
+fn store<S: RowOps>(s: S, values: S::F, out: &mut [f32]) {
     match out.first_chunk_mut() {
         Some(whole) => *whole = s.flanes(values),
         None => s.store_prefix(cast_slice_mut(out), s.bits(values)),
@@ -149,20 +149,13 @@ pub(super) fn store<S: RowOps>(s: S, values: S::F, out: &mut [f32]) {
 
 /// Up to 16 `values`, continued with zeros.
 #[inline(always)]
-pub(super) fn load<S: RowOps>(s: S, values: &[f32]) -> S::F {
+fn load<S: RowOps>(s: S, values: &[f32]) -> S::F {
     if let Some(whole) = values.first_chunk() { s.fload(whole) } else { s.padded_floats(values) }
 }
 
 /// Zero if the first `len` lanes of `stored` have the bits of some values, which are given `mirrored`.
 #[inline(always)]
-pub(super) fn differences<S: RowOps>(s: S, mirrored: S::F, stored: S::F, len: usize) -> S::I {
+fn differences<S: RowOps>(s: S, mirrored: S::F, stored: S::F, len: usize) -> S::I {
     let bits = s.xor(s.bits(mirrored), s.mirror(s.bits(stored)));
-    if len < LANES { s.and(bits, s.mirror(first_lanes(s, len))) } else { bits }
-}
-
-/// All bits set in the first `count` lanes, which are fewer than 16.
-#[inline(always)]
-fn first_lanes<S: RowOps>(s: S, count: usize) -> S::I {
-    static WINDOW: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
-    s.load(&WINDOW.as_flattened()[LANES - count % LANES..].as_chunks().0[0])
+    if len < LANES { s.and(bits, s.mirror(s.first_lanes(len))) } else { bits }
 }

@@ -6,7 +6,6 @@
 
 use super::chunk::Chunk;
 use super::decode::{Decoder, with_decoder};
-use super::finish::{differences, load, store};
 use super::format::RowKind;
 use super::plan::{Plan, SHAPES};
 use super::reader::{CONFIRM, Evidence, LEDGER, Pass, Reader, WRITE};
@@ -48,7 +47,8 @@ impl<S: RowOps> Loops<S> {
         let mut table = [[Self::all::<super::decode::F32, 0, false>(); _]; _];
         let mut kind = 0;
         while kind < table.len() {
-            table[kind] = with_decoder!(RowKind::ALL[kind], D => shapes!(0 1 2 3 4 5 6 7 8 9 10 11));
+            table[kind] =
+                with_decoder!(RowKind::ALL[kind], D => shapes!(0 1 2 3 4 5 6 7 8 9 10 11));
             kind += 1;
         }
         table
@@ -124,9 +124,8 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
     // SAFETY: no end lies past the indices. Each vector that is named is one that a row has, and
     // that `spare` and a row of sums therefore have too. There is an entry for each bag.
     enter!(s, move || unsafe {
-        let mut reader =
-            Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk, chunk.feature.lookups.weights.is_some());
-        let mut out = Sums::<S, D, PASS>::new(s, chunk, WIDTH == 0);
+        let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk);
+        let mut out = Sums::<S, D, PASS, WIDTH>::new(s, chunk, true);
         let (dim, spare, zero) = (reader.dim, chunk.spare.cast::<S::F>(), out.zero);
         let (whole, ragged) = (dim / LANES, dim % LANES);
         for (bag, &end) in chunk.ends().iter().enumerate() {
@@ -142,7 +141,7 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
             }
             macro_rules! add {
                 ($($row:ident)*) => {{
-                    let [$(mut $row),*] = reader.take([$($row),*]);
+                    let [$(mut $row),*] = reader.take::<_, true>([$($row),*]);
                     vectors!(v < WIDTH, whole => {
                         let mut sum = sum!(v);
                         $(sum = reader.add(&mut $row, v, sum);)*
@@ -170,9 +169,9 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
                     reader.skip();
                 }
             }
-            vectors!(v < WIDTH, whole => out.put(0, v, LANES, sum!(v)));
+            vectors!(v < WIDTH, whole => out.put(0, v, sum!(v)));
             if const { WIDTH == 0 } && ragged > 0 {
-                out.put(0, whole, ragged, *spare.add(whole));
+                out.put_rest(0, dim, *spare.add(whole));
             }
             if const { PASS == LEDGER } {
                 chunk.ledger.add(bag).write(reader.end_bag());
@@ -184,23 +183,29 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
 }
 
 /// As [`bags`], where each has one index and no weight.
-unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, const DENSE: bool>(
+unsafe fn singles<
+    S: RowOps,
+    D: Decoder,
+    const PASS: Pass,
+    const WIDTH: usize,
+    const DENSE: bool,
+>(
     s: S,
     chunk: &Chunk<'_>,
 ) -> Evidence {
     // SAFETY: the chunk has a row of sums for each of its indices. Each vector that is named is one
     // that a row has.
     enter!(s, move || unsafe {
-        let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk, false);
-        let mut out = Sums::<S, D, PASS>::new(s, chunk, false);
+        let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk);
+        let mut out = Sums::<S, D, PASS, WIDTH>::new(s, chunk, false);
         let (dim, zero, end) = (reader.dim, out.zero, chunk.address(chunk.bags.stop));
         let (whole, ragged) = (dim / LANES, dim % LANES);
         macro_rules! copy {
             ($($row:ident $bag:literal)*) => {{
-                let [$(mut $row),*] = reader.take([$($row),*]);
-                vectors!(v < WIDTH, whole => { $(out.put($bag, v, LANES, reader.add(&mut $row, v, zero));)* });
+                let [$(mut $row),*] = reader.take::<_, false>([$($row),*]);
+                vectors!(v < WIDTH, whole => { $(out.put($bag, v, reader.add(&mut $row, v, zero));)* });
                 if const { WIDTH == 0 } && ragged > 0 {
-                    $(out.put($bag, whole, ragged, reader.add_rest(&mut $row, zero));)*
+                    $(out.put_rest($bag, dim, reader.add_rest(&mut $row, zero));)*
                 }
                 $(reader.end_row($row); out.next();)*
             }};
@@ -216,9 +221,9 @@ unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, c
             }
             if reader.at < end {
                 reader.skip();
-                vectors!(v < WIDTH, whole => out.put(0, v, LANES, s.fsplat(0.0)));
+                vectors!(v < WIDTH, whole => out.put(0, v, s.fsplat(0.0)));
                 if const { WIDTH == 0 } && ragged > 0 {
-                    out.put(0, whole, ragged, s.fsplat(0.0));
+                    out.put_rest(0, dim, s.fsplat(0.0));
                 }
                 out.next();
             }
@@ -228,19 +233,19 @@ unsafe fn singles<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, c
 }
 
 /// The rows of sums of a chunk, which a pass either stores or compares with its own.
-struct Sums<S: RowOps, D, const PASS: Pass> {
+struct Sums<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     s: S,
     row: *mut f32,
     stride: usize,
     /// What each sum starts at.
     zero: S::F,
-    /// Whether any NaN counts as any other, and the bits that have differed.
+    /// Whether any NaN counts as any other in rows of any length, and the bits that have differed.
     lenient: bool,
     difference: S::I,
     kind: PhantomData<D>,
 }
 
-impl<S: RowOps, D: Decoder, const PASS: Pass> Sums<S, D, PASS> {
+impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PASS, WIDTH> {
     #[inline(always)]
     fn new(s: S, chunk: &Chunk<'_>, lenient: bool) -> Self {
         let zero = s.fsplat(if D::PARAM_BYTES == 0 { chunk.feature.zero() } else { 0.0 });
@@ -250,25 +255,48 @@ impl<S: RowOps, D: Decoder, const PASS: Pass> Sums<S, D, PASS> {
         Self { s, row, stride, zero, lenient, difference: s.splat(0), kind: PhantomData }
     }
 
-    /// Stores or compares the first `len` lanes of vector `v`, so many rows `later`.
+    /// Stores or compares whole vector `v`, so many rows `later`.
     ///
     /// # Safety
-    /// That row must exist, and have those values.
+    /// That row must exist, and have that vector.
     #[inline(always)]
-    unsafe fn put(&mut self, later: usize, v: usize, len: usize, sum: S::F) {
+    unsafe fn put(&mut self, later: usize, v: usize, sum: S::F) {
         // SAFETY: the row has these values, and nothing else touches them.
-        let (s, place) = (self.s, unsafe {
-            from_raw_parts_mut(self.row.add(later * self.stride + v * LANES), len)
-        });
+        let place = unsafe { &mut *self.row.add(later * self.stride + v * LANES).cast() };
         if const { PASS == CONFIRM } {
-            let (mut again, mut stored) = (D::twin_order(s, sum), load(s, place));
-            if self.lenient {
-                (again, stored) = (s.plain_nans(again), s.plain_nans(stored));
-            }
-            self.difference = s.or(self.difference, differences(s, again, stored, len));
+            self.difference = self.s.or(self.difference, self.compare(sum, self.s.fload(place)));
         } else {
-            store(s, D::order(s, sum), place);
+            *place = self.s.flanes(D::order(self.s, sum));
         }
+    }
+
+    /// As [`Self::put`], for the values that follow the last whole vector of `dim`. It is apart
+    /// because each copy of it is slow to compile.
+    ///
+    /// # Safety
+    /// That row must exist, and have `dim` values.
+    #[inline(always)]
+    unsafe fn put_rest(&mut self, later: usize, dim: usize, sum: S::F) {
+        let (s, len) = (self.s, dim % LANES);
+        // SAFETY: the row has these values, and nothing else touches them.
+        let place =
+            unsafe { from_raw_parts_mut(self.row.add(later * self.stride + dim - len), len) };
+        if const { PASS == CONFIRM } {
+            let bits = self.compare(sum, s.padded_floats(place));
+            self.difference = s.or(self.difference, s.and(bits, s.mirror(s.first_lanes(len))));
+        } else {
+            s.store_prefix(bytemuck::cast_slice_mut(place), s.bits(D::order(s, sum)));
+        }
+    }
+
+    /// The bits in which a second computation differs from what is `stored`, mirrored.
+    #[inline(always)]
+    fn compare(&self, sum: S::F, mut stored: S::F) -> S::I {
+        let (s, mut again) = (self.s, D::twin_order(self.s, sum));
+        if const { WIDTH == 0 } && self.lenient {
+            (again, stored) = (s.plain_nans(again), s.plain_nans(stored));
+        }
+        s.xor(s.bits(again), s.mirror(s.bits(stored)))
     }
 
     #[inline(always)]

@@ -32,7 +32,13 @@ impl Addresses {
         let (plan, rows) = (feature.plan, feature.rows.as_ptr());
         let behind = rows.wrapping_add(plan.len as usize);
         let words = if plan.beside == 0 { behind } else { feature.words.as_ptr().cast() };
-        Self { rows, stride: plan.stride as usize, words, word_stride: plan.word_stride as usize, dense: false }
+        Self {
+            rows,
+            stride: plan.stride as usize,
+            words,
+            word_stride: plan.word_stride as usize,
+            dense: false,
+        }
     }
 
     /// The same for dense rows of `len` bytes.
@@ -64,7 +70,8 @@ impl Addresses {
         (len, checked): (usize, bool),
     ) {
         let (row, mut at) = (self.row(index), 0);
-        let (len, checked) = if self.dense && checked { (self.stride, false) } else { (len, checked) };
+        let (len, checked) =
+            if self.dense && checked { (self.stride, false) } else { (len, checked) };
         while at < len {
             s.prefetch::<false>(row.wrapping_add(at));
             // Rows have few lines, so unrolling this for any number of them would be a loss.

@@ -89,7 +89,7 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
 impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, PASS, WIDTH> {
     /// `DENSE` is as in [`SHAPES`](super::plan::SHAPES).
     #[inline(always)]
-    pub(super) fn new<const DENSE: bool>(s: S, chunk: &Chunk<'_>, weighted: bool) -> Self {
+    pub(super) fn new<const DENSE: bool>(s: S, chunk: &Chunk<'_>) -> Self {
         let (feature, plan) = (chunk.feature, chunk.feature.plan);
         let far = if chunk.ahead == 0 { 0 } else { chunk.rest.stop.saturating_sub(chunk.ahead) };
         let dim = if WIDTH == 0 { plan.dim() } else { WIDTH * LANES };
@@ -104,7 +104,11 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         );
         Self {
             s,
-            table: if DENSE { Addresses::dense(feature, D::bytes(dim) + D::PARAM_BYTES) } else { Addresses::new(feature) },
+            table: if DENSE {
+                Addresses::dense(feature, D::bytes(dim) + D::PARAM_BYTES)
+            } else {
+                Addresses::new(feature)
+            },
             count: plan.rows,
             limit: feature.rows.as_ptr_range().end,
             dim,
@@ -114,7 +118,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             step: chunk.step,
             far: chunk.address(far.max(chunk.bags.start)),
             ahead: chunk.ahead * chunk.step,
-            weighted,
+            weighted: feature.lookups.weights.is_some(),
             weights: first.wrapping_sub(chunk.origin.addr() >> shift),
             shift,
             entry: s.pair([0.0; 2]),
@@ -182,12 +186,15 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         }
     }
 
-    /// Moves past the next `N` indices, and returns their rows.
+    /// Moves past the next `N` indices, and returns their rows. Without `WEIGHTS` they have no weights.
     ///
     /// # Safety
     /// `indices` must be what [`Self::peek`] has just found.
     #[inline(always)]
-    pub(super) unsafe fn take<const N: usize>(&mut self, indices: [u32; N]) -> [Row<S>; N] {
+    pub(super) unsafe fn take<const N: usize, const WEIGHTS: bool>(
+        &mut self,
+        indices: [u32; N],
+    ) -> [Row<S>; N] {
         let (s, at, nowhere) = (self.s, self.advance::<N>(), std::ptr::null());
         let blank = Row {
             values: nowhere,
@@ -209,7 +216,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                     accounts[r] = self.account(params, word);
                 }
             }
-            if self.weighted {
+            if const { WEIGHTS } && self.weighted {
                 cold_path();
                 for r in 0..N {
                     let weight = self.weight(at).add(4 * r);

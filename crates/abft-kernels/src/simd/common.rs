@@ -108,6 +108,13 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
         self.floats(self.load_bytes(&self.padded(bytemuck::cast_slice(values))))
     }
 
+    /// All bits set in the first `count` lanes, or in all if there are fewer.
+    #[inline(always)]
+    fn first_lanes(self, count: usize) -> Self::I {
+        static WINDOW: [[i32; LANES]; 2] = [[-1; LANES], [0; LANES]];
+        self.load(&WINDOW.as_flattened()[LANES - count.min(LANES)..].as_chunks().0[0])
+    }
+
     /// Fills `out`, which is at most 64 bytes long, from the start of `a`.
     #[inline(always)]
     fn store_prefix(self, out: &mut [u8], a: Self::I) {
