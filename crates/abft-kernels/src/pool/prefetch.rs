@@ -23,7 +23,7 @@ pub(super) struct Addresses {
     pub(super) stride: usize,
     words: *const u8,
     word_stride: usize,
-    dense: bool,
+    pub(super) dense: bool,
 }
 
 impl Addresses {

@@ -18,6 +18,9 @@ pub(super) const LEDGER: Pass = 1;
 /// It takes their CRCs, computes their sums in other lanes, and compares them with those written.
 pub(super) const CONFIRM: Pass = 2;
 
+/// The bytes of values from which rows have [bursts](Reader::request_pages). Shorter rows lose by them.
+const BURSTS_FROM: usize = 128;
+
 /// What a loop has seen.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Evidence {
@@ -72,6 +75,8 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     /// The indices below `far` have one that is `ahead` bytes further on, whose row is requested.
     far: *const u8,
     ahead: usize,
+    /// The index at which the next burst is due, if these rows have bursts.
+    burst: Option<*const u8>,
     /// The weight of the index at address a is at `weights + (a >> shift)`, if there are any. So rows
     /// without weights spend no register on them.
     weighted: bool,
@@ -118,6 +123,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             step: chunk.step,
             far: chunk.address(far.max(chunk.bags.start)),
             ahead: chunk.ahead * chunk.step,
+            burst: (D::bytes(dim) >= BURSTS_FROM).then(|| chunk.address(chunk.bags.start)),
             weighted: feature.lookups.weights.is_some(),
             weights: first.wrapping_sub(chunk.origin.addr() >> shift),
             shift,
@@ -158,6 +164,13 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         // Otherwise the compiler keeps a pointer of its own for each use, and runs out of registers.
         self.at = hidden(at.wrapping_add(N * self.step));
         if self.at <= self.far {
+            if let Some(due) = self.burst
+                && const { WIDTH == 0 || WIDTH * D::STEP >= BURSTS_FROM }
+                && at >= due
+            {
+                cold_path();
+                self.burst = Some(self.request_pages(at));
+            }
             let mut later = at.wrapping_add(self.ahead);
             for _ in 0..N {
                 // SAFETY: each index below `far` has one that is `ahead` of it.
@@ -165,6 +178,26 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 self.table.request::<S, WIDTH>(self.s, index, size);
                 later = later.wrapping_add(self.step);
             }
+        }
+        at
+    }
+
+    /// Requests one line of each of the next few rows that are yet to be requested, and returns where
+    /// the next such *burst* is due.
+    ///
+    /// A prefetch holds up the CPU until its page is found, and only those that follow each other
+    /// closely search at the same time. Too much work lies between those of long rows.
+    #[inline(always)]
+    fn request_pages(&self, mut at: *const u8) -> *const u8 {
+        let end = at.wrapping_add(self.ahead / 2).min(self.far);
+        while at < end {
+            // SAFETY: each index below `far` has one that is `ahead` of it.
+            let index = u32::from_ne_bytes(unsafe { read(at.add(self.ahead)) });
+            self.s.prefetch::<false>(self.table.row(index));
+            if PASS != WRITE && !self.table.dense {
+                self.s.prefetch::<false>(self.table.word(index));
+            }
+            at = hidden(at.wrapping_add(self.step));
         }
         at
     }
