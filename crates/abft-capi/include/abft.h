@@ -262,6 +262,11 @@ typedef struct abft_fault {
   const size_t *stored_rows;
   // Their number.
   size_t stored_rows_len;
+  // The CPUs that computed the part that failed, in order, by the numbers that `abft-scan` takes.
+  const size_t *cpus;
+  // Their number. It is 0 after a scrub, for a product that another library computed, and where
+  // the system cannot tell.
+  size_t cpus_len;
   // After `abft_table_run_batched`, the feature that was hit. `SIZE_MAX` if there is none.
   size_t feature;
   // The check that failed. Of several, the one nearest to the stored data.

@@ -57,6 +57,11 @@ pub struct abft_fault {
     pub stored_rows: *const usize,
     /// Their number.
     pub stored_rows_len: usize,
+    /// The CPUs that computed the part that failed, in order, by the numbers that `abft-scan` takes.
+    pub cpus: *const usize,
+    /// Their number. It is 0 after a scrub, for a product that another library computed, and where
+    /// the system cannot tell.
+    pub cpus_len: usize,
     /// After `abft_table_run_batched`, the feature that was hit. `SIZE_MAX` if there is none.
     pub feature: usize,
     /// The check that failed. Of several, the one nearest to the stored data.
@@ -75,7 +80,7 @@ pub struct abft_report {
 }
 
 impl abft_fault {
-    fn new(cause: abft_cause, rows: &[usize], stored_rows: &[usize]) -> Self {
+    fn new(cause: abft_cause, [rows, stored_rows, cpus]: [&[usize]; 3]) -> Self {
         let start = |list: &[usize]| if list.is_empty() { std::ptr::null() } else { list.as_ptr() };
         Self {
             size: size_of::<Self>(),
@@ -83,6 +88,8 @@ impl abft_fault {
             rows_len: rows.len(),
             stored_rows: start(stored_rows),
             stored_rows_len: stored_rows.len(),
+            cpus: start(cpus),
+            cpus_len: cpus.len(),
             feature: usize::MAX,
             cause,
             persistence: ABFT_PERSISTENCE_UNKNOWN,
@@ -110,7 +117,11 @@ impl abft_fault {
             _ => ABFT_PERSISTENCE_UNKNOWN,
         };
         let feature = fault.table.unwrap_or(usize::MAX);
-        Self { feature, persistence, ..Self::new(cause, &fault.rows, &fault.stored_rows) }
+        Self {
+            feature,
+            persistence,
+            ..Self::new(cause, [&fault.rows, &fault.stored_rows, &fault.cpus])
+        }
     }
 }
 
@@ -135,8 +146,11 @@ impl abft_report {
 
     /// A fault that this crate found in its own work.
     pub(crate) fn of_bookkeeping(what: &str) -> Self {
-        let faults = vec![abft_fault::new(ABFT_CAUSE_BOOKKEEPING, &[], &[])];
-        Self { faults, ..Self::new(&format!("soft error in the C interface: {what}")) }
+        let faults = vec![abft_fault::new(ABFT_CAUSE_BOOKKEEPING, [&[]; 3])];
+        Self {
+            faults,
+            ..Self::new(&format!("soft error in the C interface: {what}; run `abft-scan`"))
+        }
     }
 }
 

@@ -9,6 +9,7 @@ mod enter;
 
 mod simd;
 
+mod cpus;
 mod scratch;
 mod threads;
 
@@ -36,6 +37,8 @@ pub mod screen;
 
 pub use backend::Backend;
 pub use buffer::Buffer;
+#[doc(hidden)]
+pub use cpus::current_cpu;
 pub use error::Error;
 pub use kernels::Kernels;
 pub use quantize::Quantizer;

@@ -1,7 +1,8 @@
 //! Checked conversions between floats and codes.
 
+use crate::fault::Hits;
 use crate::matrix::{one_each, place};
-use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, with_second_opinion};
 use crate::{Cause, Code, Error, Operator, Options, Quant, Verdict};
 use abft_kernels::Kernels;
 use bytemuck::{Pod, cast_slice};
@@ -73,7 +74,7 @@ impl<A: Pod, B> Conversion<'_, A, B> {
                 write(kernels, black_box(it))?;
                 let this = black_box(&**it);
                 Ok(match (confirm(kernels, this), this.quant.is_intact()) {
-                    (true, true) => Hits::new(),
+                    (true, true) => Hits::default(),
                     (false, true) => all_rows(1, Cause::Quantization),
                     (_, false) => all_rows(1, Cause::Parameters),
                 })

@@ -83,7 +83,9 @@ pub enum Persistence {
 /// When a call returns it as an error, the [`rows`](Self::rows) listed may hold wrong values. The
 /// other rows of the output passed their checks, though a fault in an address can overwrite a row
 /// after its check.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// Its message ends with what to do next. `{:#}` leaves that out.
+#[derive(Clone, Debug, Eq)]
 #[non_exhaustive]
 pub struct Fault {
     /// The operator.
@@ -95,6 +97,10 @@ pub struct Fault {
     /// The stored rows that are corrupted, in order: rows of a table, or after a scrub the inputs
     /// of a layer whose weights are. For a float layer, they are the rows of its weight matrix.
     pub stored_rows: Vec<usize>,
+    /// The CPUs that computed the part that failed, in order, and by the numbers that `abft-scan`
+    /// takes. It is empty after a scrub, for a product that another library computed, and where the
+    /// system cannot tell. `==` leaves it out, since it changes with the scheduling.
+    pub cpus: Vec<usize>,
     /// See [`Persistence`].
     pub persistence: Persistence,
     /// In a call on many tables, the position of this lookup or feature.
@@ -103,21 +109,89 @@ pub struct Fault {
     pub others: Vec<Fault>,
 }
 
+impl PartialEq for Fault {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { operator, cause, rows, stored_rows, cpus: _, persistence, table, others } = self;
+        (*operator, *cause, *persistence, *table)
+            == (other.operator, other.cause, other.persistence, other.table)
+            && (rows, stored_rows, others) == (&other.rows, &other.stored_rows, &other.others)
+    }
+}
+
+/// What failed in one attempt.
+#[derive(Clone, Default)]
+pub(crate) struct Hits {
+    /// In order.
+    pub(crate) rows: Vec<(usize, Cause)>,
+    /// Those that computed the rows, in any order.
+    pub(crate) cpus: Vec<usize>,
+}
+
+impl Hits {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+}
+
 impl Fault {
-    /// A fault in stored data.
-    pub(crate) fn stored(operator: Operator, cause: Cause, stored_rows: Vec<usize>) -> Self {
-        let (rows, persistence) = (Vec::new(), Persistence::Persistent);
-        Self { operator, cause, rows, stored_rows, persistence, table: None, others: Vec::new() }
+    /// Names the CPU of this thread in [`cpus`](Self::cpus). Use it after verifying a product that
+    /// this thread has just computed alone.
+    #[must_use]
+    pub fn on_this_cpu(self) -> Self {
+        Self { cpus: Vec::from_iter(abft_kernels::current_cpu()), ..self }
     }
 
-    pub(crate) fn of_rows(
-        operator: Operator,
-        hits: &[(usize, Cause)],
-        persistence: Persistence,
-    ) -> Self {
-        let cause = hits.iter().map(|&(_, cause)| cause).min().unwrap_or(Cause::Product);
-        let rows = hits.iter().map(|&(row, _)| row).collect();
-        Self { rows, persistence, ..Self::stored(operator, cause, Vec::new()) }
+    /// A fault in stored data.
+    pub(crate) fn stored(operator: Operator, cause: Cause, stored_rows: Vec<usize>) -> Self {
+        Self {
+            cause,
+            stored_rows,
+            ..Self::of_rows(operator, &Hits::default(), Persistence::Persistent)
+        }
+    }
+
+    pub(crate) fn of_rows(operator: Operator, hits: &Hits, persistence: Persistence) -> Self {
+        let mut cpus = hits.cpus.clone();
+        cpus.sort_unstable();
+        cpus.dedup();
+        Self {
+            operator,
+            cause: hits.rows.iter().map(|&(_, cause)| cause).min().unwrap_or(Cause::Product),
+            rows: hits.rows.iter().map(|&(row, _)| row).collect(),
+            stored_rows: Vec::new(),
+            cpus,
+            persistence,
+            table: None,
+            others: Vec::new(),
+        }
+    }
+
+    /// Writes what the person on call should do.
+    fn advise(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lasts = self.persistence != Persistence::Transient;
+        let is_layer = self.operator == Operator::Linear;
+        match self.cause {
+            Cause::TableRow if !self.stored_rows.is_empty() => {
+                return f.write_str("repair these rows");
+            }
+            Cause::Weights | Cause::Checksums => return f.write_str("load the weights again"),
+            Cause::Parameters if self.persistence == Persistence::Persistent => {
+                return f.write_str("load the weights and parameters again");
+            }
+            Cause::Arguments | Cause::Activations => {
+                f.write_str("if nothing else wrote to the input, ")?;
+            }
+            // A call cannot tell corrupted weights from wrong arithmetic.
+            Cause::Product if lasts && is_layer => f.write_str("scrub it, and if that passes, ")?,
+            Cause::Parameters if lasts => f.write_str("scrub it, and if that passes, ")?,
+            _ => {}
+        }
+        f.write_str("run `abft-scan")?;
+        for (position, cpu) in self.cpus.iter().enumerate() {
+            write!(f, "{}{cpu}", if position == 0 { " --cpus " } else { "," })?;
+        }
+        f.write_str("`")
     }
 }
 
@@ -174,7 +248,13 @@ impl fmt::Display for Fault {
                 len => write!(f, "; {what} {:?} and {} more", &list[..SHOWN], len - SHOWN)?,
             }
         }
-        self.others.iter().try_for_each(|other| write!(f, "; also a {other}"))
+        if !f.alternate() {
+            f.write_str("; ")?;
+            self.advise(f)?;
+        }
+        self.others
+            .iter()
+            .try_for_each(|other| f.write_str("; also a ").and_then(|()| other.fmt(f)))
     }
 }
 

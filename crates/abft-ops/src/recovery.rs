@@ -1,14 +1,12 @@
 //! What a call does after a check has failed, or after its arguments were refused.
 
+use crate::fault::Hits;
 use crate::{
     Cause, Check, Error, Fault, InputErrorKind, OnFault, Operator, Options, Persistence, Verdict,
 };
-use abft_kernels::FloatMode;
+use abft_kernels::{FloatMode, current_cpu};
 use std::hint::black_box;
 use std::ops::Range;
-
-/// The rows that failed an attempt, in order.
-pub(crate) type Hits = Vec<(usize, Cause)>;
 
 /// Computes a range of rows from the caller's arguments, and numbers its hits from the start of it.
 pub(crate) type Attempt<'a> = &'a mut dyn FnMut(Range<usize>) -> Result<Hits, Error>;
@@ -16,10 +14,10 @@ pub(crate) type Attempt<'a> = &'a mut dyn FnMut(Range<usize>) -> Result<Hits, Er
 /// How often [`OnFault::Recover`] computes a row again.
 const RETRIES: usize = 3;
 
-/// Each of `count` rows, as a hit.
+/// Each of `count` rows, as a hit of this thread.
 #[cold]
 pub(crate) fn all_rows(count: usize, cause: Cause) -> Hits {
-    (0..count).map(|row| (row, cause)).collect()
+    Hits { rows: (0..count).map(|row| (row, cause)).collect(), cpus: Vec::from_iter(current_cpu()) }
 }
 
 /// Runs `attempt` on rows `0..count`, and again after a fault if `options` say so. `digest` reads
@@ -61,15 +59,16 @@ pub(crate) fn recover(
     operator: Operator,
     on_fault: OnFault,
     count: usize,
-    first: &[(usize, Cause)],
+    first: &Hits,
     attempt: Attempt<'_>,
 ) -> Result<Fault, Fault> {
     if on_fault == OnFault::Report {
         return Err(Fault::of_rows(operator, first, Persistence::Unknown));
     }
-    let mut left = first.to_vec();
+    let mut left = first.clone();
+    let mut cpus = first.cpus.clone();
     for _ in 0..RETRIES {
-        let runs = left.chunk_by(|a, b| a.0 + 1 == b.0);
+        let runs = left.rows.chunk_by(|a, b| a.0 + 1 == b.0);
         let hit = Vec::from_iter(runs.map(|run| run[0].0..run[0].0 + run.len()));
         left = again(hit.iter().cloned(), attempt);
         if left.is_empty() {
@@ -80,19 +79,22 @@ pub(crate) fn recover(
             left = again(starts.zip(ends).map(|(start, end)| start..end), attempt);
         }
         if left.is_empty() {
-            return Ok(Fault::of_rows(operator, first, Persistence::Transient));
+            let first = Hits { cpus, ..first.clone() };
+            return Ok(Fault::of_rows(operator, &first, Persistence::Transient));
         }
+        cpus.append(&mut left.cpus);
     }
-    Err(Fault::of_rows(operator, &left, Persistence::Persistent))
+    Err(Fault::of_rows(operator, &Hits { cpus, ..left }, Persistence::Persistent))
 }
 
 /// The hits of another attempt on each of `runs`.
 pub(crate) fn again(runs: impl Iterator<Item = Range<usize>>, attempt: Attempt<'_>) -> Hits {
-    let mut hits = Vec::new();
+    let mut hits = Hits::default();
     for run in runs.filter(|run| !run.is_empty()) {
         // The first attempt accepted these arguments, so a refusal means that they have changed.
         let found = attempt(run.clone()).unwrap_or_else(|_| all_rows(run.len(), Cause::Arguments));
-        hits.extend(found.into_iter().map(|(row, cause)| (run.start + row, cause)));
+        hits.rows.extend(found.rows.into_iter().map(|(row, cause)| (run.start + row, cause)));
+        hits.cpus.extend(found.cpus);
     }
     hits
 }

@@ -50,6 +50,17 @@ pub fn value_error(message: String) -> Failure {
     PyValueError::new_err(message).into()
 }
 
+/// The error of verifying a product that PyTorch has just computed on so many `threads`. If that is
+/// one, it was this one.
+pub fn of_product(error: Error, threads: usize) -> Error {
+    match error {
+        Error::Fault(fault) if threads == 1 && fault.stored_rows.is_empty() => {
+            fault.on_this_cpu().into()
+        }
+        other => other,
+    }
+}
+
 /// `fault` as an `abft.SoftError`.
 pub fn soft_error<'py>(py: Python<'py>, fault: &Fault) -> PyResult<Bound<'py, PyAny>> {
     let error = py.import("abft._faults")?.getattr("SoftError")?.call1((fault.to_string(),))?;
@@ -58,6 +69,7 @@ pub fn soft_error<'py>(py: Python<'py>, fault: &Fault) -> PyResult<Bound<'py, Py
     error.setattr("persistence", fault.persistence.to_string())?;
     error.setattr("rows", &fault.rows)?;
     error.setattr("stored_rows", &fault.stored_rows)?;
+    error.setattr("cpus", &fault.cpus)?;
     error.setattr("table", fault.table)?;
     let others = fault.others.iter().map(|other| soft_error(py, other));
     error.setattr("others", others.collect::<PyResult<Vec<_>>>()?)?;

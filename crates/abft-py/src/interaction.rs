@@ -1,6 +1,7 @@
 //! `abft_ops::Interaction`. It stores nothing, so each call builds its own.
 
 use crate::errors::Result;
+use crate::errors::of_product;
 use crate::fork::guarded;
 use crate::options::Options;
 use crate::shared::{Flat, FlatMut, Ops, Recovered, recovered};
@@ -55,7 +56,8 @@ pub fn verify_interaction(
 ) -> Result<bool> {
     let outputs = outputs.as_slice()?;
     let verdict = batch
-        .call((threads, options), |it, vectors| it.verify(vectors, outputs, PairOrder::Upper))??;
+        .call((threads, options), |it, vectors| it.verify(vectors, outputs, PairOrder::Upper))?
+        .map_err(|error| of_product(error, threads))?;
     Ok(verdict == Verdict::Clean)
 }
 
@@ -73,18 +75,21 @@ pub fn gather_interaction(
         return Err(PyValueError::new_err("the dense vectors must lie apart, and be copied").into());
     };
     let (dense, products, out) = (dense.as_slice()?, products.as_slice()?, out.as_slice_mut()?);
-    let verdict = batch.call((threads, options), |it, vectors| {
-        let count = sparse + 1;
-        let sources = dense.chunks_exact((*dim).max(1)).zip(products.chunks_exact(count * count));
-        for (row, (dense, square)) in out.chunks_exact_mut(it.width().max(1)).zip(sources) {
-            let mut at = 0;
-            let triangle = (1..count).map(|i| &square[(i - 1) * count..][i..count]);
-            for part in std::iter::once(dense).chain(triangle) {
-                row[at..][..part.len()].copy_from_slice(part);
-                at += part.len();
+    let verdict = batch
+        .call((threads, options), |it, vectors| {
+            let count = sparse + 1;
+            let sources =
+                dense.chunks_exact((*dim).max(1)).zip(products.chunks_exact(count * count));
+            for (row, (dense, square)) in out.chunks_exact_mut(it.width().max(1)).zip(sources) {
+                let mut at = 0;
+                let triangle = (1..count).map(|i| &square[(i - 1) * count..][i..count]);
+                for part in std::iter::once(dense).chain(triangle) {
+                    row[at..][..part.len()].copy_from_slice(part);
+                    at += part.len();
+                }
             }
-        }
-        it.verify(vectors, &*out, PairOrder::Upper)
-    })??;
+            it.verify(vectors, &*out, PairOrder::Upper)
+        })?
+        .map_err(|error| of_product(error, threads))?;
     Ok(verdict == Verdict::Clean)
 }

@@ -1,7 +1,7 @@
 //! `abft_ops::LinearVerifier`, with the weights that it is for.
 
 use crate::borrowed::Borrowed;
-use crate::errors::{Result, value_error};
+use crate::errors::{Result, of_product, value_error};
 use crate::fork::guarded;
 use crate::options::Options;
 use crate::shared::{Counts, Flat};
@@ -133,8 +133,9 @@ impl Verifier {
             batch = if is_vector { batch.addend(addend) } else { batch.addend_rows(addend, *n) };
         }
         let weights = self.layer.weights()?;
-        let threads = Threads::choose(py, threads, m.saturating_mul(k * n.div_ceil(256) + n) / 16);
-        let found = guarded(py, || threads.run(|| self.verifier.verify(weights, batch, outputs)))?;
+        let team = Threads::choose(py, threads, m.saturating_mul(k * n.div_ceil(256) + n) / 16);
+        let found = guarded(py, || team.run(|| self.verifier.verify(weights, batch, outputs)))
+            .map_err(|error| of_product(error, threads))?;
         Ok((m, found.judged, found.unchecked))
     }
 }

@@ -132,7 +132,7 @@ def test_a_bad_weight_is_reported_found_and_repaired():
     with pytest.raises(SoftError) as caught:
         while not cursor.passes:
             op.scrub(cursor, 100)
-    assert caught.value.stored_rows == [5]
+    assert (caught.value.stored_rows, caught.value.cpus) == ([5], [])
     assert op.repair() == [abft.Repair(3, 5, B[5, 3] ^ 4, B[5, 3])]
     assert np.array_equal(op.run_i32(A), PRODUCT)
     assert op.stats == Stats(checks=2, faults=1, recoveries=0)

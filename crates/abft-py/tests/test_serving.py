@@ -206,3 +206,25 @@ def test_the_metrics_and_the_alerts_pass_promtool(server):
     metrics, rules = call(server, "/metrics")[1], Path(__file__).parent / "data/alerts-test.yml"
     subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
     subprocess.run(["promtool", "test", "rules", rules], check=True, stdout=sys.stderr)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_fault_names_its_cpu_where_that_is_known(threads):
+    table = abft.EmbeddingBag.quantize([[0, 15]], bits=4)
+    abft.inject.flip_row(table, 0)
+    layer = abft.torch.protect(torch.nn.Linear(8, 4), floats=True)
+    allowed, before = os.sched_getaffinity(0), torch.get_num_threads()
+    cpu = max(allowed)
+    torch.set_num_threads(threads)
+    os.sched_setaffinity(0, {cpu})
+    try:
+        with pytest.raises(abft.SoftError, match="repair these rows$") as stored:
+            table.run(abft.Bags([0]))
+        layer._parameters.account.drills = 1
+        advice = f"run `abft-scan --cpus {cpu}`$" if threads == 1 else "run `abft-scan`$"
+        with pytest.raises(abft.SoftError, match=advice) as wrong:
+            layer(torch.rand(2, 8))
+    finally:
+        os.sched_setaffinity(0, allowed)
+        torch.set_num_threads(before)
+    assert (stored.value.cpus, wrong.value.cpus) == ([cpu], [cpu] if threads == 1 else [])

@@ -179,7 +179,7 @@ impl Suspect<'_> {
             backend: self.backend,
             case: format!("{}: {case}", self.number),
             seen_by: fault
-                .map_or("comparing results; its own check passed".into(), Fault::to_string),
+                .map_or("comparing results; its own check passed".into(), |it| format!("{it:#}")),
             values: None,
             replays,
             command: self.plan.replay_command(self.number, self.cpu, self.backend),

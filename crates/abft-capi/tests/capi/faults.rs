@@ -57,7 +57,11 @@ fn a_fault_in_flight_is_reported_or_recovered() {
             (run_table(&table, &bags, null()), bags.expected(), ABFT_CAUSE_POOLING),
         ] {
             let (feature, rows, stored_rows) = (usize::MAX, vec![1], vec![]);
-            let fault = SeenFault { cause, persistence, feature, rows, stored_rows };
+            let cpus = ending.faults[0].cpus.clone();
+            let first = cpus.first().map(|cpu| format!(" --cpus {cpu}"));
+            assert_eq!(first.is_some(), cfg!(target_os = "linux"));
+            assert!(ending.message.contains(&format!("`abft-scan{}", first.unwrap_or_default())));
+            let fault = SeenFault { cause, persistence, feature, rows, stored_rows, cpus };
             assert_eq!(only_fault(ending, status), fault);
             assert_eq!(out == expected, status == ABFT_RECOVERED);
         }

@@ -58,12 +58,15 @@ impl Tally {
 pub(super) struct Outcome {
     pub(super) faults: Vec<(usize, Cause)>,
     pub(super) receipt: u64,
+    /// If several threads took part, the CPUs that computed the rows that failed.
+    pub(super) cpus: Option<Vec<usize>>,
 }
 
 impl Outcome {
     pub(super) fn merge(self, later: Self) -> Self {
         let receipt = self.receipt.wrapping_add(later.receipt);
-        Self { faults: concat(self.faults, later.faults), receipt }
+        let cpus = self.cpus.zip(later.cpus).map(|(first, later)| concat(first, later));
+        Self { faults: concat(self.faults, later.faults), receipt, cpus }
     }
 }
 

@@ -5,6 +5,7 @@ use super::packed::Packed;
 use super::params::{Destination, Requantize};
 use super::split;
 use crate::backend::dispatch;
+use crate::cpus::current_cpu;
 use crate::error::{Error, at_least, holds_rows, within};
 use crate::threads::Shared;
 use crate::tile::stage::Activations;
@@ -52,9 +53,21 @@ impl<'a> Gemm<'a> {
     #[must_use = "the rows listed are wrong"]
     pub fn run(
         &self,
+        destination: Destination<'_>,
+        stride: usize,
+        checksums: Option<&mut [i64]>,
+    ) -> Result<Vec<(usize, Cause)>, Error> {
+        self.run_locating(destination, stride, checksums, &mut Vec::new())
+    }
+
+    /// As [`Gemm::run`]. If rows fail, `cpus` becomes those that computed them, in any order.
+    #[doc(hidden)]
+    pub fn run_locating(
+        &self,
         mut destination: Destination<'_>,
         stride: usize,
         checksums: Option<&mut [i64]>,
+        cpus: &mut Vec<usize>,
     ) -> Result<Vec<(usize, Cause)>, Error> {
         let (Activations { m, k, .. }, weights) = (self.a, &self.weights.weights);
         let n = weights.n;
@@ -91,11 +104,15 @@ impl<'a> Gemm<'a> {
         let (this, (out, _, kind)) = (black_box(self), black_box(&mut destination).parts());
         let covered = outcome.receipt == receipt(out, stride, &(0..this.a.m), &(0..job.strips()))
             && (job.check, job.kind) == (this.check, kind);
-        Ok(if covered || !matches!(this.check, Check::Keyed | Check::Strict) {
+        let faults = if covered || !matches!(this.check, Check::Keyed | Check::Strict) {
             outcome.faults
         } else {
             (0..m).map(|row| (row, Cause::Coverage)).collect()
-        })
+        };
+        if !faults.is_empty() {
+            *cpus = outcome.cpus.unwrap_or_else(|| Vec::from_iter(current_cpu()));
+        }
+        Ok(faults)
     }
 
     /// Whether both have the same scalars, and point at the same memory.

@@ -3,6 +3,7 @@
 use super::block::{self, SCRATCH};
 use super::check::{self, Outcome, Tally};
 use super::job::{BLOCK_ROWS, Job};
+use crate::cpus::CpuSet;
 use crate::scratch::with_local;
 use crate::threads::{map_reduce, worth};
 use crate::tile::Isa;
@@ -43,7 +44,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
     // Several tasks for each thread even out a core that is slow or starts late.
     let blocks = m.div_ceil(height);
     let parts = (8 * threads).div_ceil(blocks).min(strips);
-    let part = |rows: Range<usize>, part: usize| {
+    let part = |rows: Range<usize>, part: usize, cpus: &CpuSet| {
         let strips = part * strips / parts..(part + 1) * strips / parts;
         let mut tallies = [Tally::default(); BLOCK_ROWS];
         with_local(&SCRATCH, |scratch| {
@@ -51,6 +52,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
             let own = unsafe { block::run(s, job, rows, strips, scratch) };
             tallies[..own.len()].copy_from_slice(own);
         });
+        cpus.add_current();
         tallies
     };
     let merge = |mut left: [Tally; BLOCK_ROWS], right: [Tally; BLOCK_ROWS]| {
@@ -58,11 +60,13 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
         left
     };
     let block = |block: usize| {
-        let (rows, mut outcome) = (rows_of(block), Outcome::default());
-        let tallies =
-            map_reduce(threads.min(parts), 0..parts, &|index| part(rows.clone(), index), &merge);
+        let (rows, mut outcome, cpus) = (rows_of(block), Outcome::default(), CpuSet::new());
+        let part = |index| part(rows.clone(), index, &cpus);
+        let tallies = map_reduce(threads.min(parts), 0..parts, &part, &merge);
         // SAFETY: the caller's contract. No other task has these rows.
         unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut outcome) };
+        // A row has one sum for all its columns, which does not tell whose part was wrong.
+        outcome.cpus = Some(if outcome.faults.is_empty() { Vec::new() } else { cpus.list() });
         outcome
     };
     map_reduce(threads, 0..blocks, &block, &Outcome::merge)

@@ -4,6 +4,7 @@ use super::job::{Check, Interact, Request, Rows};
 use super::multiply::multiply;
 use super::screen;
 use crate::backend::dispatch;
+use crate::cpus::current_cpu;
 use crate::error::Error;
 use crate::scratch::{Line, scratch, with_local};
 use crate::simd::Simd;
@@ -28,6 +29,10 @@ thread_local! {
 pub struct Outcome {
     /// The requests that failed, in order.
     pub faults: Vec<usize>,
+    /// The CPU that checked each of them, where that is known.
+    pub cpus: Vec<usize>,
+    /// Whether several tasks took part.
+    pub split: bool,
     /// A sum over the sizes and addresses that the checks really used. Compare it with
     /// [`Interact::receipt`] of a second description of the call.
     pub receipt: u64,
@@ -40,6 +45,7 @@ impl Outcome {
         self.receipt = self.receipt.wrapping_add(stamp);
         if !passed {
             self.faults.push(index);
+            self.cpus.extend(current_cpu());
         }
     }
 
@@ -47,6 +53,8 @@ impl Outcome {
         let receipt = self.receipt.wrapping_add(later.receipt);
         Self {
             faults: concat(self.faults, later.faults),
+            cpus: concat(self.cpus, later.cpus),
+            split: true,
             receipt,
             undecided: self.undecided || later.undecided,
         }

@@ -5,6 +5,7 @@ use super::driver::{self, Arrangement, Hit, Job, Outcome, Share};
 use super::feature::{Cause, Feature};
 use super::prefetch::{self, Lead};
 use crate::backend::dispatch;
+use crate::cpus::current_cpu;
 use crate::error::{Error, holds_rows};
 use crate::kernels::{Kernels, vectorized};
 use crate::scratch::with_local;
@@ -222,7 +223,9 @@ impl<'a> Batch<'a> {
         let bags =
             checked.flat_map(|(feature, it)| (0..it.span.count).map(move |bag| (feature, bag)));
         hits.retain(|hit| self.features.get(hit.feature).is_some_and(|it| !it.check.is_full()));
-        hits.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause: Cause::Bookkeeping }));
+        // Of several threads, any may be the one.
+        let (cause, cpu) = (Cause::Bookkeeping, current_cpu().filter(|_| worth(self.cost) == 1));
+        hits.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause, cpu }));
         hits
     }
 }

@@ -14,6 +14,7 @@ use super::plan::{CHUNK, CHUNK_VECTORS};
 use super::prefetch::Lead;
 use super::reader::Evidence;
 use super::{finish, ledger, prefetch, staging};
+use crate::cpus::current_cpu;
 use crate::enter::enter;
 use crate::scratch::{Line, scratch, with_local};
 use crate::simd::{LANES, RowOps};
@@ -42,6 +43,8 @@ pub struct Hit {
     pub bag: usize,
     /// See [`Cause`].
     pub cause: Cause,
+    /// The CPU that computed it, if that is known.
+    pub cpu: Option<usize>,
 }
 
 /// Validated features. `out` must be writable for all their outputs in this arrangement, with rows
@@ -109,7 +112,8 @@ impl Outcome {
     /// through here, on the thread that computed them.
     #[cold]
     fn record(&mut self, feature: usize, first: usize, causes: Vec<Option<Cause>>) {
-        let hit = |(bag, cause): (usize, Option<_>)| Some(Hit { feature, bag, cause: cause? });
+        let cpu = current_cpu();
+        let hit = |(bag, cause): (usize, Option<_>)| Some(Hit { feature, bag, cause: cause?, cpu });
         self.hits.extend((first..).zip(causes).filter_map(hit));
     }
 }

@@ -1,8 +1,9 @@
 //! A call on any number of tables: validate, pool, check the arguments again, recover.
 
 use super::{Bags, EmbeddingBag};
+use crate::fault::Hits;
 use crate::matrix::place;
-use crate::recovery::{Hits, again, all_rows, changed_input, recover};
+use crate::recovery::{again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
 use abft_kernels::Kernels;
 use abft_kernels::pool::plumbing::{
@@ -164,9 +165,9 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     #[cold]
     fn respond(&mut self, hits: &[Hit], digest: Option<u32>) -> Result<Verdict, Error> {
         let (placed, mut results) = (Vec::from_iter(self.placed()), Vec::new());
-        let mut first = vec![Hits::new(); placed.len()];
+        let mut first = vec![Hits::default(); placed.len()];
         for hit in hits {
-            first[hit.feature].push((hit.bag, cause(hit.cause)));
+            add(&mut first[hit.feature], hit);
         }
         let (hit, spared): (Vec<_>, Vec<_>) =
             (0..placed.len()).partition(|&at| !first[at].is_empty());
@@ -242,18 +243,22 @@ impl<T: Float> Retry<'_, '_, T> {
         else {
             return Ok(all_rows(bags.len(), Cause::Bookkeeping));
         };
-        Ok(hits.iter().map(|hit| (hit.bag, cause(hit.cause))).collect())
+        let mut all = Hits::default();
+        hits.iter().for_each(|hit| add(&mut all, hit));
+        Ok(all)
     }
 }
 
-fn cause(cause: pool::Cause) -> Cause {
-    match cause {
+fn add(hits: &mut Hits, hit: &Hit) {
+    let cause = match hit.cause {
         pool::Cause::Row => Cause::TableRow,
         pool::Cause::Sum => Cause::Pooling,
         pool::Cause::Map => Cause::Parameters,
         pool::Cause::Bookkeeping => Cause::Bookkeeping,
         other => unreachable!("the kernels are pinned to this version, and have no {other:?}"),
-    }
+    };
+    hits.rows.push((hit.bag, cause));
+    hits.cpus.extend(hit.cpu);
 }
 
 impl EmbeddingBag<'_> {

@@ -2,8 +2,9 @@
 
 use super::{Interaction, Vectors};
 use crate::error::invalid;
+use crate::fault::Hits;
 use crate::matrix::stride_of;
-use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, with_second_opinion};
 use crate::{Cause, Check, Error, Fault, Operator, Output, PairOrder, Persistence, Verdict};
 use abft_kernels::FloatMode;
 use abft_kernels::interact::{self, Interact, Outcome, Rows};
@@ -93,7 +94,8 @@ impl Interaction {
                 }
                 let hits = self.hits(outcome.ok(), vectors, &rows, out);
                 if !hits.is_empty() {
-                    return Err(fault(&hits));
+                    // Its CPUs are those of the check, and not of the product.
+                    return Err(fault(&Hits { cpus: Vec::new(), ..hits }));
                 }
             }
             self.conclude(vectors, rows.end).map(|()| verdict)
@@ -120,7 +122,7 @@ impl Interaction {
         // The arguments are read again, so that the job's copies of them are checked too.
         let (this, vectors, out, rows) = black_box((self, vectors, &*out, rows));
         if outcome.is_ok() && !this.options.checks_parameters() {
-            return Vec::new();
+            return Hits::default();
         }
         let stride = out.stride.unwrap_or(this.width());
         let values = &out.values[rows.start * stride..];
@@ -138,7 +140,12 @@ impl Interaction {
     ) -> Hits {
         match outcome {
             Some(outcome) if outcome.receipt == self.describe(vectors, rows).receipt(out) => {
-                outcome.faults.into_iter().map(|row| (row, Cause::Interaction)).collect()
+                let rows = outcome.faults.into_iter().map(|row| (row, Cause::Interaction));
+                Hits { rows: rows.collect(), cpus: outcome.cpus }
+            }
+            // Any of its threads may be the one.
+            Some(outcome) if outcome.split => {
+                Hits { cpus: Vec::new(), ..all_rows(rows.len(), Cause::Bookkeeping) }
             }
             _ => all_rows(rows.len(), Cause::Bookkeeping),
         }
@@ -168,7 +175,7 @@ impl Interaction {
 }
 
 #[cold]
-fn fault(hits: &[(usize, Cause)]) -> Error {
+fn fault(hits: &Hits) -> Error {
     Fault::of_rows(Operator::Interaction, hits, Persistence::Unknown).into()
 }
 

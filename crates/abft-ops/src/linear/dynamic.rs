@@ -2,8 +2,9 @@
 
 use super::{Input, Linear};
 use crate::error::resize;
+use crate::fault::Hits;
 use crate::quant::not_finite;
-use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, with_second_opinion};
 use crate::{Cause, Error, Operator, Output, Quant, Verdict};
 use abft_kernels::{Kernels, with_local};
 use std::cell::Cell;
@@ -139,7 +140,7 @@ impl Call<'_> {
             }
         }
         if layer.n() == 0 {
-            return Ok(Vec::new());
+            return Ok(Hits::default());
         }
         let (codes, quants) =
             (Input::new(&self.scratch.codes[..], self.input.m), &self.scratch.quants);
@@ -150,8 +151,9 @@ impl Call<'_> {
             return Ok(hits);
         }
         let confirmed = black_box(&*self).confirm(&codes, &rows);
-        self.settled =
-            confirmed && !self.how.per_row && hits.iter().all(|hit| hit.1 != Cause::Parameters);
+        self.settled = confirmed
+            && !self.how.per_row
+            && hits.rows.iter().all(|hit| hit.1 != Cause::Parameters);
         Ok(if confirmed { hits } else { all_rows(rows.len(), Cause::Quantization) })
     }
 

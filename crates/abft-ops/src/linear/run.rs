@@ -4,9 +4,10 @@ use super::Linear;
 use super::input::{Input, Quants};
 use super::params::Array;
 use crate::error::ensure;
+use crate::fault::Hits;
 use crate::matrix::{one_each, stride_of};
 use crate::quant::validate_zero_point;
-use crate::recovery::{Hits, all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, with_second_opinion};
 use crate::{Cause, Check, Code, Error, Operator, Output, Quant, Verdict};
 use abft_kernels::gemm::{self, Activations, Destination, Gemm, RowQuant};
 use std::hint::black_box;
@@ -166,7 +167,8 @@ impl Linear {
         let destination = T::destination(&mut out.values[rows.start * stride..]);
         let checksums = out.checksums.as_deref_mut().map(|all| &mut all[rows.clone()]);
         // The shapes are validated, so the kernel refuses only what a fault has made of them.
-        let Ok(hits) = gemm.run(destination, stride, checksums) else {
+        let mut cpus = Vec::new();
+        let Ok(hits) = gemm.run_locating(destination, stride, checksums, &mut cpus) else {
             return Ok(all_rows(count, Cause::Bookkeeping));
         };
 
@@ -187,9 +189,9 @@ impl Linear {
             }
         }
         Ok(if hits.is_empty() {
-            Vec::new()
+            Hits::default()
         } else {
-            hits.iter().map(|&(row, it)| (row, cause(it))).collect()
+            Hits { rows: hits.iter().map(|&(row, it)| (row, cause(it))).collect(), cpus }
         })
     }
 

@@ -2,6 +2,7 @@
 
 use super::operands::{Layer, all_finite};
 use super::{FloatElement, LinearVerifier, OPERATOR, Verification};
+use crate::fault::Hits;
 use crate::{Cause, Fault, Persistence, Precision};
 use abft_core::Verdict as Judged;
 use abft_core::float::{Format, Weights};
@@ -50,7 +51,10 @@ impl LinearVerifier {
         match self.state.scrub(self.kernels, layer, 0..layer.stored().0) {
             Err(fault) => Err(Fault { rows, ..fault }),
             Ok(()) if hits.is_empty() => Ok(Verification::new(rows.len(), unchecked)),
-            Ok(()) => Err(Fault::of_rows(OPERATOR, &hits, Persistence::Unknown)),
+            Ok(()) => {
+                let hits = Hits { rows: hits, cpus: Vec::new() };
+                Err(Fault::of_rows(OPERATOR, &hits, Persistence::Unknown))
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::operands::{AnyBatch, AnyWeights};
 use super::{Batch, FloatElement, FloatWeights, LinearVerifier, OPERATOR, Verification};
-use crate::recovery::{changed_input, recover, with_second_opinion};
+use crate::recovery::{all_rows, changed_input, recover, with_second_opinion};
 use crate::{Check, Error, Fault, Persistence, Verdict};
 use abft_kernels::screen::{Matrix, Shape};
 use std::hint::black_box;
@@ -71,10 +71,10 @@ impl LinearVerifier {
             if matches!(last, Err(Error::Fault(_))) {
                 last = attempt();
             }
-            Ok(Vec::from_iter(last.is_err().then_some((0, first.cause))))
+            Ok(all_rows(last.is_err().into(), first.cause))
         };
         let (Ok(Fault { persistence, .. }) | Err(Fault { persistence, .. })) =
-            recover(OPERATOR, self.options.on_fault, 1, &[(0, first.cause)], again);
+            recover(OPERATOR, self.options.on_fault, 1, &all_rows(1, first.cause), again);
         match last {
             Ok(found) => Ok(Verification {
                 verdict: Verdict::Recovered(Fault { persistence, ..first }),

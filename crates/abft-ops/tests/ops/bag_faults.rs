@@ -234,7 +234,7 @@ fn faults_in_many_tables_are_all_reported() {
     let lookups = tables.each_ref().map(|table| (table, Bags::lookup(&[0, 7])));
     let fault = fault(EmbeddingBag::run_many(&lookups, &mut [0.0_f32; 114]));
     assert_eq!(
-        fault.to_string(),
+        format!("{fault:#}"),
         "persistent soft error in EmbeddingBag table 2: the table-row check failed; bags [1]; \
          corrupted stored rows [7]; also a transient soft error in EmbeddingBag table 0: the pooling \
          check failed; bags [0]"

@@ -201,7 +201,10 @@ fn a_transient_fault_is_recovered_and_a_persistent_one_is_not() {
             (fault.operator, fault.persistence),
             (Operator::Interaction, Persistence::Persistent)
         );
-        assert!(fault.to_string().ends_with("the interaction check failed; rows [7]"), "{fault}");
+        assert!(
+            fault.to_string().contains("the interaction check failed; rows [7]; run"),
+            "{fault}"
+        );
     }
 }
 

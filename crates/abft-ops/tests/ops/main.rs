@@ -5,6 +5,8 @@
 mod bag_edges;
 mod bag_faults;
 mod batched;
+#[cfg(target_os = "linux")]
+mod cpus;
 mod exactness;
 mod float_rows;
 mod handover;

@@ -96,6 +96,7 @@ fn a_verifier_that_cannot_start_holds_up_no_other_operator() {
         ScrubTarget::table(&hit),
     ];
     let mut scrubber = Scrubber::new();
+    #[expect(clippy::result_large_err, reason = "a test has time to copy it")]
     let mut step = || scrubber.step(targets.into_iter().enumerate(), 32);
     assert_eq!(found(step()), Some((0, Cause::Checksums, vec![])));
     for (key, kind, words) in

@@ -10,7 +10,7 @@ class SoftError(RuntimeError):
     __module__ = "abft"
 
     operator: str = ""
-    """``"Linear"``, ``"EmbeddingBag"`` or ``"Interaction"``."""
+    """``"Linear"``, ``"FloatLinear"``, ``"EmbeddingBag"`` or ``"Interaction"``."""
     cause: str = ""
     """The check that failed, such as ``"product"`` or ``"table-row"``."""
     persistence: str = "unknown"
@@ -19,6 +19,12 @@ class SoftError(RuntimeError):
     """The rows of the output that were hit; for a table, the bags."""
     stored_rows: Sequence[int] = ()
     """The corrupted rows of a table, or after a scrub the inputs of a layer."""
+    cpus: Sequence[int] = ()
+    """The CPUs that computed the part that failed, by the numbers that ``abft-scan`` takes.
+
+    It is empty after a scrub, for a product that PyTorch computed on several threads, and where the
+    system cannot tell.
+    """
     table: int | None = None
     """In a call on many tables, the position of this one."""
     others: Sequence["SoftError"] = ()
@@ -28,6 +34,20 @@ class SoftError(RuntimeError):
 
     def __str__(self) -> str:
         return f"{self.module}: {super().__str__()}" if self.module else super().__str__()
+
+
+def found_fault(operator: str, cause: str, persistence: str, what: str = "") -> SoftError:
+    """A fault that Python code has found in an input or in stored data, and what to do about it."""
+    advice = "load the weights again"
+    if cause == "arguments":
+        advice = "if nothing else wrote to the input, run `abft-scan`"
+    elif persistence == "transient":
+        advice = "run `abft-scan`"
+    start = "" if persistence == "unknown" else f"{persistence} "
+    what = what or f"the {cause} check failed"
+    fault = SoftError(f"{start}soft error in {operator}: {what}; {advice}")
+    fault.operator, fault.cause, fault.persistence = operator, cause, persistence
+    return fault
 
 
 @dataclass(frozen=True)

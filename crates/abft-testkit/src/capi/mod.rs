@@ -64,6 +64,7 @@ pub struct SeenFault {
     pub feature: usize,
     pub rows: Vec<usize>,
     pub stored_rows: Vec<usize>,
+    pub cpus: Vec<usize>,
 }
 
 /// A status, and all that its report says.
@@ -94,6 +95,7 @@ impl Ending {
                 feature: fault.feature,
                 rows: list(fault.rows, fault.rows_len),
                 stored_rows: list(fault.stored_rows, fault.stored_rows_len),
+                cpus: list(fault.cpus, fault.cpus_len),
             }));
             let message = CStr::from_ptr(abft_report_message(report)).to_string_lossy().into();
             abft_report_free(report);

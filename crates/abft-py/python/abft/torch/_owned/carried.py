@@ -9,6 +9,7 @@ from torch import Tensor
 import abft
 
 from ... import _native
+from ..._faults import found_fault
 from ..._operator import log_fault, native_options
 from .._runtime.graph import CARRIERS, options_from
 from .._runtime.tensors import version_of
@@ -48,9 +49,8 @@ class Carrier:
             if native.shape() != op._shape:
                 raise ValueError(f"they have shape {native.shape()}, expected {op._shape}")
         except ValueError as error:
-            kind = type(op).__name__
-            fault = abft.SoftError(f"persistent soft error in {kind}: the graph's weights: {error}")
-            fault.operator, fault.cause, fault.persistence = kind, "weights", "persistent"
+            what = f"the graph's weights: {error}"
+            fault = found_fault(type(op).__name__, "weights", "persistent", what)
             fault.module = op.name
             log_fault(fault, recovered=False)
             raise fault from None

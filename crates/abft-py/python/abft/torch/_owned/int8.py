@@ -9,6 +9,7 @@ from torch import Tensor
 
 import abft
 
+from ..._faults import found_fault
 from ..._linear import IDENTITY
 from ..._operator import log_fault
 from .._runtime.graph import Kernel
@@ -53,13 +54,13 @@ def _run(slot: Slot[abft.Linear], x: Tensor, n: int, per_row: bool, reduce_range
     scaled = (torch.from_numpy(product).float() * scale).to(x.dtype)
     y, intact = _finish(slot, scaled)
     if not intact:
-        fault = abft.SoftError(
-            "soft error in Linear: its scales or its bias do not match their checksum"
-        )
-        fault.operator, fault.cause, fault.module = "Linear", "parameters", op.name
+        persistence = "unknown"
         if op.options.on_fault == "recover":
             y, intact = _finish(slot, scaled)
-            fault.persistence = "transient" if intact else "persistent"
+            persistence = "transient" if intact else "persistent"
+        what = "its scales or its bias do not match their checksum"
+        fault = found_fault("Linear", "parameters", persistence, what)
+        fault.module = op.name
         op._counts.add_fault(intact)
         log_fault(fault, recovered=intact)
         if not intact:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import abft
 
+from ..._faults import found_fault
 from .._runtime.graph import Kernel
 from .linear import Layer
 from .slot import Slot
@@ -89,8 +90,9 @@ class LoweredLinear(Layer):
         )
 
     def _altered(self) -> abft.SoftError:
-        fault = abft.SoftError("soft error in Linear: its scales do not match their checksum")
-        fault.operator, fault.cause, fault.module = "Linear", "parameters", self.op.name
+        what = "its scales do not match their checksum"
+        fault = found_fault("Linear", "parameters", "unknown", what)
+        fault.module = self.op.name
         return fault
 
     def forward(self, x: Tensor) -> Tensor:

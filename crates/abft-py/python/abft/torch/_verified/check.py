@@ -12,6 +12,7 @@ from torch import Tensor
 import abft
 
 from ... import _native
+from ..._faults import found_fault
 from ..._operator import log_fault
 from .._borrowed.extent import Rows
 from .._borrowed.guard import is_plain
@@ -241,8 +242,7 @@ def _the_long_way(
                 break
         (fault or first).persistence = "persistent" if fault else "transient"
     if not fault and (account.is_strict or first) and before != _digests(call, is_first):
-        fault = abft.SoftError("persistent soft error in FloatLinear: the arguments check failed")
-        fault.operator, fault.cause, fault.persistence = "FloatLinear", "arguments", "persistent"
+        fault = found_fault("FloatLinear", "arguments", "persistent")
     if found := fault or first:
         _fail(account, found, recovered=not fault)
     elif reason:

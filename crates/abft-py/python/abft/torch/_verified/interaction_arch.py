@@ -10,7 +10,7 @@ from torch import Tensor, fx, nn
 from torch.autograd import forward_ad
 
 from ... import _native
-from ..._faults import SoftError, Stats
+from ..._faults import SoftError, Stats, found_fault
 from ..._interaction import MAX_VECTORS
 from ..._operator import DEFAULTS, Options
 from .._runtime.graph import is_recorded, leaf, refuse_scripting
@@ -33,8 +33,7 @@ def _digest(*tensors: Tensor) -> list[int]:
 
 
 def _changed_input(requests: int) -> SoftError:
-    fault = SoftError("persistent soft error in Interaction: the arguments check failed")
-    fault.operator, fault.cause, fault.persistence = "Interaction", "arguments", "persistent"
+    fault = found_fault("Interaction", "arguments", "persistent")
     fault.rows = list(range(requests))
     return fault
 

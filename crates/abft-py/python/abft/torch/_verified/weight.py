@@ -11,6 +11,7 @@ from torch import Tensor
 import abft
 
 from ... import _native
+from ..._faults import found_fault
 from ..._operator import native_options, refusal
 from .._borrowed.extent import Extent, Rows
 from .._borrowed.guard import LOCK, Guard, Span, blocks_of, rows_of, runs_of
@@ -107,11 +108,8 @@ class Bound:
 
     def _described(self, fault: abft.SoftError | None) -> abft.SoftError:
         """A fault that the second look did not find was in the first one."""
-        found = abft.SoftError(
-            f"soft error in FloatLinear: {self.grip.region.what} does not match its check words"
-        )
-        found.operator, found.cause = "FloatLinear", "weights"
-        found.persistence = "persistent" if fault else "transient"
+        what = f"{self.grip.region.what} does not match its check words"
+        found = found_fault("FloatLinear", "weights", "persistent" if fault else "transient", what)
         found.stored_rows = self._corrupted_rows()
         return found
 
