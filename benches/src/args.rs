@@ -27,6 +27,8 @@ pub enum Suite {
     Float,
     /// TorchRec's padded rows over fused ones, both borrowed
     Torchrec,
+    /// Three whole DLRMs, and where their time goes; needs --peers
+    Models,
     /// Threads, growth with size, and the cost of protecting a table
     Scale,
 }
@@ -40,7 +42,7 @@ impl Suite {
 /// Times the operators with and without their checks.
 ///
 /// A full run with --peers on one thread also writes benches/results/CPU-BACKEND.json, and from
-/// that folder the figures in docs/performance.md and README.md.
+/// that folder the figures in the docs.
 #[derive(Debug, Parser)]
 #[command(name = "cargo xtask bench", bin_name = "cargo xtask bench")]
 pub struct Args {
@@ -71,9 +73,6 @@ pub struct Args {
     /// Instead of the suites, time the verifier of float layers for docs/floats.md
     #[arg(long, conflicts_with_all = ["peers", "json", "suite", "case", "threads"])]
     pub floats: bool,
-    /// Instead of the suites, time three whole models beside FBGEMM, and print where the time goes
-    #[arg(long, requires = "peers", conflicts_with_all = ["json", "suite", "threads", "floats"])]
-    pub models: bool,
     /// Instead of running, rewrite the figures in the docs from benches/results
     #[arg(long, exclusive = true)]
     pub docs: bool,

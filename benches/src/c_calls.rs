@@ -36,8 +36,7 @@ fn both<A, B>(linked: Run<A, B>, shared: &Library, name: &str) -> Result<[Run<A,
 }
 
 /// Times one call from Rust and through both libraries, which must each fill the output with
-/// `expected`. It returns their fastest rounds: the goal is a difference and not a ratio, so a
-/// neighbour that slows all three alike would stretch it.
+/// `expected`. It returns their medians.
 fn race(
     expected: &[u32],
     rust: impl Fn(&mut [u8]) -> bool,
@@ -56,7 +55,7 @@ fn race(
         ensure!(out == expected, "the output is wrong");
         ns
     })?;
-    Ok(CONTENDERS.map(|name| samples.fastest(name)))
+    Ok(CONTENDERS.map(|name| samples.quartiles()[name][1]))
 }
 
 fn layer(shared: &Library, target: Target) -> Result<[f64; 3]> {
@@ -173,8 +172,8 @@ pub fn run() -> Result<()> {
     };
     let header = ["Call", "From Rust", "Static library", "Shared library"];
     let text = format!(
-        "`cargo xtask bench --c-calls` on {}, with backend `{}`.\n\n{}",
-        ::abft_report::cpu(),
+        "`cargo xtask bench --c-calls` {}, with backend `{}`.\n\n{}",
+        ::abft_report::origin(),
         abft_ops::backend()?,
         ::abft_report::table(&header, 1, times.map(line))
     );

@@ -1,47 +1,115 @@
-//! The measured sections of `docs/performance.md` and `README.md`.
+//! The measured sections of `README.md`, `docs/performance.md` and its appendix.
 
+use crate::models;
 use crate::results::Results;
-use crate::summary::{self, CHECK, EQUAL_PAGES, Group, SPEED, Table};
-use abft_report::{splice, table};
+use crate::row::Row;
+use crate::summary::{self, SPEED, Table, geometric_mean};
+use abft_report::{Chart, splice, table, usual_name};
 use anyhow::Result;
 
-/// A workload of the README: its suite, its data and its description.
-type Headline = (&'static str, &'static str, &'static str);
+/// Some cases that are quoted together.
+struct Workload {
+    description: &'static str,
+    suite: &'static str,
+    /// Any, if it is empty.
+    data: &'static [&'static str],
+    /// The backend, if not the CPU's own.
+    backend: Option<&'static str>,
+}
 
-const SEVEN_BIT: Headline = ("linear", "7bit", "28 layer shapes, 7-bit input");
-const FULL_RANGE: Headline = ("linear", "full", "28 layer shapes, full-range input");
-const NATIVE: [Headline; 10] = [
-    SEVEN_BIT,
-    FULL_RANGE,
-    ("linear", "uncached", "28 layer shapes, 7-bit input, uncached weights"),
-    ("dlrm", "7bit", "The layers of MLPerf's DLRM, batch 1 to 2048"),
-    ("thin", "7bit", "Layers with 13 inputs or up to 16 outputs"),
-    ("bag", "cold", "Bags of 100 uncached rows"),
-    ("lookup", "512x1-zipf", "Bags of one row, Zipf over 2M rows"),
-    ("lookup", "512x1-cached", "Bags of one cached row"),
-    ("criteo", "kaggle", "Criteo Kaggle's 26 tables, batch 1 to 512"),
-    ("criteo", "mlperf", "MLPerf DLRM-DCNv2's 26 tables, batch 1 to 512"),
+const fn native(
+    description: &'static str,
+    suite: &'static str,
+    data: &'static [&'static str],
+) -> Workload {
+    Workload { description, suite, data, backend: None }
+}
+
+/// The README has the first `HEADLINES` of them.
+const WORKLOADS: [Workload; 13] = [
+    native("Three whole DLRMs, batch 1 to 512", "models", &[]),
+    Workload { backend: Some("avx2"), ..native("The same, both on AVX2", "models", &[]) },
+    native("28 int8 layer shapes, 7-bit input", "linear", &["7bit"]),
+    native("MLPerf's 26 tables, up to 100 rows a bag", "criteo", &["mlperf"]),
+    native("Kaggle's 26 tables, one row a bag", "criteo", &["kaggle"]),
+    native("Uncached f32 and f16 tables", "float", &["f32", "f16"]),
+    native("28 layer shapes, full-range input", "linear", &["full"]),
+    native("28 layer shapes, uncached weights", "linear", &["uncached"]),
+    native("Layers with 13 inputs or few outputs", "thin", &["7bit"]),
+    native("Bags of 100 uncached rows", "bag", &["cold"]),
+    native("Bags of 60 cached rows", "lookup", &["16x60-cached"]),
+    native("Bags of one row, Zipf over 2M rows", "lookup", &["512x1-zipf"]),
+    native("Bags of one cached row", "lookup", &["512x1-cached"]),
 ];
-const FORCED: [Headline; 2] = [SEVEN_BIT, FULL_RANGE];
+const HEADLINES: usize = 6;
 
-/// Rewrites both pages from the files in `benches/results`.
+impl Workload {
+    /// Its rows among the files of one CPU, of which the first has the CPU's own backend.
+    fn rows<'a>(&self, files: &'a [Results]) -> Vec<&'a Row> {
+        let file = files.iter().find(|it| self.backend.is_none_or(|name| it.backend == name));
+        let has_data = |row: &Row| self.data.is_empty() || self.data.contains(&&*row.data);
+        let rows = file.into_iter().flat_map(|file| &file.rows);
+        rows.filter(|row| row.suite == self.suite && has_data(row) && row.prefetch).collect()
+    }
+}
+
+/// Rewrites the pages from the files in `benches/results`.
 pub fn write() -> Result<()> {
     let all = Results::all()?;
-    let sections: Vec<String> = all.iter().map(section).collect();
-    splice("performance.md", "results", &sections.join("\n"))?;
-    let figures: Vec<String> = all.chunk_by(|a, b| a.cpu == b.cpu).map(figures).collect();
-    splice("../README.md", "speed", &figures.join("\n"))?;
-    println!("wrote docs/performance.md and README.md");
+    let cpus = Vec::from_iter(all.chunk_by(|a, b| a.cpu == b.cpu));
+    splice("../README.md", "speed", &speeds(&cpus, &WORKLOADS[..HEADLINES]))?;
+    splice("performance.md", "speed", &[chart(&cpus)?, speeds(&cpus, &WORKLOADS)].join("\n"))?;
+    let stages = all.iter().filter_map(|it| Some(source(it) + "\n" + &models::table(&it.rows)?));
+    splice("performance.md", "models", &Vec::from_iter(stages).join("\n"))?;
+    splice("appendix-speed.md", "results", &Vec::from_iter(all.iter().map(section)).join("\n"))?;
+    println!("wrote README.md, docs/performance.md and docs/appendix-speed.md");
     Ok(())
+}
+
+/// One line for each workload, and one column for each CPU.
+fn speeds(cpus: &[&[Results]], workloads: &[Workload]) -> String {
+    let line = |workload: &Workload| {
+        let cell =
+            |files: &&[Results]| SPEED.1(&workload.rows(files)).unwrap_or("not timed".into());
+        [workload.description.into()].into_iter().chain(cpus.iter().map(cell)).collect()
+    };
+    let commits = ["Measured at commit".into()].into_iter();
+    let commits = commits.chain(cpus.iter().map(|files| files[0].measured_at())).collect();
+    let names = cpus.iter().map(|files| usual_name(&files[0].cpu));
+    let header =
+        Vec::from_iter(["Speed over FBGEMM on one core (worst case)"].into_iter().chain(names));
+    table(&header, 1, workloads.iter().map(line).chain([commits]))
+}
+
+fn chart(cpus: &[&[Results]]) -> Result<String> {
+    let series = |files: &&[Results]| {
+        let mean =
+            |it: &Workload| geometric_mean(it.rows(files).into_iter().filter_map(Row::speed));
+        (usual_name(&files[0].cpu).to_owned(), WORKLOADS.iter().map(mean).collect())
+    };
+    let chart = Chart {
+        title: "Checked abft over unchecked FBGEMM",
+        axis: "Mean speed; above 1, abft is faster",
+        labels: WORKLOADS.iter().map(|it| it.description.to_owned()).collect(),
+        series: cpus.iter().map(series).collect(),
+    };
+    chart.save("speed")
+}
+
+fn source(results: &Results) -> String {
+    let (Results { cpu, backend, .. }, commit) = (results, results.measured_at());
+    let fbgemm = results.fbgemm.as_deref().unwrap_or("nothing");
+    format!("`{backend}` on {}, at commit {commit}, with FBGEMM on {fbgemm}.\n", usual_name(cpu))
 }
 
 fn section(results: &Results) -> String {
     let Results { cpu, backend, huge_pages, .. } = results;
     let flag = if results.native { String::new() } else { format!(" --backend {backend}") };
-    let fbgemm = results.fbgemm.as_deref().unwrap_or("nothing");
     let mut parts = vec![format!(
-        "### `{backend}` on {cpu}\n\n`cargo xtask bench --peers{flag}`, with FBGEMM on {fbgemm} \
-         and transparent huge pages set to `{huge_pages}`.\n"
+        "## {}, `{backend}`\n\n{}The CPU is {cpu}, transparent huge pages are set to `{huge_pages}`, \
+         and the command is `cargo xtask bench --peers{flag}`.\n",
+        usual_name(cpu),
+        source(results)
     )];
     parts.extend(summary::tables(&results.rows).into_iter().map(Table::markdown));
     if !results.scale.is_empty() {
@@ -49,23 +117,4 @@ fn section(results: &Results) -> String {
         parts.push(table(&["Threads and size", "Result"], 1, lines));
     }
     parts.join("\n")
-}
-
-/// The README's table for one CPU. Its first backend is the main one.
-fn figures(backends: &[Results]) -> String {
-    let mut groups: Vec<Group<'_>> = Vec::new();
-    for (position, results) in backends.iter().enumerate() {
-        let (headlines, note) = match position {
-            0 => (&NATIVE[..], String::new()),
-            _ => (&FORCED[..], format!(", on `{}`", results.backend)),
-        };
-        for &(suite, data, description) in headlines {
-            let rows = results.rows.iter();
-            let rows = rows.filter(|row| row.suite == suite && row.data == data && row.prefetch);
-            groups.push((format!("{description}{note}"), rows.collect()));
-        }
-    }
-    groups.retain(|(_, rows)| !rows.is_empty());
-    let corner = format!("One core of {}, `{}`", backends[0].cpu, backends[0].backend);
-    Table::new(&corner, &[SPEED, EQUAL_PAGES, CHECK], &groups).markdown()
 }

@@ -26,7 +26,7 @@ use results::Results;
 use std::time::Instant;
 
 fn measure(bench: &Bench, suites: &[Suite], results: &mut Results) -> Result<()> {
-    let pool = timing::pool(bench.threads)?;
+    let (pool, commit) = (timing::pool(bench.threads)?, abft_report::commit());
     for (position, &suite) in suites.iter().enumerate() {
         println!("\n[{}/{}] {suite:?}", position + 1, suites.len());
         let start = Instant::now();
@@ -38,9 +38,11 @@ fn measure(bench: &Bench, suites: &[Suite], results: &mut Results) -> Result<()>
             Suite::Criteo => tables::criteo::run(bench),
             Suite::Float => tables::float::run(bench),
             Suite::Torchrec => tables::torchrec::run(bench),
+            Suite::Models => models::run(bench),
             Suite::Scale => Ok(Vec::new()),
         });
         results.rows.extend(rows?);
+        results.commits.insert(suite.name(), commit.clone());
         if suite == Suite::Scale && bench.filter.is_empty() {
             results.scale = scale::run(bench)?;
         }
@@ -64,9 +66,6 @@ fn main() -> Result<()> {
         return c_calls::run();
     }
     let bench = Bench::new(&args)?;
-    if args.models {
-        return abft_ops::single_threaded(|| models::run(&bench));
-    }
     args.json.as_deref().map(abft_report::ensure_writable).transpose()?;
     let mut results = Results::new(&bench);
     let earlier = args.update.then(|| results.earlier()).transpose()?;
@@ -77,7 +76,11 @@ fn main() -> Result<()> {
     let mut suites = args.suite.clone();
     if suites.is_empty() {
         // How the operators scale says little about a backend that the CPU would not choose.
-        let wanted = |&suite: &Suite| suite != Suite::Scale || bench.is_native();
+        let wanted = |&suite: &Suite| match suite {
+            Suite::Scale => bench.is_native(),
+            Suite::Models => bench.fbgemm.is_some(),
+            _ => true,
+        };
         suites.extend(Suite::value_variants().iter().copied().filter(wanted));
     }
     measure(&bench, &suites, &mut results)?;
@@ -86,6 +89,7 @@ fn main() -> Result<()> {
     for table in summary::tables(&results.rows) {
         print!("\n{}", table.text());
     }
+    models::table(&results.rows).inspect(|stages| print!("\n{stages}"));
     if let Some(path) = &args.json {
         let json = results::lines(&results.rows)? + "\n";
         std::fs::write(path, json).with_context(|| format!("writing {}", path.display()))?;

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, Deserialize)]
@@ -20,6 +21,8 @@ pub struct Results {
     pub fbgemm: Option<String>,
     /// Linux's setting for transparent huge pages.
     pub huge_pages: String,
+    /// For each suite, the commit that it measured.
+    pub commits: BTreeMap<String, String>,
     pub rows: Vec<Row>,
     pub scale: Vec<Measure>,
 }
@@ -58,6 +61,7 @@ impl Results {
             native: bench.is_native(),
             fbgemm: bench.fbgemm.as_ref().map(|fbgemm| fbgemm.instructions.clone()),
             huge_pages: crate::memory::huge_page_setting(),
+            commits: BTreeMap::new(),
             rows: Vec::new(),
             scale: Vec::new(),
         }
@@ -76,6 +80,12 @@ impl Results {
         ensure!(!all.is_empty(), "{folder} has no results: run `cargo xtask bench --peers`");
         all.sort_by_key(|results| (results.cpu.clone(), !results.native, results.backend.clone()));
         Ok(all)
+    }
+
+    /// The commits of its suites, as Markdown.
+    pub fn measured_at(&self) -> String {
+        let commits = BTreeSet::from_iter(self.commits.values().map(|it| format!("`{it}`")));
+        Vec::from_iter(commits).join(", ")
     }
 
     fn path(&self) -> PathBuf {
@@ -103,6 +113,7 @@ impl Results {
     pub fn updated(mut self, newer: Self) -> Self {
         self.rows.retain(|old| newer.rows.iter().all(|new| new.suite != old.suite));
         self.rows.extend(newer.rows);
+        self.commits.extend(newer.commits);
         let suites = Suite::value_variants();
         self.rows.sort_by_cached_key(|row| suites.iter().position(|s| s.name() == row.suite));
         if !newer.scale.is_empty() {
@@ -112,11 +123,11 @@ impl Results {
     }
 
     fn json(&self) -> Result<String> {
-        let Self { cpu, backend, native, fbgemm, huge_pages, rows, scale } = self;
+        let Self { cpu, backend, native, fbgemm, huge_pages, commits, rows, scale } = self;
         let header = serde_json::json!({"cpu": cpu, "backend": backend, "native": native,
-            "fbgemm": fbgemm, "huge_pages": huge_pages});
+            "fbgemm": fbgemm, "huge_pages": huge_pages, "commits": commits});
         let (header, rows, scale) = (header.to_string(), lines(rows)?, lines(scale)?);
-        Ok(format!("{},\n\"rows\":{rows},\n\"scale\":{scale}}}\n", header.trim_end_matches('}')))
+        Ok(format!("{},\n\"rows\":{rows},\n\"scale\":{scale}}}\n", &header[..header.len() - 1]))
     }
 
     pub fn save(&self) -> Result<()> {
@@ -132,6 +143,7 @@ impl Results {
 mod tests {
     use super::Results;
     use serde_json::json;
+    use std::collections::BTreeMap;
 
     fn results(suites: &[&str], ns: f64) -> Results {
         let row = |suite| {
@@ -139,8 +151,9 @@ mod tests {
                 "threads": 1, "prefetch": true, "ns": {"checked": ns}})
         };
         let rows: Vec<_> = suites.iter().map(row).collect();
+        let commits = BTreeMap::from_iter(suites.iter().map(|suite| (suite, format!("c{ns}"))));
         let file = json!({"cpu": "Intel(R) Xeon(R) @ 2.0GHz", "backend": "avx2", "native": true,
-            "fbgemm": "AVX2", "huge_pages": "madvise", "rows": rows, "scale": []});
+            "fbgemm": "AVX2", "huge_pages": "madvise", "commits": commits, "rows": rows, "scale": []});
         serde_json::from_value(file).unwrap()
     }
 
@@ -150,6 +163,7 @@ mod tests {
         let saved: Results = serde_json::from_str(&merged.json().unwrap()).unwrap();
         let rows: Vec<_> = saved.rows.iter().map(|row| (&*row.suite, row.ns["checked"])).collect();
         assert_eq!(rows, [("gemm", 1.0), ("linear", 2.0), ("bag", 1.0)]);
+        assert_eq!((&*saved.commits["linear"], &*saved.measured_at()), ("c2", "`c1`, `c2`"));
         assert!(saved.path().ends_with("intel-xeon-2-0ghz-avx2.json"));
     }
 }

@@ -37,11 +37,11 @@ fn costs(rows: &[&Row], value: impl Fn(&Row) -> Option<f64>) -> Option<String> {
 pub type Column = (&'static str, fn(&[&Row]) -> Option<String>);
 
 pub const SPEED: Column = ("Speed (lowest)", |rows| ratios(rows, Row::speed, f64::min));
-pub const EQUAL_PAGES: Column = ("With FBGEMM on huge pages", |rows| {
+const EQUAL_PAGES: Column = ("With FBGEMM on huge pages", |rows| {
     rows.iter().find_map(|row| row.time("fbgemm_huge_pages"))?;
     ratios(rows, Row::speed_on_equal_pages, f64::min)
 });
-pub const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
+const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
 
 const COLUMNS: [Column; 10] = [
     SPEED,
@@ -62,7 +62,7 @@ const COLUMNS: [Column; 10] = [
 ];
 
 /// A name, and the rows that it stands for.
-pub type Group<'a> = (String, Vec<&'a Row>);
+type Group<'a> = (String, Vec<&'a Row>);
 
 /// One line for each group.
 pub struct Table {
@@ -72,7 +72,7 @@ pub struct Table {
 
 impl Table {
     /// Leaves out the columns that no group has a figure for.
-    pub fn new(corner: &str, columns: &[Column], groups: &[Group<'_>]) -> Self {
+    fn new(corner: &str, columns: &[Column], groups: &[Group<'_>]) -> Self {
         let used = |(_, cell): &&Column| groups.iter().any(|(_, rows)| cell(rows).is_some());
         let columns: Vec<&Column> = columns.iter().filter(used).collect();
         let line = |(name, rows): &Group<'_>| {
@@ -116,16 +116,17 @@ fn groups<'a>(rows: impl Iterator<Item = &'a Row>) -> Vec<Group<'a>> {
     groups
 }
 
-/// A table each for the layers, the lookups and the cliffs, as far as there are rows.
+/// A table each for the models, the layers, the lookups and the cliffs, as far as there are rows.
 pub fn tables(rows: &[Row]) -> Vec<Table> {
     let family = |row: &Row| match &*row.suite {
         "gemm" | "linear" | "dlrm" | "thin" => "Layers",
         "cliffs" | "torchrec" => "Options",
+        "models" => "Models",
         _ => "Tables",
     };
     let table = |name| {
         let groups = groups(rows.iter().filter(|row| family(row) == name));
         (!groups.is_empty()).then(|| Table::new(name, &COLUMNS, &groups))
     };
-    ["Layers", "Tables", "Options"].into_iter().filter_map(table).collect()
+    ["Models", "Layers", "Tables", "Options"].into_iter().filter_map(table).collect()
 }

@@ -50,19 +50,25 @@ impl Samples {
         self.0[name].iter().copied().fold(f64::INFINITY, f64::min)
     }
 
-    /// The fastest round of a contender.
-    pub fn fastest(&self, name: &str) -> f64 {
-        self.0[name].iter().copied().fold(f64::INFINITY, f64::min)
+    /// Takes over the samples of one contender in `other`, under `name`.
+    pub fn adopt(&mut self, name: String, other: &Self, contender: &str) {
+        self.0.insert(name, other.0[contender].clone());
     }
 
-    /// Of the contenders called `name@setting`, keeps the one with the lowest median as `name`,
-    /// and returns its setting.
+    /// Of the contenders called `name@setting`, the one with the lowest median.
+    pub fn best(&self, name: &str) -> Option<String> {
+        let tried = self.0.iter().filter(|(key, _)| key.starts_with(&format!("{name}@")));
+        let best = tried.min_by(|a, b| quartiles(a.1)[1].total_cmp(&quartiles(b.1)[1]));
+        best.map(|(key, _)| key.clone())
+    }
+
+    /// Keeps only the [best](Self::best) setting of `name`, under that name, and returns it.
     pub fn keep_best(&mut self, name: &str) -> Option<String> {
-        let prefix = format!("{name}@");
-        let tried = self.0.extract_if(.., |key, _| key.starts_with(&prefix));
-        let (key, best) = tried.min_by(|a, b| quartiles(&a.1)[1].total_cmp(&quartiles(&b.1)[1]))?;
-        self.0.insert(name.to_owned(), best);
-        Some(key[prefix.len()..].to_owned())
+        let (best, prefix) = (self.best(name)?, format!("{name}@"));
+        let samples = self.0.remove(&best)?;
+        self.0.retain(|key, _| !key.starts_with(&prefix));
+        self.0.insert(name.to_owned(), samples);
+        Some(best[prefix.len()..].to_owned())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::timing::{Samples, time, time_warm};
 use abft_ops::{Backend, Options, Verdict, bf16, f16, single_threaded};
-use abft_report::{cpu, splice, table};
+use abft_report::{origin, splice, table};
 use abft_testkit::{FloatCase, Real, seeded, sgemm};
 use anyhow::{Result, ensure};
 use std::hint::black_box;
@@ -111,7 +111,7 @@ pub fn run(forced: Option<Backend>, quick: bool) -> Result<()> {
     let options = Options::new().backend(backend);
     let budget = Duration::from_millis(if quick { 300 } else { 3000 });
     let (calls, passes) = single_threaded(|| (calls(options, budget), passes(options, budget)));
-    let source = format!("`cargo xtask bench --floats` on {}, with backend `{backend}`.", cpu());
+    let source = format!("`cargo xtask bench --floats` {}, with backend `{backend}`.", origin());
     let text = format!("{source}\n\n{}\n{}", calls?, passes?);
     println!("{text}");
     if quick || forced.is_some() { Ok(()) } else { splice("floats.md", "speed", &text) }

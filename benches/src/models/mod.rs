@@ -1,4 +1,4 @@
-//! `--models`: three whole DLRMs, from the request to the logit.
+//! The `models` suite: three whole DLRMs, from the request to the logit.
 //!
 //! The checked model is that of the `dlrm` example, with its seals and checksums between the
 //! operators. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has no interaction, so it
@@ -11,6 +11,8 @@ mod peer;
 mod stages;
 
 use crate::Bench;
+use crate::args::Suite;
+use crate::row::Row;
 use crate::tables::criteo::{KAGGLE, MLPERF, Model};
 use crate::tables::{Element, Rows, Work};
 use crate::timing::{Samples, with_warm_up};
@@ -42,32 +44,29 @@ fn request(work: &Work, rng: &mut Seeded) -> Request {
     Request { dense, sparse: work.batch(rng) }
 }
 
-/// Prints a Markdown table with one line for each model and batch.
-pub fn run(bench: &Bench) -> Result<()> {
-    let fbgemm = bench.fbgemm.as_ref().context("--models needs --peers and one thread")?;
-    let mut lines = Vec::new();
-    for (model, widths) in MODELS.iter().filter(|(model, _)| bench.wants(model.name, "")) {
+pub fn run(bench: &Bench) -> Result<Vec<Row>> {
+    let fbgemm = bench.fbgemm.as_ref().context("the models need --peers and one thread")?;
+    let (name, mut results) = (|bags: usize| format!("batch={bags}"), Vec::new());
+    for (model, widths) in &MODELS {
+        let wanted = |bags: &usize| bench.wants(&name(*bags), model.name);
+        if !BATCHES.iter().any(wanted) {
+            continue;
+        }
         let rows = model.sizes().map(|count| Rows::random(Element::Int8, model.dim, count));
         let mut rng = seeded(bench.next_seed());
         let mut ours =
             Ours::calibrated(bench, &rows, *widths, &request(&model.work(2048), &mut rng))?;
         let layers = ours.layers.clone();
         let mut peer = Peer::new((bench, fbgemm), &rows, &layers, &DISTANCES)?;
-        for bags in BATCHES {
+        for bags in BATCHES.into_iter().filter(wanted) {
             let samples = race(bench, &model.work(bags), (&mut ours, &mut peer), &mut rng)
                 .with_context(|| format!("{} at batch {bags}", model.name))?;
-            lines.push(line(model.name, bags, &samples));
+            let row = Row::new(bench, Suite::Models, [&name(bags), model.name], samples);
+            row.print();
+            results.push(row);
         }
     }
-    ensure!(!lines.is_empty(), "no model contains {:?}", bench.filter);
-    let header = ["Model", "Batch", "Speed", "Unchecked", "Total"];
-    let header = Vec::from_iter(header.into_iter().chain(STAGES));
-    println!(
-        "`{}`, FBGEMM on {}. Times are in µs: abft / FBGEMM.\n",
-        bench.backend, fbgemm.instructions
-    );
-    println!("{}", abft_report::table(&header, 1, lines));
-    Ok(())
+    Ok(results)
 }
 
 fn race(
@@ -77,12 +76,13 @@ fn race(
     rng: &mut Seeded,
 ) -> Result<Samples> {
     let mut names = vec!["checked".to_owned(), "unchecked".to_owned()];
-    names.extend((0..DISTANCES.len()).map(|setting| format!("fbgemm@{setting}")));
+    names.extend(DISTANCES.map(|distance| format!("fbgemm@{distance}")));
     let mut logits = vec![0.0; work.bags];
     // This gives the nanoseconds of each stage for a request, after the first `warm` of them.
     let mut score = |name: &str, requests: &[Request], warm: usize, all: &mut Vec<f32>| {
-        let model: &mut dyn Score = if let Some(setting) = name.strip_prefix("fbgemm@") {
-            peer.setting = setting.parse()?;
+        let model: &mut dyn Score = if let Some(distance) = name.strip_prefix("fbgemm@") {
+            let distance = distance.parse()?;
+            peer.setting = DISTANCES.partition_point(|&it| it < distance);
             peer
         } else {
             ours.set_check(if name == "checked" { Check::Default } else { Check::Off })?;
@@ -113,41 +113,42 @@ fn race(
         ensure!(share < 0.05, "the logits of `{name}` are off by {share} of their spread");
     }
 
-    let (mut totals, mut samples) = (Samples::default(), Samples::default());
+    let (mut totals, mut by_stage) = (Samples::default(), Samples::default());
     let calls = (64 / work.bags).max(2);
     totals.race(&names, 10 * bench.budget(), |name| {
         let requests = Vec::from_iter((0..with_warm_up(calls)).map(|_| request(work, rng)));
         let mut all = Vec::with_capacity(requests.len() * work.bags);
         let stages = score(name, &requests, requests.len() - calls, &mut all)?;
         for (stage, ns) in STAGES.iter().zip(stages) {
-            samples.add(format!("{stage} {name}"), ns);
+            by_stage.add(format!("{stage}, {name}"), ns);
         }
-        samples.add(format!("Total {name}"), stages.iter().sum());
         Ok(stages.iter().sum())
     })?;
-    let best = totals.keep_best("fbgemm").context("FBGEMM did not run")?;
-    for stage in STAGES.into_iter().chain(["Total"]) {
-        samples.add(
-            format!("{stage} fbgemm"),
-            samples.quartiles()[&format!("{stage} fbgemm@{best}")][1],
-        );
+    let best = totals.best("fbgemm").context("FBGEMM did not run")?;
+    for stage in STAGES {
+        for (name, contender) in [("checked", "checked"), ("fbgemm", &best)] {
+            totals.adopt(format!("{stage}, {name}"), &by_stage, &format!("{stage}, {contender}"));
+        }
     }
-    Ok(samples)
+    Ok(totals)
 }
 
-fn line(model: &str, bags: usize, samples: &Samples) -> Vec<String> {
-    let times = samples.quartiles();
-    let time = |stage: &str, name: &str| times[&format!("{stage} {name}")][1] / 1e3;
-    let speed = |name| format!("{:.2}×", time("Total", "fbgemm") / time("Total", name));
-    let digits = usize::from(bags < 512);
-    let both =
-        |stage| format!("{:.digits$} / {:.digits$}", time(stage, "checked"), time(stage, "fbgemm"));
-    let start = [
-        format!("`{model}`"),
-        bags.to_string(),
-        speed("checked"),
-        speed("unchecked"),
-        both("Total"),
-    ];
-    start.into_iter().chain(STAGES.map(both)).collect()
+/// Where the time of each model among `rows` goes, as Markdown, if there are any.
+pub fn table(rows: &[Row]) -> Option<String> {
+    let line = |row: &Row| {
+        let bags = row.case.strip_prefix("batch=").filter(|_| row.suite == Suite::Models.name())?;
+        let both = |stage: &str| {
+            let [ours, peer] = ["checked", "fbgemm"].map(|it| row.time(&format!("{stage}{it}")));
+            let digits = usize::from(peer? < 1e5);
+            Some(format!("{:.digits$} / {:.digits$}", ours? / 1e3, peer? / 1e3))
+        };
+        let speed = |name| Some(format!("{:.2}×", row.ratio("fbgemm", name)?));
+        let (model, bags) = (Some(format!("`{}`", row.data)), Some(bags.into()));
+        let start = [model, bags, speed("checked"), speed("unchecked"), both("")];
+        start.into_iter().chain(STAGES.map(|stage| both(&format!("{stage}, ")))).collect()
+    };
+    let lines: Vec<Vec<String>> = rows.iter().filter_map(line).collect();
+    let header = ["Model", "Batch", "Speed", "At `Off`", "µs: abft / FBGEMM"];
+    let header = Vec::from_iter(header.into_iter().chain(STAGES));
+    (!lines.is_empty()).then(|| abft_report::table(&header, 1, lines))
 }

@@ -26,6 +26,7 @@ import timing
 import torch
 from torch import nn
 
+ROOT = Path(__file__).resolve().parents[3]
 TRIALS_OF_A_CHILD = 250
 MODES: dict[str, dict[str, Any] | None] = {
     "Unprotected": None,
@@ -122,6 +123,12 @@ def strike(models: dict[str, nn.Module], args: argparse.Namespace, striker: Any)
     return [campaign(model, batch, striker, args.strikes) for model in models.values()]
 
 
+def splice(page: str, lines: list[str]) -> None:
+    start, end = "<!-- pytorch -->", "<!-- /pytorch -->"
+    before, rest = (ROOT / page).read_text().split(start)
+    (ROOT / page).write_text("\n".join([before + start, *lines, end + rest.split(end)[1]]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--strikes", type=timing.positive, default=2000, help="for each cell")
@@ -129,6 +136,7 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", choices=recommenders.NAMES, default=recommenders.NAMES
     )
+    parser.add_argument("--docs", metavar="CPU", help="write the docs, with this name for the CPU")
     args = parser.parse_args()
     if (sys.platform, os.uname().machine) != ("linux", "x86_64"):
         sys.exit("striking needs x86-64 Linux")
@@ -136,8 +144,14 @@ def main() -> None:
     logging.getLogger("abft").disabled = True
     warnings.filterwarnings("ignore", "abft left")
     striker = compiled()
-    print(f"| Model | {' | '.join(MODES)} | Caught | Where the rest land |")
-    print("|---|--:|--:|--:|--:|---|")
+    git = ["git", "-C", str(ROOT), "rev-parse", "--short=7", "HEAD"]
+    commit = args.docs and subprocess.check_output(git, text=True).strip()
+    title = f"Silent in {args.strikes:,} strikes"
+    lines = [
+        f"| {title} | {' | '.join(MODES)} | Caught | Where the rest land |",
+        "|---|--:|--:|--:|--:|---|",
+    ]
+    print(*lines, sep="\n")
     for name in args.models:
         plain = recommenders.build(name)
         models = {
@@ -150,7 +164,12 @@ def main() -> None:
         ]
         cells = " | ".join(str(sum(it.values())) for it in silent)
         rest = ", ".join(f"{count} in {place}" for place, count in silent[-1].items())
-        print(f"| {name} | {cells} | {counts[-1]['caught']} | {rest} |", flush=True)
+        lines.append(f"| {name} | {cells} | {counts[-1]['caught']} | {rest} |")
+        print(lines[-1], flush=True)
+    if args.docs:
+        source = f"On {args.docs} at commit `{commit}`, with `torch` {torch.__version__}."
+        splice("docs/detection.md", [*lines, "", source])
+        splice("README.md", ["|".join(line.split("|")[:5]) + "|" for line in lines])
 
 
 if __name__ == "__main__":

@@ -69,7 +69,8 @@ pub fn write(all: &[Tally], by_bit: Vec<Series>, source: &str) -> Result<()> {
         "{source}\n\nOutside `pooling`, the default check missed **{missed} of {changed}** faults that \
          changed an output.\n"
     );
-    splice(PAGE, "misses", &[total, misses(all), chart.save("missed")?].join("\n"))?;
+    splice(PAGE, "chart", &chart.save("missed")?)?;
+    splice(PAGE, "misses", &[total, misses(all)].join("\n"))?;
     splice(PAGE, "clean", &false_alarms(all))?;
     let chart = Chart {
         title: "One flipped bit in a float accumulator, d = 64",

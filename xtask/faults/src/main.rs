@@ -120,7 +120,10 @@ fn main() -> Result<()> {
     args.json.as_deref().map(abft_report::ensure_writable).transpose()?;
     let (backend, wanted) = (abft_ops::backend()?, if args.quick { 2000 } else { 200_000 });
     let flags = format!("{}--seed {}", if args.floats { "--floats " } else { "" }, args.seed);
-    let source = format!("`cargo xtask faults {flags}`, on backend `{backend}`.");
+    let source = format!(
+        "`cargo xtask faults {flags}` {}, with backend `{backend}`.",
+        abft_report::origin()
+    );
     let mut tallies = Vec::new();
     if !args.floats {
         tallies = run_all(campaigns(), args.seed, wanted)?;

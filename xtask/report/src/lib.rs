@@ -1,8 +1,10 @@
 //! Writes measured tables and charts into the docs.
 
 mod chart;
+mod origin;
 
 pub use chart::{Chart, Series};
+pub use origin::{commit, cpu, origin, usual_name};
 
 use anyhow::{Context, Result};
 use std::fmt::Write;
@@ -44,21 +46,6 @@ pub fn table(
         let _ = writeln!(text, "| {} |", row.join(" | "));
     }
     text
-}
-
-/// The CPU's name, with its family and model where Linux gives them, since virtual machines blur it.
-pub fn cpu() -> String {
-    let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let field = |name: &str| {
-        let mut fields = info.lines().filter_map(|line| line.split_once(':'));
-        fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
-    };
-    match (field("model name"), field("cpu family"), field("model")) {
-        (Some(name), Some(family), Some(model)) => {
-            format!("{name} (family {family}, model {model})")
-        }
-        _ => format!("an {} CPU", std::env::consts::ARCH),
-    }
 }
 
 /// Fails now, not after a long run, if `path` cannot be written. An existing file is left as it is.

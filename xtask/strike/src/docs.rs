@@ -1,4 +1,4 @@
-//! The tables that are printed, and written into `docs/detection.md`.
+//! The tables that are printed, and written into the docs.
 
 use crate::args::{Level, Response, every};
 use crate::goals::goal;
@@ -6,11 +6,9 @@ use crate::strike::Target;
 use crate::tally::{Cell, Counts, Row};
 use crate::workloads::Operator;
 use abft_ops::Backend;
-use abft_report::{cpu, splice, table};
+use abft_report::{origin, splice, table};
 use anyhow::Result;
 use std::collections::BTreeSet;
-
-pub const PAGE: &str = "detection.md";
 
 fn figure(counts: Counts) -> String {
     counts.figure().map(|share| format!("{:.2}%", 100.0 * share)).unwrap_or_default()
@@ -83,9 +81,25 @@ pub fn tables(rows: &[Row]) -> String {
     if struck { parts.join("\n") } else { "No trial found anything to strike.".into() }
 }
 
-pub fn write(section: &str, tables: &str, seed: u64) -> Result<()> {
+/// The strikes on registers, scratch memory and the stack of each operator, at each level.
+pub fn summary(rows: &[Row]) -> String {
+    let line = |operator: Operator| {
+        let cell = |level: Level| {
+            let counts = Counts::of(rows, |c| {
+                (c.operator, c.check) == (operator, level) && c.target != Target::Lane
+            });
+            format!("{} of {}", counts.escaped(), counts.strikes())
+        };
+        [format!("`{operator:?}`")].into_iter().chain(every().map(cell)).collect()
+    };
+    let levels = Vec::from_iter(every::<Level>().map(|level| format!("`{level:?}`")));
+    let header = ["Silent or misreported"].into_iter().chain(levels.iter().map(String::as_str));
+    table(&Vec::from_iter(header), 1, Operator::ALL.map(line))
+}
+
+pub fn write((page, section): (&str, &str), tables: &str, seed: u64) -> Result<()> {
     let backends: Vec<String> = Backend::available().map(|each| format!("`{each}`")).collect();
-    let (cpu, backends) = (cpu(), backends.join(", "));
-    let source = format!("`cargo xtask strike --seed {seed}` on {cpu}, with backends {backends}.");
-    splice(PAGE, section, &format!("{source}\n\n{tables}"))
+    let (origin, backends) = (origin(), backends.join(", "));
+    let source = format!("`cargo xtask strike --seed {seed}` {origin}, with backends {backends}.");
+    splice(page, section, &format!("{source}\n\n{tables}"))
 }
