@@ -76,9 +76,10 @@ fn loops(assembly: &str) -> Vec<Vec<&str>> {
 /// Whether `name` is a pooling loop whose sums and constants fit the registers: for any one width on
 /// AVX-512, and on AVX2 for up to four vectors, or two in a second computation.
 fn is_main_pooling_loop(name: &str) -> bool {
-    // `Kj` marks the width, which is 0 for any, and `Kh2_` the pass of the second computation.
+    // `Kj` marks the width, which is 0 for any, and `Kh2_` and `Kh3_` the second computations.
     let width = |widths: &[u8]| widths.iter().any(|width| name.contains(&format!("Kj{width:x}_")));
-    let avx2: &[u8] = if name.contains("Kh2_") { &[1, 2] } else { &[1, 2, 3, 4] };
+    let avx2: &[u8] =
+        if name.contains("Kh2_") || name.contains("Kh3_") { &[1, 2] } else { &[1, 2, 3, 4] };
     name.contains("4pool5loops")
         && (name.contains("6avx512") && !width(&[0]) || name.contains("4avx2") && width(avx2))
 }

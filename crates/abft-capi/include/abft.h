@@ -357,6 +357,7 @@ typedef struct abft_float_weights {
 #define ABFT_UNCHECKED 1
 
 // A check failed, the output was computed again, and it then passed. The report has the fault.
+// It says nothing of a table in the same call whose checks are off.
 #define ABFT_RECOVERED 2
 
 // A check failed: the CPU or the memory gave wrong numbers. The report has the fault.
@@ -401,6 +402,7 @@ typedef struct abft_float_weights {
 #define ABFT_CHECK_STRICT 1
 
 // The checks of Li et al., for comparison. They miss some faults, and raise false alarms on tables.
+// They leave interactions and float layers unchecked.
 #define ABFT_CHECK_PAPER 2
 
 // Nothing. Scrubbing still works.
@@ -674,8 +676,9 @@ abft_status abft_table_get_row(const struct abft_table *table,
                                size_t len,
                                struct abft_report **report);
 
-// Replaces a stored row by `len` bytes in the table's format, and takes their check word. A table
-// that borrows its rows refuses: write the original bytes back in place instead.
+// Replaces a stored row by `len` bytes in the table's format, and takes their check word. The
+// bytes are taken on trust, so to cover their way from a replica, read both rows again and compare.
+// A table that borrows its rows refuses: write the original bytes back in place instead.
 //
 // No other thread may use the table meanwhile. The bytes are copied.
 ABFT_MUST_USE
@@ -821,9 +824,11 @@ abft_status abft_verifier_new(const struct abft_float_weights *weights,
 // Any thread may free it, once no other uses it.
 void abft_verifier_free(struct abft_verifier *verifier);
 
-// Holds the `outputs` that something else has computed to a round-off bound. It may have summed in
-// any order, in float or wider. Unless `addend` is null, it was added in place of a bias: one row
-// for all, or one for each. All matrices have the type of the weights.
+// Checks the `outputs` that something else has computed. It may have summed in any order, in float
+// or wider. Each row is screened against checksums. Only one that the screen doubts is computed
+// again and held to a proven bound, and only then are the weights read. Unless `addend` is null, it
+// was added in place of a bias: one row for all, or one for each. All matrices have the type of the
+// weights.
 //
 // The status is `ABFT_UNCHECKED` if a row is not finite or may overflow, and no other fails. Nothing
 // is computed again, so `ABFT_CHECK_STRICT` and `ABFT_ON_FAULT_RECOVER` add nothing here.

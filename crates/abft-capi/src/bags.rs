@@ -57,7 +57,9 @@ pub struct abft_bags {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is eight words and four numbers of 4 bytes.
-unsafe impl Growable for abft_bags {}
+unsafe impl Growable for abft_bags {
+    const FIRST_SIZE: usize = size_of::<[usize; 8]>() + 4 * 4;
+}
 
 impl abft_bags {
     /// Inspects bags that are to be pooled into `output`.

@@ -13,6 +13,7 @@ pub const ABFT_OK: abft_status = 0;
 /// There is a result, but some of it was not checked, as with `ABFT_CHECK_OFF`.
 pub const ABFT_UNCHECKED: abft_status = 1;
 /// A check failed, the output was computed again, and it then passed. The report has the fault.
+/// It says nothing of a table in the same call whose checks are off.
 pub const ABFT_RECOVERED: abft_status = 2;
 /// A check failed: the CPU or the memory gave wrong numbers. The report has the fault.
 pub const ABFT_FAULT: abft_status = -1;

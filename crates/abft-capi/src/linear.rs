@@ -76,7 +76,9 @@ pub struct abft_linear_config {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is eleven words and six numbers of 4 bytes.
-unsafe impl Growable for abft_linear_config {}
+unsafe impl Growable for abft_linear_config {
+    const FIRST_SIZE: usize = size_of::<[usize; 11]>() + 6 * 4;
+}
 
 impl abft_linear_config {
     /// # Safety

@@ -36,7 +36,9 @@ pub struct abft_features {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is five words and two numbers of 4 bytes.
-unsafe impl Growable for abft_features {}
+unsafe impl Growable for abft_features {
+    const FIRST_SIZE: usize = size_of::<[usize; 5]>() + 2 * 4;
+}
 
 impl abft_features {
     /// # Safety

@@ -138,8 +138,9 @@ pub unsafe extern "C" fn abft_table_get_row(
     unsafe { enter(report, body) }
 }
 
-/// Replaces a stored row by `len` bytes in the table's format, and takes their check word. A table
-/// that borrows its rows refuses: write the original bytes back in place instead.
+/// Replaces a stored row by `len` bytes in the table's format, and takes their check word. The
+/// bytes are taken on trust, so to cover their way from a replica, read both rows again and compare.
+/// A table that borrows its rows refuses: write the original bytes back in place instead.
 ///
 /// # Safety
 /// No other thread may use the table meanwhile. The bytes are copied.

@@ -63,9 +63,13 @@ pub struct abft_output {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is seven words and two numbers of 4 bytes.
-unsafe impl Growable for abft_input {}
+unsafe impl Growable for abft_input {
+    const FIRST_SIZE: usize = size_of::<[usize; 7]>() + 2 * 4;
+}
 // SAFETY: it is `repr(C)`, starts with its size, and is five words and two numbers of 4 bytes.
-unsafe impl Growable for abft_output {}
+unsafe impl Growable for abft_output {
+    const FIRST_SIZE: usize = size_of::<[usize; 5]>() + 2 * 4;
+}
 
 impl abft_input {
     /// Inspects a matrix of floats of one type, whose flags must be among the `known` ones.

@@ -125,8 +125,8 @@ pub(crate) fn known_flags(name: &str, flags: u32, known: u32) -> Result<(), Fail
 /// It must be `repr(C)`, start with its size as a `usize`, and be valid whatever its bits. It must
 /// have no padding, where an old caller could leave rubbish in the place of a new field.
 pub(crate) unsafe trait Growable: Copy {
-    /// Its size in its first release. Whoever adds a field must write the old size here.
-    const FIRST_SIZE: usize = size_of::<Self>();
+    /// Its size in its first release. It stays when a field is added.
+    const FIRST_SIZE: usize;
 }
 
 /// No struct will grow beyond this, so a larger size is rubbish and nothing is read on its word.
@@ -143,6 +143,7 @@ pub(crate) unsafe fn growable<'a, T: Growable>(
     name: &str,
     pointer: *const T,
 ) -> Result<Cow<'a, T>, Failure> {
+    const { assert!(T::FIRST_SIZE <= size_of::<T>()) };
     present(name, pointer)?;
     // SAFETY: the pointer is aligned and not null, and every version starts with its size.
     let size = unsafe { pointer.cast::<usize>().read() };

@@ -15,6 +15,7 @@ pub const ABFT_CHECK_DEFAULT: abft_check = 0;
 /// Also every bit of float sums, and that the input did not change during the call.
 pub const ABFT_CHECK_STRICT: abft_check = 1;
 /// The checks of Li et al., for comparison. They miss some faults, and raise false alarms on tables.
+/// They leave interactions and float layers unchecked.
 pub const ABFT_CHECK_PAPER: abft_check = 2;
 /// Nothing. Scrubbing still works.
 pub const ABFT_CHECK_OFF: abft_check = 3;
@@ -50,7 +51,9 @@ pub struct abft_options {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is two words and four numbers of 4 bytes.
-unsafe impl Growable for abft_options {}
+unsafe impl Growable for abft_options {
+    const FIRST_SIZE: usize = size_of::<[usize; 2]>() + 4 * 4;
+}
 
 /// # Safety
 /// `options` must be null or as [`growable`] needs it, and its `backend` null or a C string.

@@ -97,7 +97,9 @@ pub struct abft_table_config {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is seven words and four numbers of 4 bytes.
-unsafe impl Growable for abft_table_config {}
+unsafe impl Growable for abft_table_config {
+    const FIRST_SIZE: usize = size_of::<[usize; 7]>() + 4 * 4;
+}
 
 /// Bytes of the caller's. They are a slice only while a call reads them, so between calls their
 /// owner may write them.

@@ -38,7 +38,9 @@ pub struct abft_threads {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is four words.
-unsafe impl Growable for abft_threads {}
+unsafe impl Growable for abft_threads {
+    const FIRST_SIZE: usize = size_of::<[usize; 4]>();
+}
 
 thread_local! {
     /// The threads of the call that runs here: `with_threads` takes a function without a context.

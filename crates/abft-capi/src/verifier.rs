@@ -51,7 +51,9 @@ pub struct abft_float_weights {
 }
 
 // SAFETY: it is `repr(C)`, starts with its size, and is eight words and two numbers of 4 bytes.
-unsafe impl Growable for abft_float_weights {}
+unsafe impl Growable for abft_float_weights {
+    const FIRST_SIZE: usize = size_of::<[usize; 8]>() + 2 * 4;
+}
 
 impl abft_float_weights {
     #[inline]
@@ -192,9 +194,11 @@ pub unsafe extern "C" fn abft_verifier_free(verifier: *mut abft_verifier) {
     unsafe { free(verifier) }
 }
 
-/// Holds the `outputs` that something else has computed to a round-off bound. It may have summed in
-/// any order, in float or wider. Unless `addend` is null, it was added in place of a bias: one row
-/// for all, or one for each. All matrices have the type of the weights.
+/// Checks the `outputs` that something else has computed. It may have summed in any order, in float
+/// or wider. Each row is screened against checksums. Only one that the screen doubts is computed
+/// again and held to a proven bound, and only then are the weights read. Unless `addend` is null, it
+/// was added in place of a bias: one row for all, or one for each. All matrices have the type of the
+/// weights.
 ///
 /// The status is `ABFT_UNCHECKED` if a row is not finite or may overflow, and no other fails. Nothing
 /// is computed again, so `ABFT_CHECK_STRICT` and `ABFT_ON_FAULT_RECOVER` add nothing here.

@@ -81,10 +81,11 @@ fn digest<S: DotOps>(s: S, state: u32, bytes: &[u8]) -> u32 {
     const STREAMS: usize = 6;
     enter!(s, || {
         let ((rounds, rest), mix) = (bytes.as_chunks::<{ 64 * STREAMS }>(), s.splat(MIX as i32));
-        // A product carries a change only upwards, so the high byte then becomes the low one.
+        // A product carries a change only upwards, so the high byte then becomes the low one. Without
+        // the second product, a flip of the top bit would stay one bit, which the next word can undo.
         macro_rules! step {
             ($kept:expr, $taken:expr) => {
-                s.mirror_bytes(s.mul(s.xor($kept, $taken), mix))
+                s.mul(s.mirror_bytes(s.mul(s.xor($kept, $taken), mix)), mix)
             };
         }
         let (mut streams, (vectors, rest)) = ([mix; STREAMS], rest.as_chunks::<64>());

@@ -86,6 +86,7 @@ fn pooling_checks_rows_and_refuses_what_is_outside_the_table() {
         assert!(run(&[2], &[0, 1]).unwrap_err().to_string().contains("plus one is 3"));
         assert!(run(&[0], &[0, 2]).unwrap_err().to_string().contains("offset is 2"));
         assert!(run(&[0], &[0, 0, 0, 1]).unwrap_err().to_string().contains("outputs is 8"));
+        assert_eq!(run(&[0], &[]), Ok(vec![]));
         assert_eq!(run(&[0, 0, 1], &[0, 2, 3]), Ok(vec![(1, pool::Cause::Row)]));
         assert_eq!(out[..4], [0.0, 2.0, 4.0, 30.0]);
     }
@@ -103,6 +104,22 @@ fn every_flipped_bit_gives_a_digest_of_its_own() {
     digests.sort_unstable();
     digests.dedup();
     assert_eq!(digests.len(), 801);
+}
+
+#[test]
+fn no_two_flipped_bits_of_a_lane_cancel_in_a_digest() {
+    let (mut data, all) = (bytes(0, 1000), backends());
+    let right = all[0].digest(0, &data);
+    assert!(all.iter().all(|kernels| kernels.digest(0, &data) == right));
+    let bits = Vec::from_iter((0..15).flat_map(|vector| 512 * vector..512 * vector + 32));
+    for (at, &first) in bits.iter().enumerate() {
+        for &second in &bits[..at] {
+            let flip = |data: &mut [u8]| [first, second].map(|bit| data[bit / 8] ^= 1 << (bit % 8));
+            flip(&mut data);
+            assert_ne!(all[all.len() - 1].digest(0, &data), right, "bits {first} and {second}");
+            flip(&mut data);
+        }
+    }
 }
 
 #[test]

@@ -11,7 +11,7 @@ pub enum Verdict {
     /// Every check passed.
     Clean,
     /// A check failed, the output was computed again from unchanged input, and then every check
-    /// passed.
+    /// passed. It says nothing of a table in the same call whose checks are off.
     Recovered(Fault),
 }
 

@@ -36,6 +36,11 @@ impl ScrubCursor {
         self.passes
     }
 
+    /// Skips the rest of a pass over an operator whose own sizes cannot be trusted.
+    pub(crate) fn end_pass(&mut self) {
+        (self.next, self.passes) = (0, self.passes + 1);
+    }
+
     /// Takes the next of `count` items of `size` bytes: about `budget` bytes, and at least one item.
     pub(crate) fn advance(&mut self, count: usize, size: usize, budget: usize) -> Range<usize> {
         let start = if self.next < count { self.next } else { 0 };

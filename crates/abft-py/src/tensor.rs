@@ -61,15 +61,20 @@ pub struct Place {
 }
 
 /// A tensor on the CPU, as it is at the time of a call.
-pub struct Tensor<'a> {
-    description: Description,
-    _object: std::marker::PhantomData<&'a PyAny>,
+pub struct Tensor<'a, 'py> {
+    object: &'a Bound<'py, PyAny>,
+    start: *const u8,
+    dtype: [u8; 4],
+    /// The size and the stride of each dimension, if it has up to two.
+    steps: Option<[(i64, i64); 2]>,
+    /// The number of its values, if they are contiguous.
+    count: Option<usize>,
 }
 
-impl<'a> Tensor<'a> {
+impl<'a, 'py> Tensor<'a, 'py> {
     /// # Errors
     /// If it is no tensor, or has no values on the CPU.
-    pub fn of(object: &'a Bound<'_, PyAny>) -> Result<Self> {
+    pub fn of(object: &'a Bound<'py, PyAny>) -> Result<Self> {
         let (class, describe) = torch(object.py())?;
         if !object.get_type().is_subclass(class.bind(object.py()))? {
             return Err(value_error(format!("expected a tensor, not {}", object.get_type())));
@@ -77,62 +82,63 @@ impl<'a> Tensor<'a> {
         let mut room = std::mem::MaybeUninit::uninit();
         // SAFETY: the object is a tensor, and the GIL is held. The function fills `room` if it
         // returns 0, and sets an exception if not.
-        let description = unsafe {
+        let Description { data, device, rank, dtype, shape, strides, byte_offset } = unsafe {
             if describe(object.as_ptr().cast(), room.as_mut_ptr()) != 0 {
                 return Err(value_error(PyErr::fetch(object.py()).to_string()));
             }
             room.assume_init()
         };
-        if description.device[0] != CPU {
+        if device[0] != CPU {
             return Err(value_error("a tensor is not on the CPU".into()));
         }
-        Ok(Self { description, _object: std::marker::PhantomData })
-    }
-
-    /// The size and the stride of each dimension.
-    fn steps(&self) -> impl DoubleEndedIterator<Item = (i64, i64)> {
-        let Description { rank, shape, strides, .. } = self.description;
-        // SAFETY: both arrays have `rank` entries, and stay while the tensor is not changed. A
-        // `Tensor` is not `Send`, so no other thread has had the GIL since it was described.
-        (0..rank as usize).map(move |at| unsafe { (*shape.add(at), *strides.add(at)) })
-    }
-
-    fn start(&self) -> *const u8 {
-        self.description.data.wrapping_add(self.description.byte_offset as usize)
+        let (mut steps, mut count, mut is_contiguous) = ([(0, 0); 2], 1, true);
+        for at in (0..rank as usize).rev() {
+            // SAFETY: both arrays have `rank` entries. No Python code has run since they were described.
+            let (size, stride) = unsafe { (*shape.add(at), *strides.add(at)) };
+            is_contiguous &= size == 1 || stride == count;
+            (count, steps[at.min(1)]) = (count * size, (size, stride));
+        }
+        Ok(Self {
+            object,
+            start: data.wrapping_add(byte_offset as usize),
+            dtype,
+            steps: (rank <= 2).then_some(steps),
+            count: (count == 0 || is_contiguous && !data.is_null()).then_some(count as usize),
+        })
     }
 
     pub fn place(&self) -> Option<Place> {
-        let (mut steps, &Description { dtype, rank, .. }) = (self.steps(), &self.description);
-        let steps = [(); 2].map(|()| steps.next().unwrap_or_default());
-        (rank <= 2).then_some(Place { address: self.start() as usize, dtype, steps })
+        Some(Place { address: self.start as usize, dtype: self.dtype, steps: self.steps? })
     }
 
     pub fn item_size(&self) -> usize {
-        usize::from(self.description.dtype[1] / 8)
+        usize::from(self.dtype[1] / 8)
     }
 
     pub fn has_type_of(&self, place: Place) -> bool {
-        self.description.dtype == place.dtype
+        self.dtype == place.dtype
+    }
+
+    /// A wrapper around other tensors has no memory, yet the address of a view of it is not null.
+    fn may_be_wrapper(&self) -> Result<bool> {
+        let (py, own) = (self.object.py(), self.object.get_type());
+        let (class, name) = (torch(py)?.0.bind(py), pyo3::intern!(py, "__torch_dispatch__"));
+        Ok(!own.is(class) && !own.getattr(name)?.is(class.getattr(name)?))
     }
 
     /// # Errors
-    /// If it is not contiguous, or is a wrapper without memory.
+    /// If it is not contiguous, or may be a wrapper without memory.
     pub fn bytes(&self) -> Result<&'a [u8]> {
-        let (mut count, mut is_contiguous) = (1, true);
-        for (size, stride) in self.steps().rev() {
-            is_contiguous &= size == 1 || stride == count;
-            count *= size;
+        match self.count {
+            Some(0) => Ok(bytemuck::cast_slice::<u64, u8>(&[])),
+            Some(count) if !self.may_be_wrapper()? => {
+                let len = count * self.item_size();
+                // SAFETY: the values are contiguous, and the borrowed object keeps them alive. As for
+                // any of PyTorch's operators, no other thread may resize or write a tensor in a call.
+                Ok(unsafe { std::slice::from_raw_parts(self.start, len) })
+            }
+            _ => Err(value_error("a tensor has no contiguous values".into())),
         }
-        if count == 0 {
-            return Ok(bytemuck::cast_slice::<u64, u8>(&[]));
-        }
-        if !is_contiguous || self.description.data.is_null() {
-            return Err(value_error("a tensor has no contiguous values".into()));
-        }
-        let len = count as usize * self.item_size();
-        // SAFETY: the values are contiguous, and the borrowed object keeps them alive. As for any of
-        // PyTorch's operators, no other thread may resize or write a tensor during a call.
-        Ok(unsafe { std::slice::from_raw_parts(self.start(), len) })
     }
 }
 

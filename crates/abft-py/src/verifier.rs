@@ -113,7 +113,7 @@ impl Verifier {
     }
 
     fn size_bytes(&self) -> usize {
-        self.verifier.memory()
+        self.verifier.size_bytes()
     }
 }
 

@@ -407,3 +407,23 @@ def test_the_warning_leads_with_the_layers():
     first, group, _ = str(caught[0].message).splitlines()
     assert "none of its 8 layers is checked" in first.split(".")[0] and "floats=True" in first
     assert "0, 1, 2, 3 and 4 more" in group
+
+
+def test_a_parameter_as_the_input_is_verified_after_ordinary_calls():
+    model = torch.nn.Linear(16, 4)
+    model.query = torch.nn.Parameter(torch.rand(2, 16))
+    model = protect(model, floats=True)
+    model(torch.rand(2, 16))
+    model.query.detach().numpy().view("u1")[0, 0] ^= 1
+    with pytest.raises(abft.SoftError):
+        model(model.query)
+
+
+@pytest.mark.parametrize("check", ["default", "strict"])
+def test_a_view_of_a_wrapper_is_left_unchecked(check):
+    from torch.testing._internal.two_tensor import TwoTensor
+
+    model, x = protect(torch.nn.Linear(16, 4), floats=True, check=check), torch.rand(3, 16)
+    expected = model(x[1:])
+    with pytest.warns(UserWarning, match="unchecked"):
+        assert torch.equal(model(TwoTensor(x[1:], x[1:])).a, expected)

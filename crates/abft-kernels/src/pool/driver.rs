@@ -263,15 +263,15 @@ impl<'a, S: RowOps> Task<'a, S> {
             self.start(black_box(self.job), (number, origin), checker);
         }
         // Of two passes over singles, the second takes longer, and so requests the rows for both.
-        let follows = scheme == Scheme::Confirm && feature.singles;
-        (writer.ahead, checker.ahead) = (if follows { 0 } else { ahead }, ahead);
+        (writer.ahead, checker.ahead) =
+            if scheme == Scheme::Confirm { (0, ahead) } else { (ahead, 0) };
         let loops = Loops::of(feature.plan);
-        let write = if scheme == Scheme::Ledger {
+        let write = if scheme.has_ledger() {
             loops.ledger
         } else {
             loops.write[usize::from(feature.singles)]
         };
-        let most = if scheme == Scheme::Confirm {
+        let most = if scheme.computes_twice() {
             most_confirmed(feature, ahead)
         } else {
             feature.plan.bags.into()
@@ -311,25 +311,28 @@ impl<'a, S: RowOps> Task<'a, S> {
     /// # Safety
     /// Its outputs must be this task's.
     #[inline(always)]
-    unsafe fn check(&mut self, number: usize, chunk: &Chunk<'_>, mut evidence: Evidence) {
+    unsafe fn check(&mut self, number: usize, chunk: &Chunk<'_>, evidence: Evidence) {
         let (s, feature, mut found) = (self.s, chunk.feature, Findings::default());
         if feature.check.is_full() {
             if chunk.finishes {
                 // SAFETY: the outputs are this task's.
                 found.wrong = unsafe { finish::run::<S, true>(s, chunk) };
             }
-            let mut trail = 0;
-            if feature.scheme() == Scheme::Confirm {
+            if feature.scheme().has_ledger() {
+                let trail;
+                (found.wrong, trail) = audit(s, chunk, self.totals, found.wrong);
+                (found.bad_row, found.misread) = (evidence.bad_row, evidence.trail != trail);
+            }
+            if feature.scheme().computes_twice() {
                 let confirm = Loops::of(feature.plan).confirm[usize::from(feature.singles)];
                 // SAFETY: the loop is one of the chunk's plan, for bags of its kind.
-                evidence = unsafe { confirm(s, chunk) };
-            } else {
-                (found.wrong, trail) = audit(s, chunk, self.totals, found.wrong);
+                let second = unsafe { confirm(s, chunk) };
+                found.differs = second.differs;
+                found.bad_row |= second.bad_row;
+                found.misread |= second.trail != 0;
             }
-            (found.differs, found.bad_row) = (evidence.differs, evidence.bad_row);
-            found.misread = evidence.trail != trail
-                || feature.is_staged()
-                    && !staging::is_true(s, feature, chunk.bags.positions(), chunk.indices());
+            found.misread |= feature.is_staged()
+                && !staging::is_true(s, feature, chunk.bags.positions(), chunk.indices());
             let own = receipt(chunk.out, chunk.pitch, chunk.bags.count);
             self.outcome.receipt = self.outcome.receipt.wrapping_add(own);
         } else if let Scheme::Paper(bound) = feature.scheme() {

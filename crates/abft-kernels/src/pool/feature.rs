@@ -53,6 +53,20 @@ pub(super) enum Scheme {
     Ledger,
     /// A second computation must give the same bits.
     Confirm,
+    /// Both. Only the ledger sees a defect that spoils two computations alike.
+    Both,
+}
+
+impl Scheme {
+    #[inline(always)]
+    pub(super) fn has_ledger(self) -> bool {
+        matches!(self, Self::Ledger | Self::Both)
+    }
+
+    #[inline(always)]
+    pub(super) fn computes_twice(self) -> bool {
+        matches!(self, Self::Confirm | Self::Both)
+    }
 }
 
 /// Bags of the rows of one table.
@@ -113,8 +127,9 @@ impl<'a> Feature<'a> {
         match self.check {
             Check::Off => Scheme::Unchecked,
             Check::Paper(bound) => Scheme::Paper(bound),
-            Check::Full if !self.singles => Scheme::Ledger,
-            Check::Full | Check::Strict => Scheme::Confirm,
+            Check::Full | Check::Strict if self.singles => Scheme::Confirm,
+            Check::Full => Scheme::Ledger,
+            Check::Strict => Scheme::Both,
         }
     }
 

@@ -8,7 +8,7 @@ use super::chunk::Chunk;
 use super::decode::{Decoder, with_decoder};
 use super::format::RowKind;
 use super::plan::{Plan, SHAPES};
-use super::reader::{CONFIRM, Evidence, LEDGER, Pass, Reader, WRITE};
+use super::reader::{CONFIRM, Evidence, LEDGER, Pass, REPEAT, Reader, WRITE, is_second};
 use crate::enter::enter;
 use crate::simd::{LANES, RowOps, opaque};
 use std::marker::PhantomData;
@@ -75,7 +75,7 @@ impl<S: RowOps> Loops<S> {
     const fn all<D: Decoder, const WIDTH: usize, const DENSE: bool>() -> Self {
         Self {
             write: [bags::<S, D, WRITE, WIDTH, DENSE>, singles::<S, D, WRITE, WIDTH, DENSE>],
-            confirm: [bags::<S, D, CONFIRM, WIDTH, DENSE>, singles::<S, D, CONFIRM, WIDTH, DENSE>],
+            confirm: [bags::<S, D, REPEAT, WIDTH, DENSE>, singles::<S, D, CONFIRM, WIDTH, DENSE>],
             ledger: bags::<S, D, LEDGER, WIDTH, DENSE>,
         }
     }
@@ -250,7 +250,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
     fn new(s: S, chunk: &Chunk<'_>, lenient: bool) -> Self {
         let zero = s.fsplat(if D::PARAM_BYTES == 0 { chunk.feature.zero() } else { 0.0 });
         // If the compiler knew that its lanes are equal, both passes would add it in lane 0 alone.
-        let zero = if const { PASS == CONFIRM } { s.fmirror(zero) } else { zero };
+        let zero = if const { is_second(PASS) } { s.fmirror(zero) } else { zero };
         let (row, stride) = (chunk.sums, chunk.stride);
         Self { s, row, stride, zero, lenient, difference: s.splat(0), kind: PhantomData }
     }
@@ -263,7 +263,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
     unsafe fn put(&mut self, later: usize, v: usize, sum: S::F) {
         // SAFETY: the row has these values, and nothing else touches them.
         let place = unsafe { &mut *self.row.add(later * self.stride + v * LANES).cast() };
-        if const { PASS == CONFIRM } {
+        if const { is_second(PASS) } {
             self.difference = self.s.or(self.difference, self.compare(sum, self.s.fload(place)));
         } else {
             *place = self.s.flanes(D::order(self.s, sum));
@@ -281,7 +281,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
         // SAFETY: the row has these values, and nothing else touches them.
         let place =
             unsafe { from_raw_parts_mut(self.row.add(later * self.stride + dim - len), len) };
-        if const { PASS == CONFIRM } {
+        if const { is_second(PASS) } {
             let bits = self.compare(sum, s.padded_floats(place));
             self.difference = s.or(self.difference, s.and(bits, s.mirror(s.first_lanes(len))));
         } else {
@@ -306,6 +306,6 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
 
     #[inline(always)]
     fn differ(&self) -> bool {
-        PASS == CONFIRM && !self.s.is_zero(self.difference)
+        (const { is_second(PASS) }) && !self.s.is_zero(self.difference)
     }
 }

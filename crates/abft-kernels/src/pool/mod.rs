@@ -4,12 +4,13 @@
 //! each feature a chunk of bags at a time: one of the `loops` adds up their rows, `finish` makes
 //! outputs of the sums, and then both are checked. `blame` names the bags of a chunk that failed.
 //!
-//! The sums are checked in one of two ways, and `Feature::scheme` is the whole rule:
+//! The sums are checked in two ways, and `Feature::scheme` is the whole rule:
 //!
 //! | Feature | Check | It sees |
 //! |---|---|---|
-//! | Every bag has one index and no weight, or [`Check::Strict`] | The second computation in `loops` | Every bit |
+//! | Every bag has one index and no weight | The second computation in `loops` | Every bit |
 //! | Any other | `ledger` | What exceeds round-off |
+//! | Any other, at [`Check::Strict`] | Both | Every bit |
 
 // Each module uses only those above it.
 

@@ -17,6 +17,17 @@ pub(super) const WRITE: Pass = 0;
 pub(super) const LEDGER: Pass = 1;
 /// It takes their CRCs, computes their sums in other lanes, and compares them with those written.
 pub(super) const CONFIRM: Pass = 2;
+/// As [`CONFIRM`], but after [`LEDGER`], which has taken the CRCs.
+pub(super) const REPEAT: Pass = 3;
+
+/// Whether `pass` is a second computation.
+pub(super) const fn is_second(pass: Pass) -> bool {
+    pass == CONFIRM || pass == REPEAT
+}
+
+const fn takes_crcs(pass: Pass) -> bool {
+    pass == LEDGER || pass == CONFIRM
+}
 
 /// The bytes of values from which rows have [bursts](Reader::request_pages). Shorter rows lose by them.
 const BURSTS_FROM: usize = 128;
@@ -25,7 +36,8 @@ const BURSTS_FROM: usize = 128;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Evidence {
     /// For [`LEDGER`], the *trail*: the sum of each row's CRC seed, the bits of each weight, and the
-    /// address at which each bag ended. For [`CONFIRM`], 0 unless an index was outside the table.
+    /// address at which each bag ended. For a second computation, 0 unless an index was outside the
+    /// table.
     pub(super) trail: u32,
     /// Whether a row did not match its check word.
     pub(super) bad_row: bool,
@@ -160,7 +172,8 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
     /// rows of as many later ones.
     #[inline(always)]
     fn advance<const N: usize>(&mut self) -> *const u8 {
-        let (at, size) = (self.at, (D::bytes(self.dim) + D::PARAM_BYTES, PASS != WRITE));
+        let (at, size) =
+            (self.at, (D::bytes(self.dim) + D::PARAM_BYTES, const { takes_crcs(PASS) }));
         // Otherwise the compiler keeps a pointer of its own for each use, and runs out of registers.
         self.at = hidden(at.wrapping_add(N * self.step));
         if self.at <= self.far {
@@ -194,7 +207,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             // SAFETY: each index below `far` has one that is `ahead` of it.
             let index = u32::from_ne_bytes(unsafe { read(at.add(self.ahead)) });
             self.s.prefetch::<false>(self.table.row(index));
-            if PASS != WRITE && !self.table.dense {
+            if const { takes_crcs(PASS) } && !self.table.dense {
                 self.s.prefetch::<false>(self.table.word(index));
             }
             at = hidden(at.wrapping_add(self.step));
@@ -211,7 +224,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         let at = self.advance::<1>();
         // SAFETY: there is this index, with its weight if any has one.
         unsafe {
-            if const { PASS == CONFIRM } {
+            if const { is_second(PASS) } {
                 self.trail |= u32::from_ne_bytes(read(at)) ^ PRUNED;
             } else if const { PASS == LEDGER } && self.weighted {
                 self.trail = self.trail.wrapping_add(reread(self.weight(at)));
@@ -255,7 +268,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                     let weight = self.weight(at).add(4 * r);
                     let by = s.fsplat(f32::from_ne_bytes(read(weight)));
                     // If the compiler knew that its lanes are equal, both passes would multiply in lane 0.
-                    let by = if const { PASS == CONFIRM } { s.fmirror(by) } else { by };
+                    let by = if const { is_second(PASS) } { s.fmirror(by) } else { by };
                     rows[r].factors =
                         [s.fmul(by, rows[r].factors[0]), s.fmul(by, rows[r].factors[1])];
                     if const { PASS == LEDGER } {
@@ -293,7 +306,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 [1.0, 0.0]
             } else if const { D::PARAM_BYTES == 8 } {
                 [f32::from_le_bytes(read(at)), f32::from_le_bytes(read(at.add(4)))]
-            } else if const { PASS == CONFIRM } {
+            } else if const { is_second(PASS) } {
                 s.pair_lanes(s.half_pair(u32::from_le_bytes(read(at))))
             } else {
                 // Swapped, so that the checks convert each of the two in another lane.
@@ -336,7 +349,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         // SAFETY: the vector has `STEP` bytes.
         unsafe {
             let at = row.values.add(v * D::STEP);
-            if const { PASS != WRITE } {
+            if const { takes_crcs(PASS) } {
                 row.crc = self.hash(row.crc, at, D::STEP);
             }
             self.decoded(row, at, sum)
@@ -351,7 +364,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         // that far, and what follows the values lands in lanes that are never stored.
         unsafe {
             let rest = from_raw_parts(row.values.add(whole), D::bytes(self.dim) - whole);
-            if const { PASS != WRITE } {
+            if const { takes_crcs(PASS) } {
                 row.crc = self.s.crc_bytes(row.crc as u32, rest).into();
             }
             let (mut at, mut padded) =
@@ -378,7 +391,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         let s = self.s;
         // SAFETY: `at` is readable for `STEP` bytes.
         let values = unsafe {
-            if const { PASS == CONFIRM } {
+            if const { is_second(PASS) } {
                 D::decode::<S, true>(s, at, self.pattern)
             } else {
                 D::decode::<S, false>(s, at, self.pattern)
@@ -394,7 +407,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
     /// Holds a row whose values have all been added to its check word.
     #[inline(always)]
     pub(super) fn end_row(&mut self, row: Row<S>) {
-        if const { PASS != WRITE } {
+        if const { takes_crcs(PASS) } {
             // SAFETY: only `take` makes a row, from one that has its parameters and its check word.
             let (crc, word) = unsafe {
                 (self.hash(row.crc, row.params, D::PARAM_BYTES), reread::<u64>(row.word))

@@ -7,6 +7,7 @@ use super::lookups::{Division, Ints, Lookups, Scaling, Span};
 use super::table::Table;
 use crate::error::{Error, at_least, within};
 use crate::kernels::Kernels;
+use bytemuck::cast_slice;
 
 /// One batch of bags, ready to run. Bag b has the rows `indices[offsets[b]..offsets[b + 1]]`.
 #[derive(Debug)]
@@ -62,15 +63,25 @@ impl<'a> Pool<'a> {
     ) -> Result<Vec<(usize, Cause)>, Error> {
         let (plan, words) = self.table.plan()?;
         self.validate()?;
-        let indices = Vec::from_iter(self.indices.iter().map(|&index| i64::from(index)));
-        let offsets = Vec::from_iter(self.offsets.iter().map(|&offset| offset as i64));
-        let count = offsets.len().saturating_sub(1);
-        let lookups = Lookups {
-            weights: self.weights.map(|weights| &weights[..indices.len()]),
-            scaling: self.factors.map_or(Scaling::None, |factors| Scaling::Each(&factors[..count])),
-            ..Lookups::new(Ints::I64(&indices), Division::Offsets(Ints::I64(&offsets)), count)
-        };
         let [start, stop] = [self.offsets.first(), self.offsets.last()].map(|at| *at.unwrap_or(&0));
+        let (count, own) = (self.offsets.len().saturating_sub(1), &self.indices[..stop]);
+        // Only a table of more than 2^31 rows can have indices that are no i32, and need a copy.
+        let mut wide = Vec::new();
+        if i32::try_from(self.table.rows).is_err() {
+            wide.try_reserve_exact(stop).map_err(|_| Error::Memory(stop.saturating_mul(8)))?;
+            wide.extend(own.iter().map(|&index| i64::from(index)));
+        }
+        let indices = if wide.is_empty() { Ints::I32(cast_slice(own)) } else { Ints::I64(&wide) };
+        let offsets = if size_of::<usize>() == 8 {
+            Ints::I64(cast_slice(self.offsets))
+        } else {
+            Ints::I32(cast_slice(self.offsets))
+        };
+        let lookups = Lookups {
+            weights: self.weights.map(|weights| &weights[..stop]),
+            scaling: self.factors.map_or(Scaling::None, |factors| Scaling::Each(&factors[..count])),
+            ..Lookups::new(indices, Division::Offsets(offsets), count)
+        };
         let span = Span { first: 0, count, start, stop };
         let mut features = [Feature {
             check: self.check,
@@ -80,7 +91,11 @@ impl<'a> Pool<'a> {
             ..Feature::new(&plan, (self.table.bytes, words), &lookups, span)
         }];
         let batch = Batch::new(kernels, &mut features, Arrangement::Stacked)?;
-        Ok(batch.run(destination, stride)?.iter().map(|hit| (hit.bag, hit.cause)).collect())
+        let mut hits = batch.run(destination, stride)?;
+        if wide.iter().zip(own).any(|(&copy, &index)| copy != i64::from(index)) {
+            hits = batch.with_all_checked_bags(hits);
+        }
+        Ok(hits.iter().map(|hit| (hit.bag, hit.cause)).collect())
     }
 
     fn validate(&self) -> Result<(), Error> {

@@ -138,7 +138,7 @@ impl EmbeddingBag<'_> {
     }
 
     /// Whether the stored values that validation relies on are those that it was made with.
-    fn is_intact(&self) -> bool {
+    pub(super) fn is_intact(&self) -> bool {
         self.rows.sizes_are_intact() && self.plan.is_intact()
     }
 

@@ -55,6 +55,10 @@ impl Linear {
     /// [`Error::Fault`] if that part is corrupted. The cursor has moved on all the same.
     pub fn scrub(&self, cursor: &mut ScrubCursor, bytes: usize) -> Result<(), Error> {
         let (kernels, (n, k)) = (self.packed.kernels(), self.packed.shape());
+        if !self.params.has_shape((n, k)) {
+            cursor.end_pass();
+            return Err(corrupted(Cause::Parameters, Vec::new()));
+        }
         let inputs = cursor.advance(k, n, bytes);
         let params_intact = inputs.start != 0
             || self.params.sources_are_intact(kernels)

@@ -99,7 +99,11 @@ impl LinearVerifier {
         cursor: &mut ScrubCursor,
         bytes: usize,
     ) -> Result<(), Error> {
-        let layer = self.state.admit(self.kernels, weights)?;
+        let layer = self.state.admit(self.kernels, weights).inspect_err(|error| {
+            if matches!(error, Error::Fault(_)) {
+                cursor.end_pass();
+            }
+        })?;
         let (count, size) = weights.stored_bytes();
         let rows = cursor.advance(count, size, bytes);
         Ok(self.state.scrub(self.kernels, &layer, rows)?)
@@ -118,7 +122,7 @@ impl LinearVerifier {
 
     /// The bytes that it takes, with those on the heap.
     #[must_use]
-    pub fn memory(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         size_of::<Self>() + self.state.bytes.len().next_multiple_of(64)
     }
 

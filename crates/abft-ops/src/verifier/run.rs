@@ -17,7 +17,8 @@ impl LinearVerifier {
     ///
     /// # Errors
     /// Those of `compute`, and as for [`LinearVerifier::verify`]. If the arguments are refused,
-    /// `compute` is not called.
+    /// `compute` is not called. It can pass on an error of its own as
+    /// `std::io::Error::other(error).into()`.
     pub fn run<T: FloatElement>(
         &self,
         weights: FloatWeights<'_, T>,

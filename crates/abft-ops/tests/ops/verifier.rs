@@ -212,7 +212,7 @@ fn it_takes_at_most_seven_hundredths_of_the_weights_and_then_allocates_nothing()
         let heap = kept_by(|| verifier = Some(case.verifier(options)));
         let verifier = verifier.unwrap();
         let bytes = size_of_val(&verifier) + heap.iter().map(|block| block.1).sum::<usize>();
-        assert_eq!(bytes, verifier.memory());
+        assert_eq!(bytes, verifier.size_bytes());
         assert!(100 * bytes <= 7 * size_of_val(&case.w[..]), "{bytes} bytes for {n} × {k}");
         assert_eq!(allocations(|| drop(case.verify(&verifier, &y).unwrap())), 0);
     }

@@ -197,7 +197,7 @@ def product(
     result, bound = run(), weight.bound
     if (
         bound is not None
-        and not (is_first or account.drills or watcher)
+        and not (is_first or account.drills or watcher or ours(x))
         and (repeat := bound.repeats.get(kind))
         and repeat[1] is account.options
         and bound.seen[2] == bound.grip.region.generation
