@@ -368,12 +368,12 @@ fn audit<S: RowOps>(
     })
 }
 
-/// The most bags in a chunk whose rows are read twice. The second pass must find them cached, and
-/// the first must not catch up with the requests of the second.
+/// The most bags in a chunk whose rows are read twice. The second pass must find them cached. For
+/// singles, the first must not catch up with the requests of the second.
 #[inline(always)]
 fn most_confirmed(Feature { plan, span, singles, .. }: &Feature<'_>, ahead: usize) -> usize {
     let most = usize::from(plan.bags);
-    let rows = if ahead == 0 { 4 * most } else { ahead / 2 };
+    let rows = if ahead > 0 && *singles { ahead / 2 } else { 8 * most };
     let bags = if *singles {
         rows
     } else {
