@@ -42,7 +42,8 @@ pub use scrubber::{ScrubError, ScrubTarget, Scrubber};
 pub use seal::Seal;
 pub use verifier::{Batch, FloatElement, FloatWeights, LinearVerifier, Verification};
 
-/// The examples of the manual.
+/// The examples of the manual and of the repository's front page.
 #[cfg(doctest)]
 #[doc = include_str!("manual.md")]
+#[doc = include_str!("front.md")]
 struct Manual;
