@@ -99,8 +99,11 @@ fn example(skipped: &mut Skipped) -> Result<()> {
 }
 
 fn package() -> Result<()> {
+    // Cargo builds each crate on the others from a registry in the target folder, and unpacks a
+    // version from there only once. In a folder that it has seen, it would use their old sources.
+    let folder = tempfile::tempdir()?;
     let mut package = cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops");
-    package.env("CARGO_PROFILE_DEV_DEBUG", "false").run()
+    package.arg("--target-dir").arg(folder.path()).env("CARGO_PROFILE_DEV_DEBUG", "false").run()
 }
 
 fn python(skipped: &mut Skipped) -> Result<()> {
