@@ -91,6 +91,7 @@ impl<'a> Batch<'a> {
         vectorized!(kernels, s => {
             let (mut shape, mut widest, mut lead) = ((0_usize, 0_usize), 0, Lead::default());
             let (mut indices, mut stored, mut cost) = (0_usize, 0_usize, 0_usize);
+            prefetch::first_pages(s, features);
             for feature in &mut *features {
                 feature.validate(s)?;
                 let (count, dim) = (feature.span.count, feature.plan.dim());

@@ -20,6 +20,19 @@ pub(super) struct Findings {
     pub(super) misread: bool,
 }
 
+impl Findings {
+    /// Adds what a second computation of `chunk` finds.
+    #[inline(always)]
+    pub(super) fn confirm<S: RowOps>(&mut self, s: S, chunk: &Chunk<'_>) {
+        let confirm = Loops::of(chunk.feature.plan).confirm[usize::from(chunk.feature.singles)];
+        // SAFETY: the loop is one of the chunk's plan, for bags of its kind.
+        let second = unsafe { confirm(s, chunk) };
+        self.differs |= second.differs;
+        self.bad_row |= second.bad_row;
+        self.misread |= second.trail != 0;
+    }
+}
+
 /// Whether a second computation of one bag gives its sums, with any NaN for any other.
 #[cold]
 pub(super) fn confirms<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> bool {
@@ -57,11 +70,25 @@ fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
     })
 }
 
-/// The check that each bag of a chunk failed, if any. What stands for all bags fails all of them,
-/// unless it can be traced to some.
+/// The check that each bag of a chunk failed, if any, for each of its features. What stands for all
+/// bags fails all of them, unless it can be traced to some.
 #[cold]
 #[inline(never)]
-pub(super) fn causes<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
+pub(super) fn causes<S: RowOps>(
+    s: S,
+    chunk: &Chunk<'_>,
+    found: Findings,
+) -> Vec<Vec<Option<Cause>>> {
+    let mut parts = Vec::new();
+    chunk.each_part(|part| parts.push((part, Findings::default())));
+    if parts.len() > 1 {
+        parts.iter_mut().for_each(|(part, own)| own.confirm(s, part));
+    }
+    let traced = parts.iter().any(|(_, own)| *own != Findings::default());
+    parts.iter().map(|(part, own)| of_part(s, part, if traced { *own } else { found })).collect()
+}
+
+fn of_part<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
     let (bags, full) = (0..chunk.bags.count, chunk.feature.check.is_full());
     let stored = Vec::from_iter(bags.clone().map(|bag| full.then(|| corruption(s, chunk, bag))?));
     let explained = |cause| stored.contains(&Some(cause));

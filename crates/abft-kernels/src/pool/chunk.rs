@@ -37,6 +37,9 @@ pub(super) struct Chunk<'a> {
     /// Up to [`CHUNK`](super::plan::CHUNK) bags, and those of this task that follow them.
     pub(super) bags: Span,
     pub(super) rest: Span,
+    /// The next features, if it has all their bags too: see [`Feature::joins`]. Their outputs follow
+    /// its own in the same rows, and none of them finishes.
+    pub(super) joined: &'a [Feature<'a>],
     /// The position at which each bag ends, from `bags.start` to `rest.stop`. Singles have none.
     pub(super) ends: *mut usize,
     /// The index at each position p of both spans is the u32 at `origin + p·step`. It names a row,
@@ -106,6 +109,27 @@ impl<'a> Chunk<'a> {
         self.bags = Span { count, stop, ..rest };
         self.rest =
             Span { first: rest.first + count, count: rest.count - count, start: stop, ..rest };
+    }
+
+    /// Moves on to the bags of the first joined feature, if there is one.
+    #[inline(always)]
+    pub(super) fn next_feature(&mut self) -> bool {
+        let Some((feature, later)) = self.joined.split_first() else { return false };
+        (self.feature, self.joined, self.ahead) = (feature, later, 0);
+        (self.bags, self.rest) = (feature.span, feature.span);
+        (self.origin, self.step) = feature.lookups.indices.low_halves();
+        self.sums = self.sums.wrapping_add(feature.plan.dim());
+        self.out = self.sums.cast();
+        true
+    }
+
+    /// Calls `each` with the part of every feature, as a chunk of its own.
+    #[inline(always)]
+    pub(super) fn each_part(mut self, mut each: impl FnMut(Self)) {
+        each(Self { joined: &[], ..self });
+        while self.next_feature() {
+            each(Self { joined: &[], ..self });
+        }
     }
 
     /// The end of each bag, unless they are singles.

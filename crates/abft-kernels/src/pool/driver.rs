@@ -108,13 +108,16 @@ impl Outcome {
         Self { hits: concat(self.hits, later.hits), receipt, lacking }
     }
 
-    /// Lists the bags of a feature from `first` on that have a cause. All of a task's hits come
-    /// through here, on the thread that computed them.
+    /// Lists the bags that have a cause, of the features from `number` on and their bags from `first`
+    /// on. All of a task's hits come through here, on the thread that computed them.
     #[cold]
-    fn record(&mut self, feature: usize, first: usize, causes: Vec<Option<Cause>>) {
+    fn record(&mut self, (number, first): (usize, usize), causes: Vec<Vec<Option<Cause>>>) {
         let cpu = current_cpu();
-        let hit = |(bag, cause): (usize, Option<_>)| Some(Hit { feature, bag, cause: cause?, cpu });
-        self.hits.extend((first..).zip(causes).filter_map(hit));
+        for (feature, causes) in (number..).zip(causes) {
+            let hit =
+                |(bag, cause): (usize, Option<_>)| Some(Hit { feature, bag, cause: cause?, cpu });
+            self.hits.extend((first..).zip(causes).filter_map(hit));
+        }
     }
 }
 
@@ -188,6 +191,7 @@ pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outco
                 feature: first,
                 bags: first.span,
                 rest: first.span,
+                joined: &[],
                 ends: ends.as_mut_ptr(),
                 origin: null(),
                 step: 0,
@@ -205,7 +209,8 @@ pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outco
                 (side(job, first_ends), side(black_box(job), second_ends));
             let mut task = Task { s, job, share, totals, staged, outcome: Outcome::default() };
             let mut lead = share.lead.unwrap_or(Lead { next: from.0, rows: 0 });
-            for (number, feature) in features.iter().enumerate().skip(from.0) {
+            let mut number = from.0;
+            while let Some(feature) = features.get(number) {
                 while let Some(later) = features.get(lead.next)
                     && (lead.next <= number + 1 || lead.is_short())
                 {
@@ -216,11 +221,14 @@ pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outco
                         prefetch::ahead(later, job.stored),
                     );
                 }
-                let own = feature.span.positions().len().min(prefetch::ahead(feature, job.stored));
-                lead.rows = lead.rows.saturating_sub(own);
                 // SAFETY: the job is valid, the share is ours, and both chunks have its scratch.
                 unsafe { task.pool((number, origin), &mut writer, &mut checker) };
-                origin = job.extent(feature).wrapping_add(origin);
+                let taken = 1 + writer.joined.len();
+                if lead.next < features.len() {
+                    lead.pass(features[number..].iter().take(taken), job.stored);
+                }
+                origin = job.extent(feature).wrapping_mul(taken).wrapping_add(origin);
+                number += taken;
             }
             task.outcome
         })
@@ -238,7 +246,7 @@ struct Task<'a, S> {
 
 impl<'a, S: RowOps> Task<'a, S> {
     /// Pools and checks its share of the feature at position `number`, whose first output is `origin`
-    /// values into the job's.
+    /// values into the job's, and the features that the chunks join to it.
     ///
     /// # Safety
     /// As for [`run`]. The chunks must have the job's output type, and scratch for its widest rows.
@@ -253,14 +261,19 @@ impl<'a, S: RowOps> Task<'a, S> {
         if feature.is_staged() {
             let positions = self.share.of(number, feature).positions();
             if !staging::stage(s, feature, positions.clone(), self.staged) {
-                self.outcome.lacking = Some(4 * positions.len());
+                (self.outcome.lacking, writer.joined) = (Some(4 * positions.len()), &[]);
                 return;
             }
         }
         let (scheme, ahead) = (feature.scheme(), prefetch::ahead(feature, self.job.stored));
-        self.start(self.job, (number, origin), writer);
+        let most = if scheme.computes_twice() {
+            most_confirmed(feature, ahead)
+        } else {
+            feature.plan.bags.into()
+        };
+        self.start(self.job, (number, origin), most, writer);
         if scheme != Scheme::Unchecked {
-            self.start(black_box(self.job), (number, origin), checker);
+            self.start(black_box(self.job), (number, origin), most, checker);
         }
         // Of two passes over singles, the second takes longer, and so requests the rows for both.
         (writer.ahead, checker.ahead) =
@@ -271,11 +284,6 @@ impl<'a, S: RowOps> Task<'a, S> {
         } else {
             loops.write[usize::from(feature.singles)]
         };
-        let most = if scheme.computes_twice() {
-            most_confirmed(feature, ahead)
-        } else {
-            feature.plan.bags.into()
-        };
         while writer.rest.count > 0 {
             // SAFETY: the scratch has room for `most` bags. The loop is one of this plan, for bags of
             // this kind, and the outputs are this task's.
@@ -283,7 +291,7 @@ impl<'a, S: RowOps> Task<'a, S> {
                 writer.advance(most);
                 let evidence = write(s, writer);
                 #[cfg(feature = "inject")]
-                inject(writer);
+                writer.each_part(|part| inject(&part));
                 if writer.finishes {
                     finish::run::<S, false>(s, writer);
                 }
@@ -295,15 +303,37 @@ impl<'a, S: RowOps> Task<'a, S> {
         }
     }
 
-    /// Takes one side's chunk to the start of its share of a feature.
+    /// Takes one side's chunk to the start of its share of a feature, and joins as many of the next
+    /// ones to it as fit among `most` bags.
     #[inline(always)]
-    fn start(&self, job: &Job<'a>, (number, origin): (usize, usize), chunk: &mut Chunk<'a>) {
-        let feature = &job.features[number];
+    fn start(
+        &self,
+        job: &Job<'a>,
+        (number, origin): (usize, usize),
+        most: usize,
+        chunk: &mut Chunk<'a>,
+    ) {
+        let (feature, later) = (&job.features[number], &job.features[number + 1..]);
         let bags = self.share.of(number, feature);
         let out = job
             .output(origin)
             .wrapping_add((bags.first - feature.span.first).wrapping_mul(chunk.pitch));
         chunk.start(feature, bags, out, self.staged.as_ptr());
+        // No loop requests the rows of joined features, so the lead must have done that.
+        let (most, mut count) = (most.min(prefetch::LEAD), 0);
+        if 2 * bags.count <= most
+            && self.share.lead.is_some()
+            && job.arrangement == Arrangement::SideBySide
+            && !chunk.finishes
+            && feature.joins(feature)
+        {
+            while (count + 2) * bags.count <= most
+                && later.get(count).is_some_and(|it| it.joins(feature))
+            {
+                count += 1;
+            }
+        }
+        chunk.joined = &later[..count];
     }
 
     /// Checks a chunk that has just been written, by a loop that has left this `evidence`.
@@ -324,23 +354,20 @@ impl<'a, S: RowOps> Task<'a, S> {
                 (found.bad_row, found.misread) = (evidence.bad_row, evidence.trail != trail);
             }
             if feature.scheme().computes_twice() {
-                let confirm = Loops::of(feature.plan).confirm[usize::from(feature.singles)];
-                // SAFETY: the loop is one of the chunk's plan, for bags of its kind.
-                let second = unsafe { confirm(s, chunk) };
-                found.differs = second.differs;
-                found.bad_row |= second.bad_row;
-                found.misread |= second.trail != 0;
+                found.confirm(s, chunk);
             }
             found.misread |= feature.is_staged()
                 && !staging::is_true(s, feature, chunk.bags.positions(), chunk.indices());
-            let own = receipt(chunk.out, chunk.pitch, chunk.bags.count);
-            self.outcome.receipt = self.outcome.receipt.wrapping_add(own);
+            chunk.each_part(|part| {
+                let own = receipt(part.out, part.pitch, part.bags.count);
+                self.outcome.receipt = self.outcome.receipt.wrapping_add(own);
+            });
         } else if let Scheme::Paper(bound) = feature.scheme() {
             found.wrong = ledger::fail_the_paper(s, chunk, bound);
         }
         if found != Findings::default() {
             let first = chunk.bags.first - feature.span.first;
-            self.outcome.record(number, first, blame::causes(s, chunk, found));
+            self.outcome.record((number, first), blame::causes(s, chunk, found));
         }
     }
 }

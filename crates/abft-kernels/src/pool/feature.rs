@@ -171,6 +171,16 @@ impl<'a> Feature<'a> {
         }
     }
 
+    /// Whether its bags can share a chunk with those of `first`: both have as many singles, which the
+    /// same loops copy and check. A small call then sets up one chunk, and not one for each table.
+    #[inline(always)]
+    pub(super) fn joins(&self, first: &Self) -> bool {
+        let key = |Self { plan, span, .. }: &Self| (plan.kind, plan.shape, plan.dim, span.count);
+        (self.singles && !self.is_staged() && !self.is_scaled())
+            && (key(self) == key(first) && self.check == first.check)
+            && !matches!(self.check, Check::Paper(_))
+    }
+
     /// What a sum of floats starts at: +0, or −0 where rows are copied, to keep the sign of a zero.
     #[inline(always)]
     pub(super) fn zero(&self) -> f32 {

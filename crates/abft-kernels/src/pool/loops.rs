@@ -182,7 +182,7 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
     })
 }
 
-/// As [`bags`], where each has one index and no weight.
+/// As [`bags`], where each has one index and no weight. It goes on through the joined features.
 unsafe fn singles<
     S: RowOps,
     D: Decoder,
@@ -193,42 +193,48 @@ unsafe fn singles<
     s: S,
     chunk: &Chunk<'_>,
 ) -> Evidence {
-    // SAFETY: the chunk has a row of sums for each of its indices. Each vector that is named is one
-    // that a row has.
+    // SAFETY: each part of the chunk has rows of this kind and shape, and a row of sums for each of
+    // its indices. Each vector that is named is one that a row has.
     enter!(s, move || unsafe {
-        let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, chunk);
-        let mut out = Sums::<S, D, PASS, WIDTH>::new(s, chunk, false);
-        let (dim, zero, end) = (reader.dim, out.zero, chunk.address(chunk.bags.stop));
-        let (whole, ragged) = (dim / LANES, dim % LANES);
-        macro_rules! copy {
-            ($($row:ident $bag:literal)*) => {{
-                let [$(mut $row),*] = reader.take::<_, false>([$($row),*]);
-                vectors!(v < WIDTH, whole => { $(out.put($bag, v, reader.add(&mut $row, v, zero));)* });
-                if const { WIDTH == 0 } && ragged > 0 {
-                    $(out.put_rest($bag, dim, reader.add_rest(&mut $row, zero));)*
+        let (mut chunk, mut evidence) = (*chunk, Evidence::default());
+        loop {
+            let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, &chunk);
+            let mut out = Sums::<S, D, PASS, WIDTH>::new(s, &chunk, false);
+            let (dim, zero, end) = (reader.dim, out.zero, chunk.address(chunk.bags.stop));
+            let (whole, ragged) = (dim / LANES, dim % LANES);
+            macro_rules! copy {
+                ($($row:ident $bag:literal)*) => {{
+                    let [$(mut $row),*] = reader.take::<_, false>([$($row),*]);
+                    vectors!(v < WIDTH, whole => { $(out.put($bag, v, reader.add(&mut $row, v, zero));)* });
+                    if const { WIDTH == 0 } && ragged > 0 {
+                        $(out.put_rest($bag, dim, reader.add_rest(&mut $row, zero));)*
+                    }
+                    $(reader.end_row($row); out.next();)*
+                }};
+            }
+            while opaque(reader.at.addr()) < end.addr() {
+                if const { group::<S, D>(PASS, WIDTH) == 4 } {
+                    while let Some([a, b, c, d]) = reader.peek(end) {
+                        copy!(a 0 b 1 c 2 d 3);
+                    }
                 }
-                $(reader.end_row($row); out.next();)*
-            }};
+                while let Some([a]) = reader.peek(end) {
+                    copy!(a 0);
+                }
+                if reader.at < end {
+                    reader.skip();
+                    vectors!(v < WIDTH, whole => out.put(0, v, s.fsplat(0.0)));
+                    if const { WIDTH == 0 } && ragged > 0 {
+                        out.put_rest(0, dim, s.fsplat(0.0));
+                    }
+                    out.next();
+                }
+            }
+            evidence = evidence.or(reader.evidence(out.differ()));
+            if !chunk.next_feature() {
+                return evidence;
+            }
         }
-        while opaque(reader.at.addr()) < end.addr() {
-            if const { group::<S, D>(PASS, WIDTH) == 4 } {
-                while let Some([a, b, c, d]) = reader.peek(end) {
-                    copy!(a 0 b 1 c 2 d 3);
-                }
-            }
-            while let Some([a]) = reader.peek(end) {
-                copy!(a 0);
-            }
-            if reader.at < end {
-                reader.skip();
-                vectors!(v < WIDTH, whole => out.put(0, v, s.fsplat(0.0)));
-                if const { WIDTH == 0 } && ragged > 0 {
-                    out.put_rest(0, dim, s.fsplat(0.0));
-                }
-                out.next();
-            }
-        }
-        reader.evidence(out.differ())
     })
 }
 

@@ -85,7 +85,7 @@ impl Addresses {
 }
 
 /// The features after the current one are prefetched until this many of their rows are on the way.
-const LEAD: usize = 64;
+pub(super) const LEAD: usize = 64;
 
 /// How far the first rows of a call's features have been requested. No loop requests those.
 #[derive(Clone, Copy, Debug, Default)]
@@ -114,6 +114,32 @@ impl Lead {
         if ahead > 0 {
             self.rows += ahead.min(bags.positions().len());
             first_rows(s, feature, bags, ahead);
+        }
+    }
+
+    /// Takes off the rows of features that are `done`, in a call whose tables have `stored` bytes.
+    #[inline(always)]
+    pub(super) fn pass<'a>(&mut self, done: impl Iterator<Item = &'a Feature<'a>>, stored: usize) {
+        for feature in done {
+            let own = feature.span.positions().len().min(ahead(feature, stored));
+            self.rows = self.rows.saturating_sub(own);
+        }
+    }
+}
+
+/// Requests one line of the first row of each large table, before its feature has been validated.
+///
+/// A prefetch holds up the CPU until its page is found, and only those that follow each other closely
+/// search at the same time.
+#[inline(always)]
+pub(super) fn first_pages<S: Simd>(s: S, features: &[Feature<'_>]) {
+    for feature in features.iter().take(LEAD) {
+        if feature.rows.len() > CACHED_BYTES
+            && feature.prefetch
+            && feature.map.is_none()
+            && let Some(index) = feature.lookups.indices.get(feature.span.start)
+        {
+            s.prefetch::<false>(Addresses::new(feature).row(index as u32));
         }
     }
 }

@@ -45,6 +45,15 @@ pub(super) struct Evidence {
     pub(super) differs: bool,
 }
 
+impl Evidence {
+    /// What either of two second computations has seen.
+    #[inline(always)]
+    pub(super) fn or(self, other: Self) -> Self {
+        let (bad_row, differs) = (self.bad_row | other.bad_row, self.differs | other.differs);
+        Self { trail: self.trail | other.trail, bad_row, differs }
+    }
+}
+
 /// A read for a check. Being volatile, it is not merged with the other load of the same bytes, so
 /// the check shares no register with the sums.
 ///

@@ -5,7 +5,6 @@ use crate::fault::Hits;
 use crate::matrix::place;
 use crate::recovery::{again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
-use abft_kernels::Kernels;
 use abft_kernels::pool::plumbing::{
     Arrangement, Batch, Division, Feature, Hit, Scaling, Span, with_features,
 };
@@ -71,7 +70,8 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     ) -> Result<Verdict, Error> {
         with_features(|features| {
             let (mut verdict, mut digests, mut strict) = (Verdict::Clean, false, false);
-            let (mut kernels, mut mixed) = (None::<Kernels>, false);
+            let Some(Part { table: first, .. }) = (self.parts)().next() else { return Ok(verdict) };
+            let (kernels, mut mixed) = (first.kernels, false);
             for part @ Part { table, .. } in (self.parts)() {
                 features.push(part.feature());
                 if table.options.check == Check::Off {
@@ -79,9 +79,8 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
                 }
                 digests |= table.options.digests_input();
                 strict |= table.options.check == Check::Strict;
-                mixed |= kernels.get_or_insert(table.kernels).backend() != table.backend();
+                mixed |= kernels.backend() != table.backend();
             }
-            let Some(kernels) = kernels else { return Ok(verdict) };
             let before = digests.then(|| self.digest());
             let batch = match Batch::new(kernels, features, self.arrangement) {
                 Ok(batch) => batch,

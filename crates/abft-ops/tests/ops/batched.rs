@@ -4,7 +4,8 @@ use crate::{backends, cases, fault, refused, team};
 use abft_ops::InputErrorKind::{Index, Offsets, Shape};
 use abft_ops::inject::{self, Hook, Site};
 use abft_ops::{
-    Bags, Bits, Check, EmbeddingBag, Error, Features, OnFault, Options, Output, RowFormat, Verdict,
+    Bags, Bits, Cause, Check, EmbeddingBag, Error, Features, OnFault, Options, Output, RowFormat,
+    Verdict,
 };
 use abft_testkit::allocator::allocations;
 use abft_testkit::{BagCase, Seeded, float_bits, pick, seeded};
@@ -75,6 +76,88 @@ fn any_mix_of_tables_gives_the_reference_on_any_threads() {
             assert!(matches!(verdict, Verdict::Clean | Verdict::Unchecked), "seed {seed}");
             assert!(out.into_iter().map(float_bits).eq(expected.iter().copied()), "seed {seed}");
         }
+    }
+}
+
+/// Neighbours that are alike share their chunks, and each of the others must end such a run.
+#[test]
+fn a_few_lookups_in_many_like_tables_give_the_reference() {
+    let all = backends();
+    for seed in 0..cases(200) {
+        let rng = &mut seeded(seed);
+        let (mut usual, requests) =
+            (BagCase::generate(rng).format, pick(rng, &[1, 1, 2, 5, 32, 33]));
+        usual.dim = pick(rng, &[usual.dim, 16, 64, 160]);
+        let (borrowed, level) =
+            (rng.random::<bool>(), pick(rng, &[Check::Off, Check::Default, Check::Strict]));
+        let cases = Vec::from_iter((0..pick(rng, &[2, 9, 70])).map(|_| {
+            let (mut format, mut lengths, oddity) =
+                (usual, vec![1; requests], rng.random_range(0..30));
+            match oddity {
+                0 => format = BagCase::generate(rng).format,
+                1 => format.dim += 8,
+                2 => lengths[0] = pick(rng, &[0, 2]),
+                _ => {}
+            }
+            let any = plain_case(rng, format, lengths);
+            let indices = any.indices.iter().map(|_| rng.random_range(0..30)).collect();
+            let mut case = BagCase::plain(format, any.rows, indices, any.lengths);
+            case.borrowed = borrowed != (oddity == 3);
+            match oddity {
+                4 => case.pruning_map = Some((0..30).map(|row| 28 - row).collect()),
+                5 => case.padding_idx = case.indices.first().map(|&index| index as usize),
+                6 => case.weights = Some(vec![0.3; requests]),
+                7 => case.mean = true,
+                _ => {}
+            }
+            let check = if oddity == 8 { Check::Off } else { level };
+            let table = case.build(all[seed as usize % all.len()].check(check)).unwrap();
+            let narrow = Vec::from_iter(case.indices.iter().map(|&index| index as i32));
+            (table, case.bounds(), rng.random_bool(0.3).then_some(narrow), case)
+        }));
+        let lookups = Vec::from_iter(cases.iter().map(|(table, offsets, narrow, case)| {
+            let bags = match narrow {
+                Some(narrow) => Bags::with_offsets(narrow, offsets),
+                None => Bags::with_offsets(&case.indices, offsets),
+            };
+            let bags = case.weights.as_ref().map_or(bags, |weights| bags.weights(weights));
+            (table, case.padding_idx.map_or(bags, |index| bags.padding_idx(index)).mean(case.mean))
+        }));
+
+        let each =
+            Vec::from_iter(cases.iter().map(|(.., case)| (case.expected(), case.format.dim)));
+        let row = |b: usize| each.iter().flat_map(move |(all, dim)| &all[b * dim..][..*dim]);
+        let expected = Vec::from_iter((0..requests).flat_map(row).copied());
+        let mut out = vec![7.0_f32; expected.len()];
+        let verdict = EmbeddingBag::run_many(&lookups, &mut out).unwrap();
+        assert!(matches!(verdict, Verdict::Clean | Verdict::Unchecked), "seed {seed}");
+        assert!(out.into_iter().map(float_bits).eq(expected), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_fault_among_like_tables_names_its_own_table_and_bag() {
+    let indices = [0, 2].repeat(5);
+    for (options, bad) in backends().into_iter().flat_map(|it| [0, 2, 4].map(|bad| (it, bad))) {
+        let blamed = |spoil: &dyn Fn(&mut EmbeddingBag<'static>)| {
+            let mut tables = [0; 5].map(|_| table(options));
+            spoil(&mut tables[bad]);
+            let features = Features::new(Bags::lookup(&indices));
+            let fault =
+                fault(EmbeddingBag::run_batched(&tables.each_ref(), features, &mut [0.0_f32; 20]));
+            assert_eq!((fault.table, fault.rows, fault.others.len()), (Some(bad), vec![1], 0));
+            fault.cause
+        };
+        assert_eq!(blamed(&|table| inject::flip_row(table, 2, 0, 1).unwrap()), Cause::TableRow);
+        let lowest_bit = |site: Site<'_>| {
+            if let Site::Pooling { bag: 1, values, .. } = site {
+                values[1] = f32::from_bits(values[1].to_bits() ^ 1);
+            }
+        };
+        assert_eq!(
+            blamed(&|table| inject::hook_table(table, Some(Hook::new(lowest_bit)))),
+            Cause::Pooling
+        );
     }
 }
 
