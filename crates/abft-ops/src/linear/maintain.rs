@@ -131,6 +131,9 @@ impl Linear {
     }
 
     fn unpack(&self) -> Result<(Unpacked, Survey), Error> {
+        if !self.params.has_shape(self.packed.shape()) {
+            return Err(corrupted(Cause::Parameters, Vec::new()));
+        }
         let (mut weights, mut checksums) = (Vec::new(), Vec::new());
         resize(&mut weights, self.n() * self.k(), 0)?;
         let survey = Survey::of(&self.packed, |row, checksum| {
