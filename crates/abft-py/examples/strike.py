@@ -129,6 +129,18 @@ def splice(page: str, lines: list[str]) -> None:
     (ROOT / page).write_text("\n".join([before + start, *lines, end + rest.split(end)[1]]))
 
 
+def checked_out() -> str:
+    """The commit, with ``+changes`` if more than docs and results differ from it."""
+    questions = (
+        "rev-parse --short=7 HEAD",
+        "status --porcelain :!docs :!README.md :!benches/results",
+    )
+    commit, changes = (
+        subprocess.check_output(["git", *it.split()], cwd=ROOT, text=True) for it in questions
+    )
+    return commit.strip() + ("+changes" if changes else "")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--strikes", type=timing.positive, default=2000, help="for each cell")
@@ -144,8 +156,7 @@ def main() -> None:
     logging.getLogger("abft").disabled = True
     warnings.filterwarnings("ignore", "abft left")
     striker = compiled()
-    git = ["git", "-C", str(ROOT), "rev-parse", "--short=7", "HEAD"]
-    commit = args.docs and subprocess.check_output(git, text=True).strip()
+    commit = args.docs and checked_out()
     title = f"Silent in {args.strikes:,} strikes"
     lines = [
         f"| {title} | {' | '.join(MODES)} | Caught | Where the rest land |",

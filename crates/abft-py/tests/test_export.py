@@ -94,6 +94,22 @@ def test_an_aot_package(tmp_path):
         torch._inductor.aoti_load_package(path)(*inputs[0])
 
 
+def test_a_lowered_graph_in_an_aot_package_and_a_flip_in_its_files(tmp_path):
+    model, inputs = lower(pt2e.converted(small("dense"))), small("dense").inputs(3)
+    with torch.no_grad():
+        exported, path = program(model, *inputs), str(tmp_path / "model.pt2")
+        torch._inductor.aoti_compile_and_package(exported, package_path=path)
+        result = torch._inductor.aoti_load_package(path)(*inputs)
+        assert torch.allclose(result, model(*inputs), atol=1e-4)
+    layer = next(it for name, it in model.named_modules() if name.endswith(".lowered"))
+    weights = layer.op.to_bytes()[-80:]
+    with pytest.raises(abft.SoftError):
+        torch.export.load(io.BytesIO(flipped(saved(exported), weights))).module()(*inputs)
+    Path(path).write_bytes(flipped(Path(path).read_bytes(), weights))
+    with pytest.raises(RuntimeError):
+        torch._inductor.aoti_load_package(path)(*inputs)
+
+
 def flipped(archive, wanted, byte=3):
     """With a flip that the archive's own CRC does not show."""
     result, found = io.BytesIO(), 0
@@ -236,6 +252,30 @@ def test_a_decomposed_program_is_scrubbed():
     module.weight.detach().numpy().view("u1")[7, 0] ^= 1
     with pytest.raises(abft.SoftError):
         verify(module)
+
+
+def test_a_program_that_was_exported_without_gradients_still_has_them():
+    plain, x = nn.Linear(8, 4), torch.rand(3, 8, requires_grad=True)
+    with torch.no_grad():
+        module = reloaded(program(protect(plain, floats=True), x.detach())).module()
+    assert same(*(torch.autograd.grad(it(x).sum(), x)[0] for it in (module, plain)))
+
+
+def test_new_weights_get_their_words_at_the_first_call_of_a_graph_that_detaches_them():
+    folder = Path(__file__).parent / "data"
+    module = torch.export.load(folder / "graph-3-no_grad.pt2").module()
+    inputs, weight = torch.load(folder / "graphs-3.pt")["no_grad"][0], module.layer.weight
+    weight.data = torch.rand_like(weight)
+    module(*inputs)
+    raw(weight.data)[2, 3] ^= 1
+    with pytest.raises(abft.SoftError):
+        verify(module)
+
+
+def test_every_operator_keeps_its_schema():
+    kept = (Path(__file__).parent / "data/operators.txt").read_text().splitlines()
+    schemas = torch._C._jit_get_all_schemas()
+    assert sorted(str(it) for it in schemas if it.name.startswith("abft::")) == kept
 
 
 def test_what_format_3_saved():

@@ -13,11 +13,14 @@ from abft.torch import protect, quantize
 from torch import nn
 
 
-def test_peaks():
+@pytest.mark.parametrize(("flags", "count"), [([], 15), (["--export"], 9)])
+def test_peaks(flags, count):
     script = Path(__file__).parents[1] / "examples/memory.py"
-    done = subprocess.run([sys.executable, script, "--megabytes", "200"], capture_output=True)
+    done = subprocess.run(
+        [sys.executable, script, "--megabytes", "200", *flags], capture_output=True
+    )
     peaks = [float(word[:-1]) for word in done.stdout.decode().split() if word.endswith("×")]
-    assert len(peaks) == 15 and max(peaks) <= 1.3, (done.stdout, done.stderr)
+    assert len(peaks) == count and max(peaks) <= 1.3, (done.stdout, done.stderr)
 
 
 def saved(value):

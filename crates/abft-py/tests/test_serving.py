@@ -208,6 +208,7 @@ def test_the_metrics_and_the_alerts_pass_promtool(server):
     subprocess.run(["promtool", "test", "rules", rules], check=True, stdout=sys.stderr)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the CPU")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_fault_names_its_cpu_where_that_is_known(threads):
     table = abft.EmbeddingBag.quantize([[0, 15]], bits=4)

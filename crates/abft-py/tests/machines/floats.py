@@ -98,6 +98,7 @@ class Floats(Borrowed):
 
     @rule(seed=seeds, how=st.sampled_from(["weight", "data", "load"]))
     def assign(self, seed, how):
+        old = self.theirs.first.weight.detach()
         for model in self.ours, self.theirs:
             new = self.fresh(seed).first.weight
             if how == "weight":
@@ -108,9 +109,9 @@ class Floats(Borrowed):
                 state = self.other_state(seed)
                 new = nn.Parameter(state["first.weight"], requires_grad=False)
                 model.load_state_dict(dict.fromkeys(state, new), assign=True)
-        self.assigned()
+        self.assigned(old)
 
-    def assigned(self):
+    def assigned(self, old):
         self.doubted, self.replicas = set(), None
 
     @rule(seed=seeds, view=st.sampled_from([None, "same", "copy", "fewer columns"]))

@@ -45,9 +45,11 @@ class Layers(Floats):
         """Any weight can be multiplied by, if only with a warning. A table's is more particular."""
         return self.kind != "tied" or super().is_usable()
 
-    def assigned(self):
+    def assigned(self, old):
         """New weights may have a row of a corrupted block, and nothing says which row was hit."""
-        self.replicas = None
+        new, self.replicas = self.theirs.first.weight.detach(), None
+        if not torch.isin(new[:, 0].double(), old[:, 0].to(new.dtype).double()).any():
+            self.doubted = set()
 
     def agree(self, ours, theirs):
         """A call may miss a small error, and errors in several outputs that cancel."""

@@ -119,7 +119,8 @@ class Region:
     def describe(self, fault: abft.SoftError, span: int) -> None:
         """A fault in blocks that only pass for rows is said to be in their tensor."""
         if not self.spans[span].is_table:
-            fault.args = (f"persistent soft error: {self.what} does not match its check words",)
+            what = f"{self.what} does not match its check words"
+            fault.args = (f"persistent soft error: {what}; load the weights again",)
             fault.cause, fault.stored_rows = "parameters", ()
             if self.is_weight:
                 fault.operator, fault.cause = "FloatLinear", "weights"

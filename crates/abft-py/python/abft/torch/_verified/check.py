@@ -51,7 +51,7 @@ def verify_read(weight: Weight, base: Tensor, view: Tensor, indices: Tensor | No
     """Verifies the bytes of a view of ``base``, or those of ``view[indices]``."""
     if not weight.account.is_on or (bound := weight.bind(base)) is None:
         return
-    if view is base and indices is None:
+    if indices is None and (view is base or bound.is_all(view)):
         fault = bound.fault()
     elif bound.has(view):
         rows: Rows | None = None

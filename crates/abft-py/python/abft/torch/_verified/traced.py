@@ -85,8 +85,10 @@ torch.library.register_autograd(
 
 
 def record(operator: Any, *arguments: Any) -> Any:
-    # TorchScript traces once more without gradients, and compares.
-    if torch.is_grad_enabled() or torch._C._get_tracing_state() is not None:
+    # An exported graph may later run with gradients. TorchScript also traces without them, and
+    # compares.
+    is_kept = torch.compiler.is_exporting() or torch._C._get_tracing_state() is not None
+    if is_kept or torch.is_grad_enabled():
         return operator.default(*arguments)
     handle, weight, words, *rest = arguments
     rest = [it.detach() if isinstance(it, Tensor) else it for it in rest]

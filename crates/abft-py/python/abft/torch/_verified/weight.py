@@ -69,6 +69,10 @@ def _spans(tensor: Tensor, words: int | None) -> tuple[Span, ...]:
     return blocks_of(tensor)
 
 
+def _look(tensor: Tensor) -> tuple[Any, ...]:
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
+
+
 class Bound:
     """What points into a tensor's memory. It is replaced when that moves or is written."""
 
@@ -86,6 +90,9 @@ class Bound:
 
     def has(self, view: Tensor) -> bool:
         return view.is_cpu and view.untyped_storage().data_ptr() == self.base
+
+    def is_all(self, view: Tensor) -> bool:
+        return _look(view) == self.look
 
     def fault(
         self, view: Tensor | None = None, indices: Rows | None = None
@@ -173,12 +180,15 @@ class Weight:
 
     def bind(self, tensor: Tensor) -> Bound | None:
         """`None` if the tensor is not on the CPU."""
-        bound, look = self.bound, (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype)
+        bound, look = self.bound, _look(tensor)
         if bound is not None and bound.look == look and bound.seen == bound.now(grip := bound.grip):
             if grip.version is None or grip.version == version_of(tensor):
                 return bound
         with LOCK:
-            self._follow(tensor, tensor is self.own())
+            # A graph may pass a detached alias. Were that taken for a stranger, new weights would
+            # get their words only at the next scrub, with any flip since their first use.
+            is_own = (own := self.own()) is not None and _look(own) == look
+            self._follow(own if is_own else tensor, is_own)
             self.bound = bound = self.hold.used and Bound(self.hold.used, look)
             return bound
 
