@@ -45,21 +45,29 @@ impl Call {
     }
 }
 
+/// The name and the rows of each table that some of `calls` are wanted on, with those calls.
+pub fn tables<'a>(
+    bench: &'a Bench,
+    dims: &'a [usize],
+    calls: &'a [Call],
+) -> impl Iterator<Item = (String, Rows, Vec<Call>)> + 'a {
+    let formats = Element::QUANTIZED.into_iter().flat_map(|e| dims.iter().map(move |&d| (e, d)));
+    formats.flat_map(|it| [(it, LARGE), (it, SMALL)]).filter_map(|((element, dim), rows)| {
+        let name = format!("d={dim},{}", element.name());
+        let wanted = |call: &Call| call.rows() == rows && bench.wants(&name, &call.name());
+        let calls = Vec::from_iter(calls.iter().copied().filter(wanted));
+        (!calls.is_empty()).then(|| (name, Rows::random(element, dim, rows), calls))
+    })
+}
+
 pub fn run(bench: &Bench) -> Result<Vec<Row>> {
     let mut results = Vec::new();
-    for (element, dim) in Element::QUANTIZED.into_iter().flat_map(|e| DIMS.map(|d| (e, d))) {
-        let name = format!("d={dim},{}", element.name());
-        for rows in [LARGE, SMALL] {
-            let wanted = |call: &Call| call.rows() == rows && bench.wants(&name, &call.name());
-            if !CALLS.iter().any(wanted) {
-                continue;
-            }
-            let mut tables = [Table::new(bench, Rows::random(element, dim, rows))?];
-            for call in CALLS.into_iter().filter(wanted) {
-                let mut race = Race::new(bench, call.work());
-                race.ours.extend((rows == LARGE).then_some("borrowed"));
-                results.push(race.run(Suite::Lookup, [&name, &call.name()], &mut tables)?);
-            }
+    for (name, rows, calls) in tables(bench, &DIMS, &CALLS) {
+        let mut tables = [Table::new(bench, rows)?];
+        for call in calls {
+            let mut race = Race::new(bench, call.work());
+            race.ours.extend((call.rows() == LARGE).then_some("borrowed"));
+            results.push(race.run(Suite::Lookup, [&name, &call.name()], &mut tables)?);
         }
     }
     Ok(results)

@@ -1,8 +1,8 @@
 //! The `torchrec` suite: rows as TorchRec has them, against fused rows of the same values. Both tables
 //! are borrowed.
 
-use super::lookup::{Call, LARGE, SMALL};
-use super::{Draw, Element, Rows};
+use super::lookup::{self, Call, LARGE, SMALL};
+use super::{Draw, Rows};
 use crate::Bench;
 use crate::args::Suite;
 use crate::memory::Aligned;
@@ -71,23 +71,15 @@ fn race(bench: &Bench, call: Call, layouts: &[Layout; 2]) -> Result<Samples> {
 
 pub fn run(bench: &Bench) -> Result<Vec<Row>> {
     let mut results = Vec::new();
-    for (element, dim) in Element::QUANTIZED.into_iter().flat_map(|e| DIMS.map(|d| (e, d))) {
-        let name = format!("d={dim},{}", element.name());
-        for count in [LARGE, SMALL] {
-            let wanted = |call: &Call| call.rows() == count && bench.wants(&name, &call.name());
-            if !CALLS.iter().any(wanted) {
-                continue;
-            }
-            let rows = Rows::random(element, dim, count);
-            let (fused, tbe) = (rows.format(), RowFormat::tbe(rows.format().bits, dim));
-            let layouts = [Layout::new(&rows, fused, 1), Layout::new(&rows, tbe, ALIGNMENT)];
-            for call in CALLS.into_iter().filter(wanted) {
-                let samples = race(bench, call, &layouts)
-                    .with_context(|| format!("case {name} {}", call.name()))?;
-                let row = Row::new(bench, Suite::Torchrec, [&name, &call.name()], samples);
-                row.print();
-                results.push(row);
-            }
+    for (name, rows, calls) in lookup::tables(bench, &DIMS, &CALLS) {
+        let (fused, tbe) = (rows.format(), RowFormat::tbe(rows.format().bits, rows.dim));
+        let layouts = [Layout::new(&rows, fused, 1), Layout::new(&rows, tbe, ALIGNMENT)];
+        for call in calls {
+            let samples = race(bench, call, &layouts)
+                .with_context(|| format!("case {name} {}", call.name()))?;
+            let row = Row::new(bench, Suite::Torchrec, [&name, &call.name()], samples);
+            row.print();
+            results.push(row);
         }
     }
     Ok(results)

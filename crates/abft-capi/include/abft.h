@@ -830,8 +830,8 @@ void abft_verifier_free(struct abft_verifier *verifier);
 // was added in place of a bias: one row for all, or one for each. All matrices have the type of the
 // weights.
 //
-// The status is `ABFT_UNCHECKED` if a row is not finite or may overflow, and no other fails. Nothing
-// is computed again, so `ABFT_CHECK_STRICT` and `ABFT_ON_FAULT_RECOVER` add nothing here.
+// The status is `ABFT_UNCHECKED` if a row is not finite or may overflow, and no other fails. The
+// outputs are never rewritten, and `ABFT_CHECK_STRICT` and `ABFT_ON_FAULT_RECOVER` add nothing here.
 //
 // Threads may share the verifier and the matrices. The call keeps no pointer.
 ABFT_MUST_USE

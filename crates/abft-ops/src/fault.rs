@@ -98,8 +98,9 @@ pub struct Fault {
     /// of a layer whose weights are. For a float layer, they are the rows of its weight matrix.
     pub stored_rows: Vec<usize>,
     /// The CPUs that computed the part that failed, in order, and by the numbers that `abft-scan`
-    /// takes. It is empty after a scrub, for a product that another library computed, and where the
-    /// system cannot tell. `==` leaves it out, since it changes with the scheduling.
+    /// takes. It is empty after a scrub, for a product that another library computed, for a fault
+    /// in the bookkeeping of several threads, and where the system cannot tell. `==` leaves it out,
+    /// since it changes with the scheduling.
     pub cpus: Vec<usize>,
     /// See [`Persistence`].
     pub persistence: Persistence,

@@ -64,7 +64,7 @@ unsafe impl GlobalAlloc for Watchful {
         if GUARDED.get() {
             return arena::allocate(layout);
         }
-        // SAFETY: the caller's contract.
+        // SAFETY: no caller of an allocator passes a layout of size 0.
         let block = unsafe { System.alloc(layout) };
         LATEST
             .with(|slots| slots[COUNT.get() % 64].set((block.expose_provenance(), layout.size())));
@@ -78,7 +78,7 @@ unsafe impl GlobalAlloc for Watchful {
                 .filter(|slot| slot.get().0 == block.addr())
                 .for_each(|slot| slot.set((0, 0)))
         });
-        // SAFETY: the caller's contract: nothing uses the block any more.
+        // SAFETY: the block came from `alloc` with this layout, and nothing uses it any more.
         unsafe {
             #[cfg(unix)]
             if arena::release(block, layout) {

@@ -21,7 +21,7 @@ use std::ops::Range;
 /// # Safety
 /// The span must be this task's part of the output.
 pub(super) unsafe fn write<S: DotOps>(s: S, span: &Span<'_>, row_sums: &[i32]) {
-    // SAFETY: the caller's contract.
+    // SAFETY: no other task touches the outputs of this span.
     unsafe { pass::<S, false>(s, span, row_sums, (&mut [], &mut [])) };
 }
 
@@ -38,7 +38,7 @@ pub(super) unsafe fn confirm<S: DotOps>(
     keyed: &mut [Line],
     tallies: &mut [Tally],
 ) {
-    // SAFETY: the caller's contract.
+    // SAFETY: no other task touches the outputs of this span.
     unsafe { pass::<S, true>(s, span, row_sums, (keyed, tallies)) };
     tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
 }
@@ -53,7 +53,7 @@ pub(super) unsafe fn show(span: &Span<'_>) {
     for column in columns.clone().step_by(STRIP) {
         let len = (columns.end - column).min(STRIP) * span.job.kind.size();
         for row in span.rows.clone() {
-            // SAFETY: the caller's contract; these are a strip's outputs in one row.
+            // SAFETY: these are a strip's outputs in one row, and they are this task's.
             let bytes =
                 unsafe { std::slice::from_raw_parts_mut(span.job.output(row, column).0, len) };
             hook.call(crate::inject::Site::Output { row, column, bytes });
@@ -107,7 +107,7 @@ unsafe fn pass<S: DotOps, const CONFIRM: bool>(
         ($kind:expr, $terms:expr) => {
             enter!(
                 s,
-                // SAFETY: the caller's contract, with the job's own kind.
+                // SAFETY: the span is this task's alone, and its outputs are of the job's kind.
                 move || unsafe {
                     Pass::<S, CONFIRM> { s, span, q: *q, row_sums, kind: $kind, terms: $terms }
                         .run(checks)
@@ -172,7 +172,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
             };
             r = rows.end;
             let shared = self.shared(input);
-            // SAFETY: the caller's contract. These panels and lanes make up the span's width.
+            // SAFETY: the span is this task's, and these panels and lanes make up its width.
             unsafe {
                 if const { S::RESIDENT > 0 } && width >= STRIP {
                     for strip in span.strips.clone() {
@@ -366,7 +366,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                     (PANELS, size * lanes)
                 }
             };
-            // SAFETY: the caller's contract: these outputs of row `r` are this task's.
+            // SAFETY: these outputs of row `r` are this task's.
             let out =
                 unsafe { std::slice::from_raw_parts_mut(corner.add(r * stride), vectors * len) };
             if !self.put::<PANELS>(out, &results[..vectors]) {

@@ -60,7 +60,7 @@ impl<'a> Gemm<'a> {
         self.run_locating(destination, stride, checksums, &mut Vec::new())
     }
 
-    /// As [`Gemm::run`]. If rows fail, `cpus` becomes those that computed them, in any order.
+    /// As [`Gemm::run`]. If rows fail, `cpus` is set to the CPUs that computed them, in any order.
     #[doc(hidden)]
     pub fn run_locating(
         &self,

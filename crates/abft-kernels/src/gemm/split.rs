@@ -31,7 +31,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
             while first < m {
                 let rows = first..m.min(first + height);
                 first = rows.end;
-                // SAFETY: the caller's contract, on one thread.
+                // SAFETY: the job is valid, and its blocks are disjoint and run in turn.
                 unsafe {
                     let tallies = block::run(s, job, rows.clone(), 0..strips, scratch);
                     check::judge(job, rows.start, tallies, &mut outcome);
@@ -48,7 +48,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
         let strips = part * strips / parts..(part + 1) * strips / parts;
         let mut tallies = [Tally::default(); BLOCK_ROWS];
         with_local(&SCRATCH, |scratch| {
-            // SAFETY: the caller's contract. No other task has these rows and these strips.
+            // SAFETY: the job is valid, and no other task has these rows and these strips.
             let own = unsafe { block::run(s, job, rows, strips, scratch) };
             tallies[..own.len()].copy_from_slice(own);
         });
@@ -63,7 +63,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
         let (rows, mut outcome, cpus) = (rows_of(block), Outcome::default(), CpuSet::new());
         let part = |index| part(rows.clone(), index, &cpus);
         let tallies = map_reduce(threads.min(parts), 0..parts, &part, &merge);
-        // SAFETY: the caller's contract. No other task has these rows.
+        // SAFETY: the job is valid, and no other task has these rows.
         unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut outcome) };
         // A row has one sum for all its columns, which does not tell whose part was wrong.
         outcome.cpus = Some(if outcome.faults.is_empty() { Vec::new() } else { cpus.list() });

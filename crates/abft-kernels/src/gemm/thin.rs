@@ -26,7 +26,7 @@ pub(super) unsafe fn multiply<S: DotOps>(
                 while a.m - r >= const { $rows } {
                     let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
                     for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate() {
-                        // SAFETY: the caller's contract, for a row of the block.
+                        // SAFETY: `r + i` is a row of the block, in which `c` has room for all thin columns.
                         unsafe { c.add((r + i) * c_stride).cast::<[i32; $columns]>().write(sums) };
                     }
                     r += $rows;

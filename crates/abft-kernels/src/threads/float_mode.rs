@@ -89,7 +89,7 @@ mod register {
     /// # Safety
     /// `bits` must be a valid mode, and the code that runs in it must be meant to.
     pub(super) unsafe fn write(bits: Bits) {
-        // SAFETY: it loads four bytes from `bits`. The rest is the caller's contract.
+        // SAFETY: it loads four bytes from `bits`, which are a valid mode.
         unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const bits, options(nostack)) };
     }
 }
@@ -114,7 +114,7 @@ mod register {
     /// # Safety
     /// `bits` must be a valid mode, and the code that runs in it must be meant to.
     pub(super) unsafe fn write(bits: Bits) {
-        // SAFETY: any program may write FPCR. The rest is the caller's contract.
+        // SAFETY: any program may write FPCR, and `bits` is a valid mode.
         unsafe { asm!("msr fpcr, {}", in(reg) bits, options(nostack)) };
     }
 }

@@ -207,6 +207,6 @@ pub(crate) unsafe fn cover<S: Isa>(
         ahead = tile.ahead.0;
         r += rows;
     }
-    // SAFETY: the caller's contract.
+    // SAFETY: `corner` is valid for all staged rows, and for `panels`.
     unsafe { s.add_held(corner, staged, panels) };
 }

@@ -20,7 +20,7 @@ const UNSIGNED: Layout = Layout { flip: 0x80, ..Layout::QUADS };
 /// The tile must have the row, staged by [`stage::corrected`], and at least `step` steps.
 #[inline(always)]
 unsafe fn quad(tile: &Tile, r: usize, step: usize) -> int32x4_t {
-    // SAFETY: the caller's contract.
+    // SAFETY: the staged row has four bytes for each step, and four after the last.
     unsafe { vdupq_n_s32(tile.row(r).add(4 * step).cast::<i32>().read_unaligned()) }
 }
 
@@ -75,7 +75,7 @@ impl Isa for Neon {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macro's.
+        // SAFETY: the tile is valid for `rows` × `panels`, and no shape below is larger.
         unsafe {
             match (rows, panels) {
                 (1, 2..) => run_shape!(self, Self, tile, rows in [1] x 2 of panels),
@@ -156,7 +156,7 @@ impl Isa for NeonDotprod {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macro's.
+        // SAFETY: the tile is valid for `rows` × `panels`, and no shape below is larger.
         unsafe {
             match (rows, panels) {
                 (1, 4..) => run_shape!(self, Self, tile, rows in [1] x 4 of panels),
@@ -256,7 +256,7 @@ impl Isa for NeonI8mm {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macro's.
+        // SAFETY: the tile is valid for `rows` × `panels`, and no shape below is larger.
         unsafe {
             match (rows, panels) {
                 (1 | 2, 2..) => run_shape!(self, Self, tile, rows in [1, 2] x 2 of panels),

@@ -43,7 +43,7 @@ impl Isa for Scalar {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macro's.
+        // SAFETY: the tile is valid for `rows` × `panels`, and no shape below is larger.
         unsafe { run_shape!(self, Scalar, tile, rows in [1, 2] x 1 of panels) }
     }
 }

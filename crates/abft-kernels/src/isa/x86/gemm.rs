@@ -20,7 +20,7 @@ use std::marker::PhantomData;
 /// The tile must have the row, staged as bytes, and the step.
 #[inline(always)]
 unsafe fn quad<S: Simd>(s: S, tile: &Tile, r: usize, step: usize) -> S::I {
-    // SAFETY: the caller's contract.
+    // SAFETY: the staged row has four bytes for this step.
     s.splat(unsafe { tile.row(r).add(4 * step).cast::<i32>().read_unaligned() })
 }
 
@@ -30,7 +30,7 @@ unsafe fn quad<S: Simd>(s: S, tile: &Tile, r: usize, step: usize) -> S::I {
 /// The tile must have the panel and the step.
 #[inline(always)]
 unsafe fn weights<S: Simd>(s: S, tile: &Tile, v: usize, step: usize) -> S::I {
-    // SAFETY: the caller's contract.
+    // SAFETY: the panel has 64 bytes for this step.
     s.load_bytes(unsafe { &*tile.panel(v).add(64 * step).cast() })
 }
 
@@ -62,7 +62,7 @@ impl<const VEX: bool> Sequence<Ymm<true>> for Dot<VEX> {
 
     #[inline(always)]
     unsafe fn add(s: Ymm<true>, sum: Yi, a: [Yi; 2], b: [Yi; 2], _: usize) -> Yi {
-        // SAFETY: the caller's contract.
+        // SAFETY: this sequence is only chosen on a CPU that has this encoding.
         unsafe { s.dot_bytes::<VEX>(sum, a[0], b[0]) }
     }
 }
@@ -227,7 +227,7 @@ impl<S: X86> Microkernel<S> for Words {
         tile: &Tile,
     ) -> [[S::I; PANELS]; ROWS] {
         let mut partial = [[[s.splat(0); 2]; PANELS]; ROWS];
-        // SAFETY: the caller's contract.
+        // SAFETY: the tile is valid for `ROWS` × `PANELS`, and staged as words.
         unsafe {
             if const { 2 * ROWS * PANELS <= S::RESIDENT } || S::RESIDENT > 4 {
                 Self::add::<S, ROWS, PANELS, 0b11>(s, tile, &mut partial);
@@ -304,7 +304,7 @@ impl Isa for Ymm<false> {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macros', and each form goes to its microkernel.
+        // SAFETY: the tile is valid for `rows` × `panels`, and each form goes to its microkernel.
         unsafe {
             match tile.form {
                 Form::SmallQuads => run_bytes!(self, Short<2>, tile, rows in [2, 3] x panels),
@@ -321,7 +321,7 @@ impl Isa for Ymm<false> {
 
     #[inline(always)]
     unsafe fn add_held(self, corner: &Tile, staged: &Staged<'_>, panels: usize) {
-        // SAFETY: the caller's contract.
+        // SAFETY: `corner` is valid for all staged rows, and for `panels`.
         unsafe { add_held(self, corner, staged.held, panels) }
     }
 }
@@ -337,7 +337,7 @@ impl Isa for Zmm<false> {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macros', and each form goes to its microkernel.
+        // SAFETY: the tile is valid for `rows` × `panels`, and each form goes to its microkernel.
         unsafe {
             match tile.form {
                 Form::SmallQuads => {
@@ -356,7 +356,7 @@ impl Isa for Zmm<false> {
 
     #[inline(always)]
     unsafe fn add_held(self, corner: &Tile, staged: &Staged<'_>, panels: usize) {
-        // SAFETY: the caller's contract.
+        // SAFETY: `corner` is valid for all staged rows, and for `panels`.
         unsafe { add_held(self, corner, staged.held, panels) }
     }
 }
@@ -371,7 +371,7 @@ impl Isa for Ymm<true> {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macro's, and the encoding is the one that the CPU has.
+        // SAFETY: the tile is valid for `rows` × `panels`, and the CPU has this encoding.
         unsafe {
             if self.has_vex() {
                 run_bytes!(self, Dot<true>, tile, rows in [2, 3, 4, 5, 6] x panels)
@@ -394,7 +394,7 @@ impl Isa for Zmm<true> {
 
     #[inline(always)]
     unsafe fn tile(self, tile: &Tile, rows: usize, panels: usize) -> usize {
-        // SAFETY: the caller's contract is the macros'.
+        // SAFETY: the tile is valid for `rows` × `panels`, and no shape below is larger.
         unsafe {
             match (rows, panels) {
                 (2.., 2 | 3) => {

@@ -48,7 +48,7 @@ impl Ymm<true> {
 unsafe fn dpbusd<const VEX: bool>(mut sum: __m256i, a: __m256i, b: __m256i) -> __m256i {
     macro_rules! encoded {
         ($prefix:literal) => {
-            // SAFETY: the caller's contract. The instruction touches only these registers.
+            // SAFETY: the CPU has this encoding, and it touches only these registers.
             unsafe {
                 asm!(concat!($prefix, " vpdpbusd {}, {}, {}"), inout(ymm_reg) sum, in(ymm_reg) a,
                     in(ymm_reg) b, options(pure, nomem, nostack, preserves_flags))
