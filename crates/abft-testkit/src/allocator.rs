@@ -9,6 +9,7 @@ thread_local! {
     /// The address and the length of the latest blocks, at their number modulo the capacity. A
     /// block that was freed has length 0.
     static LATEST: [Cell<(usize, usize)>; 64] = const { [const { Cell::new((0, 0)) }; 64] };
+    static ZEROED: Cell<bool> = const { Cell::new(false) };
     static GUARDED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -24,10 +25,13 @@ pub fn allocations(work: impl FnOnce()) -> usize {
 }
 
 /// The address and the length of each block that `work` allocates on this thread and does not free.
-/// In a thread's first call of an operator, those are its scratch memory.
+/// In a thread's first call of an operator, those are its scratch memory. They start as zeros, so that
+/// a search in them finds nothing that an earlier owner left.
 pub fn kept_by(work: impl FnOnce()) -> Vec<(usize, usize)> {
     LATEST.with(|slots| slots.iter().for_each(|slot| slot.set((0, 0))));
+    ZEROED.set(true);
     assert!(allocations(work) <= 64, "too many allocations to list");
+    ZEROED.set(false);
     let blocks = LATEST.with(|slots| slots.each_ref().map(Cell::get));
     blocks.into_iter().filter(|&(_, len)| len > 0).collect()
 }
@@ -65,7 +69,9 @@ unsafe impl GlobalAlloc for Watchful {
             return arena::allocate(layout);
         }
         // SAFETY: no caller of an allocator passes a layout of size 0.
-        let block = unsafe { System.alloc(layout) };
+        let block = unsafe {
+            if ZEROED.get() { System.alloc_zeroed(layout) } else { System.alloc(layout) }
+        };
         LATEST
             .with(|slots| slots[COUNT.get() % 64].set((block.expose_provenance(), layout.size())));
         block

@@ -72,7 +72,7 @@ fn assert_caught(options: Options, result: Result<Verdict, Error>, cause: Cause,
         Err(Error::Fault(fault)) if options.on_fault == OnFault::Report => {
             assert!(!right && fault.cause == cause, "{fault}");
         }
-        other => panic!("{other:?} with {options:?}"),
+        other => panic!("{other:?} with {options:?}; the output is right: {right}"),
     }
 }
 
