@@ -18,6 +18,8 @@ pub(super) struct Findings {
     pub(super) differs: bool,
     pub(super) bad_row: bool,
     pub(super) misread: bool,
+    /// If features are joined, all this is about the one that has so many after it.
+    pub(super) left: u16,
 }
 
 impl Findings {
@@ -30,6 +32,7 @@ impl Findings {
         self.differs |= second.differs;
         self.bad_row |= second.bad_row;
         self.misread |= second.trail != 0;
+        self.left = second.left;
     }
 }
 
@@ -45,6 +48,7 @@ pub(super) fn confirms<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> bool {
         feature,
         bags: Span { first: chunk.bags.first + bag, count: 1, start, stop },
         ends: &raw mut stop,
+        joined: &[],
         ahead: 0,
         sums: chunk.sums.wrapping_add(bag * chunk.stride),
         ..*chunk
@@ -70,25 +74,30 @@ fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
     })
 }
 
-/// The check that each bag of a chunk failed, if any, for each of its features. What stands for all
-/// bags fails all of them, unless it can be traced to some.
+/// For each feature of a chunk, the check that each of its bags failed, if any. It also confirms the
+/// features that come after the first to fail.
 #[cold]
 #[inline(never)]
 pub(super) fn causes<S: RowOps>(
     s: S,
-    chunk: &Chunk<'_>,
-    found: Findings,
+    mut chunk: Chunk<'_>,
+    mut found: Findings,
 ) -> Vec<Vec<Option<Cause>>> {
-    let mut parts = Vec::new();
-    chunk.each_part(|part| parts.push((part, Findings::default())));
-    if parts.len() > 1 {
-        parts.iter_mut().for_each(|(part, own)| own.confirm(s, part));
+    let mut all = Vec::new();
+    loop {
+        let has_passed = chunk.joined.len() > found.left.into() || found == Findings::default();
+        all.push(if has_passed { Vec::new() } else { of_feature(s, &chunk, found) });
+        if !chunk.next_feature() {
+            return all;
+        } else if !has_passed {
+            found = Findings::default();
+            found.confirm(s, &chunk);
+        }
     }
-    let traced = parts.iter().any(|(_, own)| *own != Findings::default());
-    parts.iter().map(|(part, own)| of_part(s, part, if traced { *own } else { found })).collect()
 }
 
-fn of_part<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
+/// What stands for all bags fails all of them, unless it can be traced to some.
+fn of_feature<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
     let (bags, full) = (0..chunk.bags.count, chunk.feature.check.is_full());
     let stored = Vec::from_iter(bags.clone().map(|bag| full.then(|| corruption(s, chunk, bag))?));
     let explained = |cause| stored.contains(&Some(cause));

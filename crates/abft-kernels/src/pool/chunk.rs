@@ -29,8 +29,9 @@ impl Precision {
 /// floats, it is `Σ w·sum` and `Σ w·size`.
 pub(super) type Entry = [f32; 2];
 
-/// Some bags of a validated feature. Only the driver makes one, and sees to it that each pointer
-/// leads to what its field says, in memory that no other thread touches.
+/// Some bags of a validated feature, and all those of any that are joined to it. Only the driver makes
+/// one, and sees to it that each pointer leads to what its field says, in memory that no other thread
+/// touches.
 #[derive(Clone, Copy)]
 pub(super) struct Chunk<'a> {
     pub(super) feature: &'a Feature<'a>,
@@ -90,10 +91,12 @@ impl<'a> Chunk<'a> {
     /// Moves on to the next bags, of which there must be some, and takes up to `most`.
     ///
     /// # Safety
-    /// There must be room for the ends, the entries and the sums of `most` bags, which is not 0.
+    /// There must be room for the ends, the entries and the sums of `most` bags, which is not 0. If
+    /// features are joined to it, those must be all its bags.
     #[inline(always)]
     pub(super) unsafe fn advance(&mut self, most: usize) {
         let (rest, count) = (self.rest, self.rest.count.min(most));
+        debug_assert!(self.joined.is_empty() || count == self.feature.span.count);
         self.out = self.out.wrapping_add(self.bags.count.wrapping_mul(self.pitch));
         if !self.finishes {
             self.sums = self.out.cast();
@@ -123,12 +126,12 @@ impl<'a> Chunk<'a> {
         true
     }
 
-    /// Calls `each` with the part of every feature, as a chunk of its own.
+    /// Calls `each` at every feature, from this one on.
     #[inline(always)]
-    pub(super) fn each_part(mut self, mut each: impl FnMut(Self)) {
-        each(Self { joined: &[], ..self });
+    pub(super) fn each_part(mut self, mut each: impl FnMut(&Self)) {
+        each(&self);
         while self.next_feature() {
-            each(Self { joined: &[], ..self });
+            each(&self);
         }
     }
 

@@ -74,29 +74,29 @@ macro_rules! decoder {
                 $pattern: S::I,
             ) -> S::F {
                 // SAFETY: `at` is readable for `STEP` bytes.
-                let $bytes = unsafe { read::<{ Self::STEP }>(at) };
+                let $bytes = unsafe { &*at.cast::<[u8; Self::STEP]>() };
                 if MIRROR { $mirrored } else { $values }
             }
         }
     };
 }
 
-decoder! { FusedBytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
-decoder! { TbeBytes, |s, bytes, pattern| s.to_f32(s.widen(bytes)), s.to_f32(s.widen_mirrored(bytes, pattern)) }
+decoder! { FusedBytes, |s, bytes, pattern| s.to_f32(s.widen(*bytes)), s.to_f32(s.widen_mirrored(*bytes, pattern)) }
+decoder! { TbeBytes, |s, bytes, pattern| s.to_f32(s.widen(*bytes)), s.to_f32(s.widen_mirrored(*bytes, pattern)) }
 decoder! { Nibbles, |s, bytes, pattern|
-    s.nibble_values(s.nibbles(u64::from_le_bytes(bytes))),
-    s.twin_nibble_values(u64::from_le_bytes(bytes), pattern)
+    s.nibble_values(s.nibbles(u64::from_le_bytes(*bytes))),
+    s.twin_nibble_values(bytes, pattern)
 }
 decoder! { Crumbs, |s, bytes, _|
-    s.crumb_values(s.crumbs(u32::from_le_bytes(bytes))),
-    converted(s, s.mirror(s.crumbs(u32::from_le_bytes(bytes))), 3)
+    s.crumb_values(s.crumbs(u32::from_le_bytes(*bytes))),
+    converted(s, s.mirror(s.crumbs(u32::from_le_bytes(*bytes))), 3)
 }
 decoder! { F32, |s, bytes, _|
-    s.floats(s.load_bytes(&native::<4, _>(bytes))),
-    s.floats(s.mirror(s.load_bytes(&native::<4, _>(bytes))))
+    s.floats(s.load_bytes(&native::<4, _>(*bytes))),
+    s.floats(s.mirror(s.load_bytes(&native::<4, _>(*bytes))))
 }
-decoder! { F16, |s, bytes, _| s.half_values(shorts(bytes)), s.half_values(mirrored_shorts(shorts(bytes))) }
-decoder! { Bf16, |s, bytes, _| s.bfloat_values(shorts(bytes)), s.fmirror(s.bfloat_values(shorts(bytes))) }
+decoder! { F16, |s, bytes, _| s.half_values(shorts(*bytes)), s.half_values(mirrored_shorts(shorts(*bytes))) }
+decoder! { Bf16, |s, bytes, _| s.bfloat_values(shorts(*bytes)), s.fmirror(s.bfloat_values(shorts(*bytes))) }
 
 /// The bits of `mask` in each lane, as floats. A backend may look the first computation's values up
 /// in a register, so the second converts them instead.

@@ -1,5 +1,5 @@
 //! The one driver. It takes a thread's share of a batch feature by feature, and chunk by chunk:
-//! write the sums, finish the outputs, check both, and blame.
+//! write the sums, finish the outputs, check both, and blame. Small features can share a chunk.
 //!
 //! The checks start from the caller's arguments again and end at the outputs in memory. Finishing is
 //! confirmed first, so that the sums are checked after their last use. What both sides rely on, which
@@ -285,13 +285,13 @@ impl<'a, S: RowOps> Task<'a, S> {
             loops.write[usize::from(feature.singles)]
         };
         while writer.rest.count > 0 {
-            // SAFETY: the scratch has room for `most` bags. The loop is one of this plan, for bags of
-            // this kind, and the outputs are this task's.
+            // SAFETY: the scratch has room for `most` bags, and nothing is joined to a feature with more.
+            // The loop is one of this plan, for bags of this kind, and the outputs are this task's.
             unsafe {
                 writer.advance(most);
                 let evidence = write(s, writer);
                 #[cfg(feature = "inject")]
-                writer.each_part(|part| inject(&part));
+                writer.each_part(|part| inject(part));
                 if writer.finishes {
                     finish::run::<S, false>(s, writer);
                 }
@@ -367,7 +367,7 @@ impl<'a, S: RowOps> Task<'a, S> {
         }
         if found != Findings::default() {
             let first = chunk.bags.first - feature.span.first;
-            self.outcome.record((number, first), blame::causes(s, chunk, found));
+            self.outcome.record((number, first), blame::causes(s, *chunk, found));
         }
     }
 }

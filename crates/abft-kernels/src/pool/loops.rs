@@ -16,6 +16,7 @@ use std::slice::from_raw_parts_mut;
 
 /// # Safety
 /// The loop must be one of those for the plan of the chunk, and for singles only if it has them.
+/// Only a loop for singles takes joined features.
 pub(super) type Loop<S> = unsafe fn(S, &Chunk<'_>) -> Evidence;
 
 /// The loops for one kind and shape of row.
@@ -196,7 +197,7 @@ unsafe fn singles<
     // SAFETY: each part of the chunk has rows of this kind and shape, and a row of sums for each of
     // its indices. Each vector that is named is one that a row has.
     enter!(s, move || unsafe {
-        let (mut chunk, mut evidence) = (*chunk, Evidence::default());
+        let mut chunk = *chunk;
         loop {
             let mut reader = Reader::<S, D, PASS, WIDTH>::new::<DENSE>(s, &chunk);
             let mut out = Sums::<S, D, PASS, WIDTH>::new(s, &chunk, false);
@@ -230,9 +231,10 @@ unsafe fn singles<
                     out.next();
                 }
             }
-            evidence = evidence.or(reader.evidence(out.differ()));
-            if !chunk.next_feature() {
-                return evidence;
+            let (evidence, left) = (reader.evidence(out.differ()), chunk.joined.len() as u16);
+            if evidence.differs | evidence.bad_row | (evidence.trail != 0) || !chunk.next_feature()
+            {
+                return Evidence { left, ..evidence };
             }
         }
     })
@@ -270,7 +272,8 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
         // SAFETY: the row has these values, and nothing else touches them.
         let place = unsafe { &mut *self.row.add(later * self.stride + v * LANES).cast() };
         if const { is_second(PASS) } {
-            self.difference = self.s.or(self.difference, self.compare(sum, self.s.fload(place)));
+            self.difference =
+                self.s.collect(self.difference, self.compare(sum, self.s.fload(place)));
         } else {
             *place = self.s.flanes(D::order(self.s, sum));
         }
@@ -289,7 +292,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
             unsafe { from_raw_parts_mut(self.row.add(later * self.stride + dim - len), len) };
         if const { is_second(PASS) } {
             let bits = self.compare(sum, s.padded_floats(place));
-            self.difference = s.or(self.difference, s.and(bits, s.mirror(s.first_lanes(len))));
+            self.difference = s.collect(self.difference, s.and(bits, s.mirror(s.first_lanes(len))));
         } else {
             s.store_prefix(bytemuck::cast_slice_mut(place), s.bits(D::order(s, sum)));
         }

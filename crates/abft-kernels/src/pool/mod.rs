@@ -3,6 +3,7 @@
 //! A call takes one path. `batch` validates its features and splits them over threads. `driver` takes
 //! each feature a chunk of bags at a time: one of the `loops` adds up their rows, `finish` makes
 //! outputs of the sums, and then both are checked. `blame` names the bags of a chunk that failed.
+//! In a small call, neighbouring features that are alike share one chunk.
 //!
 //! The sums are checked in two ways, and `Feature::scheme` is the whole rule:
 //!

@@ -26,7 +26,7 @@ pub(super) type StoredRow<'a> = ([&'a [u8]; 2], [u8; CHECK_BYTES]);
 /// How the rows of one table are read, on any backend.
 ///
 /// It is stored, so a fault can reach it. It holds numbers and no pointers, under a CRC that each
-/// call verifies twice: before it forms an address from them, and after their last use.
+/// call verifies twice: before it reads a row by them, and after their last use.
 #[derive(Clone, Copy, Debug, NoUninit)]
 #[repr(C)]
 pub struct Plan {

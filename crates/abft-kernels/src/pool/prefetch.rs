@@ -127,7 +127,7 @@ impl Lead {
     }
 }
 
-/// Requests one line of the first row of each large table, before its feature has been validated.
+/// Requests one line of the first row of large tables. Their features need not be valid.
 ///
 /// A prefetch holds up the CPU until its page is found, and only those that follow each other closely
 /// search at the same time.

@@ -43,15 +43,8 @@ pub(super) struct Evidence {
     pub(super) bad_row: bool,
     /// Whether a second computation gave other bits.
     pub(super) differs: bool,
-}
-
-impl Evidence {
-    /// What either of two second computations has seen.
-    #[inline(always)]
-    pub(super) fn or(self, other: Self) -> Self {
-        let (bad_row, differs) = (self.bad_row | other.bad_row, self.differs | other.differs);
-        Self { trail: self.trail | other.trail, bad_row, differs }
-    }
+    /// How many joined features it has left out. It stops after the first of which it sees any of this.
+    pub(super) left: u16,
 }
 
 /// A read for a check. Being volatile, it is not merged with the other load of the same bytes, so
@@ -452,6 +445,6 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
 
     #[inline(always)]
     pub(super) fn evidence(&self, differs: bool) -> Evidence {
-        Evidence { trail: self.trail, bad_row: self.syndrome != 0, differs }
+        Evidence { trail: self.trail, bad_row: self.syndrome != 0, differs, left: 0 }
     }
 }

@@ -6,6 +6,11 @@ use super::common::Simd;
 pub(crate) trait RowOps: Simd {
     /// 2 × f32.
     type Pair: Copy;
+    /// A vector that is zero only if both are. It collects the differences of a whole loop.
+    #[inline(always)]
+    fn collect(self, so_far: Self::I, bits: Self::I) -> Self::I {
+        self.or(so_far, bits)
+    }
     /// What [`RowOps::widen_mirrored`] needs, if anything, hidden from the compiler.
     #[inline(always)]
     fn byte_pattern(self) -> Self::I {
@@ -36,8 +41,10 @@ pub(crate) trait RowOps: Simd {
         self.splat(0)
     }
     /// The values of the same codes, each in another lane. They are converted, and never looked up.
+    /// They stay in memory, from where a backend can spread any part of them over its lanes.
     #[inline(always)]
-    fn twin_nibble_values(self, codes: u64, _pattern: Self::I) -> Self::F {
+    fn twin_nibble_values(self, codes: &[u8; 8], _pattern: Self::I) -> Self::F {
+        let codes = u64::from_le_bytes(*codes);
         self.to_f32(self.and(self.mirror(self.nibbles(codes)), self.splat(15)))
     }
     /// Puts lanes that came from [`RowOps::twin_nibble_values`] into the mirrored order of the codes.

@@ -161,6 +161,19 @@ fn a_fault_among_like_tables_names_its_own_table_and_bag() {
     }
 }
 
+#[test]
+fn like_tables_after_one_that_fails_are_checked_too() {
+    for (options, bad) in backends().into_iter().flat_map(|it| (1..32).map(move |bad| (it, bad))) {
+        let hit = Vec::from_iter((0..5).filter(|at| bad >> at & 1 != 0));
+        let mut tables = [0; 5].map(|_| table(options));
+        hit.iter().for_each(|&at| inject::flip_row(&mut tables[at], 2, 0, 1).unwrap());
+        let features = Features::new(Bags::lookup(&[2; 5]));
+        let first =
+            fault(EmbeddingBag::run_batched(&tables.each_ref(), features, &mut [0.0_f32; 10]));
+        assert!(std::iter::once(&first).chain(&first.others).map(|it| it.table.unwrap()).eq(hit));
+    }
+}
+
 /// The rows [0, 1], [2, 3] and [4, 5].
 fn table(options: Options) -> EmbeddingBag<'static> {
     let builder = EmbeddingBag::builder(RowFormat::f32(2)).options(options);

@@ -89,6 +89,17 @@ fn mirror(a: __m256i) -> __m256i {
     mirrored
 }
 
+#[inline]
+#[target_feature(enable = "avx2")]
+fn or_in_place(mut a: __m256i, b: __m256i) -> __m256i {
+    // SAFETY: the function has AVX2, and the instruction touches only these registers.
+    unsafe {
+        asm!("vpor {0}, {0}, {1}", inout(ymm_reg) a, in(ymm_reg) b,
+            options(nomem, nostack, preserves_flags));
+    }
+    a
+}
+
 type I = [__m256i; 2];
 type F = [__m256; 2];
 
@@ -313,6 +324,11 @@ impl<const VNNI: bool> RowOps for Ymm<VNNI> {
             both!(_mm256_shuffle_epi8(bytes, pattern))
         }
 
+        // Without the assembly, the compiler puts off all of these to the end of a row, and spills.
+        fn collect(so_far: I, bits: I) -> I {
+            [or_in_place(so_far[0], _mm256_or_si256(bits[0], bits[1])), so_far[1]]
+        }
+
         // The even codes come first, and then the odd ones, which need no mask.
         fn nibbles(codes: u64) -> I {
             let bytes = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(codes.cast_signed()));
@@ -328,8 +344,8 @@ impl<const VNNI: bool> RowOps for Ymm<VNNI> {
         }
         // Each lane shifts its own code down, so these come out in the mirrored order.
         fn nibble_pattern() -> I { [mirror(_mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28)); 2] }
-        fn twin_nibble_values(codes: u64, pattern: I) -> F {
-            let halves = transmute::<u64, [i32; 2]>(codes);
+        fn twin_nibble_values(codes: &[u8; 8], pattern: I) -> F {
+            let halves = [0, 1].map(|half| i32::from_le_bytes(codes.as_chunks().0[half]));
             let (halves, mask) = (both!(_mm256_set1_epi32(halves)), [_mm256_set1_epi32(15); 2]);
             let shifted = both!(_mm256_srlv_epi32(halves, pattern));
             let codes = both!(_mm256_and_si256(shifted, mask));

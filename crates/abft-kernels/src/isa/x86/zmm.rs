@@ -251,8 +251,8 @@ impl<const VNNI: bool> RowOps for Zmm<VNNI> {
         fn nibble_pattern() -> I {
             mirror(_mm512_setr_epi32(0, 0, 4, 4, 8, 8, 12, 12, 16, 16, 20, 20, 24, 24, 28, 28))
         }
-        fn twin_nibble_values(codes: u64, pattern: I) -> F {
-            let fields = _mm512_srlv_epi32(_mm512_set1_epi64(codes.cast_signed()), pattern);
+        fn twin_nibble_values(codes: &[u8; 8], pattern: I) -> F {
+            let fields = _mm512_srlv_epi32(_mm512_set1_epi64(i64::from_le_bytes(*codes)), pattern);
             _mm512_cvtepi32_ps(_mm512_and_si512(fields, _mm512_set1_epi32(15)))
         }
         fn order_twin_nibbles(a: F) -> F {
