@@ -1,5 +1,6 @@
 """An exported graph carries its weights and checksums, and uses the weights that it is given."""
 
+import contextlib
 import copy
 import io
 import os
@@ -270,6 +271,23 @@ def test_new_weights_get_their_words_at_the_first_call_of_a_graph_that_detaches_
     raw(weight.data)[2, 3] ^= 1
     with pytest.raises(abft.SoftError):
         verify(module)
+
+
+@pytest.mark.parametrize("as_data", [False, True])
+@pytest.mark.parametrize("is_table", [False, True])
+def test_a_scrub_keeps_the_words_that_new_weights_got_in_a_call(is_table, as_data):
+    plain = nn.EmbeddingBag(8, 16) if is_table else nn.Linear(16, 8)
+    x = torch.arange(8).view(2, 4) if is_table else torch.rand(3, 16)
+    for is_flipped in False, True:
+        module, new = reloaded(program(protect(plain, floats=True), x)).module(), torch.rand(8, 16)
+        if as_data:
+            module.weight.data = new
+        else:
+            module.weight = nn.Parameter(new)
+        module(x)
+        raw(new)[2, 3] ^= is_flipped
+        with pytest.raises(abft.SoftError) if is_flipped else contextlib.nullcontext():
+            verify(module)
 
 
 def test_every_operator_keeps_its_schema():

@@ -54,10 +54,10 @@ def _pool(
     padding_idx: int | None,
 ) -> Tensor:
     """Rounds wherever PyTorch does. With padding or strided weights, it does not use FBGEMM."""
+    op = lender.op  # First, so that new weights get their words even in a call that is refused.
     if mode != "sum" and (mode != "mean" or weights is not None):
         expected = "'sum' or 'mean'" if weights is None else "'sum' with per_sample_weights"
         raise ValueError(f"the mode of {lender.name} is {mode!r}, expected {expected}")
-    op = lender.op
     padding_idx = from_the_start(padding_idx, op.rows)
     bags = bags_of(indices, offsets, weights, include_last_offset, "sum", padding_idx)
     fbgemm = padding_idx is None and (weights is None or weights.reshape(-1).stride(0) == 1)

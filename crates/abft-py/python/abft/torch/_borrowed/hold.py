@@ -27,6 +27,11 @@ class Grip:
         if not is_private:
             self.guard.users[self] = region
 
+    def still_covers(self, guard: Guard, spans: tuple[Span, ...]) -> bool:
+        """Whether it is of a tensor that passed through with these rows, and is unwritten since."""
+        is_alike = self.guard is guard and self.region.spans == spans
+        return is_alike and self.version == version_of(self.view)
+
     def matrices(self) -> list[Tensor]:
         """What its rows hold, in a form that a cast or a slice keeps."""
         if self.view.ndim == 2:
@@ -157,9 +162,9 @@ class Hold:
 
     def follow(self, tensor: Tensor, spans: tuple[Span, ...], settle: bool) -> None:
         """With ``settle``, the tensor is the module's own, even if it is a new object."""
-        is_own, self.used = settle or self._id in (0, id(tensor)), None
+        is_own, last, self.used = settle or self._id in (0, id(tensor)), self.used, None
         with untraced():
-            grip = self._grip(tensor, spans, is_own) if tensor.is_cpu else None
+            grip = self._grip(tensor, spans, is_own, last) if tensor.is_cpu else None
             if grip and not is_unread(tensor) and tensor.is_shared():
                 grip.region.words.share_memory_()
         if is_own:
@@ -167,7 +172,7 @@ class Hold:
         if grip:
             self.used, self._seen = grip, self._look(tensor, grip)
 
-    def _grip(self, tensor: Tensor, spans: tuple[Span, ...], is_own: bool) -> Grip:
+    def _grip(self, tensor: Tensor, spans: tuple[Span, ...], is_own: bool, last: Any) -> Grip:
         size = tensor.untyped_storage().nbytes()
         if (end := max((span.extent.end for span in spans), default=0)) > size:
             raise ValueError(f"{self.name} needs {end} bytes of a storage that has {size}")
@@ -176,6 +181,8 @@ class Hold:
             _welcome(guard, tensor, old is not None)
         region = next((it for it in guard.regions(True) if it.spans == spans), None)
         region = region or self._restored(guard, tensor, spans)
+        if region is None and is_own and last and last.still_covers(guard, spans):
+            region = last.region  # New words would take in any flip since it passed through.
         if old and region is old.region:
             return Grip(tensor, region, False)
         is_new, is_private = region is None, not is_own and not guard.regions(True)

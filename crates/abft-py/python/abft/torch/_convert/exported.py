@@ -81,7 +81,14 @@ def _target(module: nn.Module, use: Use) -> Any:
         found = borrowed.Carrier(use.settings, stored, found.lender)
         _set(module, use.handle, graph.handle_of(found))
     if use.is_float:
-        return graph.anchored(_get(module, use.handle), lambda: new_weight(use.settings, *stored))
+        found = graph.anchored(_get(module, use.handle), lambda: new_weight(use.settings, *stored))
+        if grip := found.stranger(stored[0]):
+            # It was assigned. The model and the program's other modules keep the old weight.
+            grip.guard.users[grip] = grip.region
+            found = new_weight(use.settings, stored[0])
+            _set(module, use.handle, graph.handle_of(found))
+            _set(module, use.stored[1], *found.words())
+        return found
     return graph.anchored(_get(module, use.handle), lambda: graph.restored(use.settings, stored))
 
 

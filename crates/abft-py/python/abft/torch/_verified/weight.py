@@ -208,6 +208,12 @@ class Weight:
     def owns(self, tensors: list[Tensor]) -> bool:
         return self.own() is tensors[0]
 
+    def stranger(self, tensor: Tensor) -> Grip | None:
+        """If ``tensor`` is not its own, the words that it has had since its first use."""
+        if (own := self.own()) is not None and _look(own) == _look(tensor):
+            return None
+        return bound.grip if (bound := self.bind(tensor)) else None
+
     def words(self) -> list[Tensor]:
         return [self.hold.own.region.words] if self.hold.own else []
 
