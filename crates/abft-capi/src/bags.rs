@@ -63,7 +63,7 @@ unsafe impl Growable for abft_bags {
 
 impl abft_bags {
     /// Inspects bags that are to be pooled into `output`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn inspect(&self, output: Span) -> Result<(), Failure> {
         const INTEGERS: [abft_type; 2] = [ABFT_I32, ABFT_I64];
         known_flags("bags.flags", self.flags, ABFT_MEAN | ABFT_PRUNED | ABFT_PADDED)?;

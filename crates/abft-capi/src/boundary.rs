@@ -48,9 +48,12 @@ impl From<Error> for Failure {
     }
 }
 
+/// A closure takes what the message names only when it is made. With `format_args!`, a good call
+/// would store every name and number too.
 #[cold]
-pub(crate) fn refusal(message: std::fmt::Arguments<'_>) -> Failure {
-    Incident::Refused(message.to_string()).into()
+#[inline(never)]
+pub(crate) fn refusal(message: impl FnOnce() -> String) -> Failure {
+    Incident::Refused(message()).into()
 }
 
 #[cold]
@@ -61,7 +64,7 @@ pub(crate) fn struck(what: &'static str) -> Failure {
 /// Returns a refusal with a formatted message.
 macro_rules! refuse {
     ($($message:tt)*) => {
-        return Err($crate::boundary::refusal(format_args!($($message)*)))
+        return Err($crate::boundary::refusal(move || format!($($message)*)))
     };
 }
 
@@ -180,7 +183,7 @@ fn explain(incident: Incident) -> (abft_status, abft_report) {
 
 #[test]
 fn a_refusal_blames_the_caller_only_if_it_repeats() {
-    let ours: fn(i32) -> Failure = |number| refusal(format_args!("{number}"));
+    let ours: fn(i32) -> Failure = |number| refusal(|| number.to_string());
     let theirs: fn(i32) -> Failure =
         |number| abft_ops::Quant::new(-number as f32, 0).unwrap_err().into();
     for refusal in [ours, theirs] {

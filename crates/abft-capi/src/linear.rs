@@ -226,7 +226,7 @@ pub unsafe extern "C" fn abft_linear_run(
             let abft_linear(layer) = shared("layer", layer)?;
             let (input, output) = (growable("input", input)?, growable("output", output)?);
             inspect(&input, &output)?;
-            threads::on(threads, || run(layer, black_box(&input), black_box(&output)))
+            threads::on(threads, || run(layer, black_box(&*input), black_box(&*output)))
         })
     }
 }

@@ -145,7 +145,9 @@ pub unsafe extern "C" fn abft_table_run_batched(
             let written = output.inspect(&FLOATS)?;
             bags.inspect(written)?;
             features.inspect(written)?;
-            threads::on(threads, || black_box(&features).run(black_box(&bags), black_box(&output)))
+            threads::on(threads, || {
+                black_box(&*features).run(black_box(&*bags), black_box(&*output))
+            })
         })
     }
 }

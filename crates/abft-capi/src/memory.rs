@@ -49,7 +49,7 @@ impl Span {
 
     #[inline]
     pub(crate) fn overlaps(self, other: Self) -> bool {
-        self.start < other.end && other.start < self.end
+        other.start < self.end && self.start < other.end
     }
 
     /// Refuses an input that shares memory with the output.

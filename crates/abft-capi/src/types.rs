@@ -48,7 +48,7 @@ fn describe(r#type: abft_type) -> Option<(&'static str, usize)> {
 pub(crate) fn wrong_type(name: &str, found: abft_type, allowed: &[abft_type]) -> Failure {
     let show = |&it: &abft_type| describe(it).map_or(it.to_string(), |(name, _)| name.into());
     let allowed = Vec::from_iter(allowed.iter().map(show)).join(" or ");
-    refusal(format_args!("the type of {name} is {}, expected {allowed}", show(&found)))
+    refusal(|| format!("the type of {name} is {}, expected {allowed}", show(&found)))
 }
 
 /// For a type that was accepted a moment ago, and is now another.

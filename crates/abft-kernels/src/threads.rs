@@ -26,9 +26,11 @@ thread_local! {
     static THREADS: Cell<Threads> = const { Cell::new(Threads::Rayon) };
 }
 
+#[inline(always)]
 fn with<R>(threads: Threads, f: impl FnOnce() -> R) -> R {
     struct Restore(Threads);
     impl Drop for Restore {
+        #[inline]
         fn drop(&mut self) {
             THREADS.set(self.0);
         }
@@ -39,6 +41,7 @@ fn with<R>(threads: Threads, f: impl FnOnce() -> R) -> R {
 
 /// Runs `f`, keeping every operator that it calls on this thread, even with the `rayon` feature on.
 /// Use it on pinned threads, and in a forked child, whose global pool has no workers.
+#[inline]
 pub fn single_threaded<R>(f: impl FnOnce() -> R) -> R {
     with(Threads::Single, f)
 }

@@ -1,39 +1,16 @@
 //! A call on any number of tables: validate, pool, check the arguments again, recover.
 
+use super::outputs::Outputs;
 use super::{Bags, EmbeddingBag};
 use crate::fault::Hits;
-use crate::matrix::place;
 use crate::recovery::{again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
 use abft_kernels::pool::plumbing::{
     Arrangement, Batch, Division, Feature, Hit, Scaling, Span, with_features,
 };
 use abft_kernels::pool::{self, Destination};
-use half::{bf16, f16};
 use std::hint::black_box;
 use std::ops::Range;
-
-/// The type of a pooled output: `f32`, [`f16`](struct@f16) or [`bf16`]. Sums are made
-/// in f32, and rounded once at the end.
-pub trait Float: sealed::Float {}
-
-mod sealed {
-    pub trait Float: Sized {
-        fn destination(values: &mut [Self]) -> super::Destination<'_>;
-    }
-}
-
-macro_rules! floats {
-    ($($type:ty => $variant:ident),*) => {$(
-        impl Float for $type {}
-        impl sealed::Float for $type {
-            fn destination(values: &mut [Self]) -> Destination<'_> {
-                Destination::$variant(values)
-            }
-        }
-    )*};
-}
-floats!(f32 => F32, f16 => F16, bf16 => Bf16);
 
 /// Some of the caller's bags, and their table.
 #[derive(Clone, Copy)]
@@ -52,15 +29,15 @@ struct Placed<'a> {
 }
 
 /// A call whose output has been validated.
-pub(super) struct Call<'o, T, P> {
+pub(super) struct Call<'o, P> {
     /// Gives the parts anew each time, from the caller's arguments.
     pub(super) parts: P,
     pub(super) arrangement: Arrangement,
-    pub(super) out: &'o mut [T],
+    pub(super) out: &'o mut dyn Outputs,
     pub(super) stride: usize,
 }
 
-impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
+impl<'a, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, P> {
     /// Pools all parts. A fault has the position of its part as its `table`. If some bags are not
     /// valid, nothing is written, and `explain` is asked for the error.
     #[inline]
@@ -90,7 +67,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
             let mut hits = if mixed {
                 self.pool_one_by_one()?
             } else {
-                batch.run(T::destination(self.out), self.stride)?
+                batch.run(self.out.tail(0), self.stride)?
             };
 
             // The features are copies of the arguments, so they are checked after their use.
@@ -112,7 +89,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     /// A digest of the indices, offsets and weights of the parts whose options ask for one, and of
     /// where the output is. Parts that share their arrays are digested together.
     fn digest(&self) -> u32 {
-        let (mut digest, mut last) = (place(self.out, self.stride), std::ptr::null());
+        let (mut digest, mut last) = (self.out.place_at(self.stride), std::ptr::null());
         for Part { table, bags, .. } in (self.parts)() {
             if !table.options.digests_input() || std::mem::replace(&mut last, bags) == bags {
                 continue;
@@ -132,7 +109,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
         digest
     }
 
-    fn placed(&self) -> impl Iterator<Item = Placed<'a>> + use<'a, T, P, I> {
+    fn placed(&self) -> impl Iterator<Item = Placed<'a>> + use<'a, P, I> {
         let (arrangement, stride, mut origin, mut row) = (self.arrangement, self.stride, 0, 0);
         let locate = move |part: Part<'a>| {
             let placed = Placed { part, origin, row };
@@ -153,8 +130,7 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
     fn pool_one_by_one(&mut self) -> Result<Vec<Hit>, Error> {
         let mut all = Vec::new();
         for (feature, Placed { part, origin, .. }) in self.placed().enumerate() {
-            let out = self.out.get_mut(origin..).unwrap_or_default();
-            let hits = part.table.pool(part.feature(), out, self.stride)?;
+            let hits = part.table.pool(part.feature(), self.out.tail(origin), self.stride)?;
             all.extend(hits.into_iter().map(|hit| Hit { feature, ..hit }));
         }
         Ok(all)
@@ -172,8 +148,8 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
             (0..placed.len()).partition(|&at| !first[at].is_empty());
         for position in hit.into_iter().chain(spared) {
             let Placed { part, origin, .. } = placed[position];
-            let out = self.out.get_mut(origin..).unwrap_or_default();
-            let mut retry = Retry { part, rest: part.span, out, stride: self.stride };
+            let mut retry =
+                Retry { part, rest: part.span, out: self.out, origin, stride: self.stride };
             let attempt = &mut |bags| retry.attempt(bags);
             if first[position].is_empty() && results.iter().any(|(_, result)| Result::is_ok(result))
             {
@@ -216,16 +192,18 @@ impl<'a, T: Float, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, T, P> {
 }
 
 /// Further attempts at the bags of one part.
-struct Retry<'a, 'o, T> {
+struct Retry<'a, 'o> {
     part: Part<'a>,
     /// The bags after the last attempt. Finding a bag can take a sum over the lengths before it, so
     /// each attempt goes on from here.
     rest: Span,
-    out: &'o mut [T],
+    /// The outputs of the call, and the place of the part's first.
+    out: &'o mut dyn Outputs,
+    origin: usize,
     stride: usize,
 }
 
-impl<T: Float> Retry<'_, '_, T> {
+impl Retry<'_, '_> {
     fn attempt(&mut self, bags: Range<usize>) -> Result<Hits, Error> {
         let Part { table, bags: Bags { lookups, .. }, span: all } = self.part;
         let first = all.first + bags.start;
@@ -238,8 +216,8 @@ impl<T: Float> Retry<'_, '_, T> {
         {
             feature.hook = table.hook.as_ref().map(|hook| (hook, bags.start));
         }
-        let Ok(hits) = table.pool(feature, &mut self.out[bags.start * self.stride..], self.stride)
-        else {
+        let out = self.out.tail(self.origin + bags.start * self.stride);
+        let Ok(hits) = table.pool(feature, out, self.stride) else {
             return Ok(all_rows(bags.len(), Cause::Bookkeeping));
         };
         let mut all = Hits::default();
@@ -268,15 +246,14 @@ impl EmbeddingBag<'_> {
     }
 
     /// Pools one feature on this table's backend.
-    fn pool<T: Float>(
+    fn pool(
         &self,
         feature: Feature<'_>,
-        out: &mut [T],
+        out: Destination<'_>,
         stride: usize,
     ) -> Result<Vec<Hit>, Error> {
         let mut features = [feature];
-        Ok(Batch::new(self.kernels, &mut features, Arrangement::Stacked)?
-            .run(T::destination(out), stride)?)
+        Ok(Batch::new(self.kernels, &mut features, Arrangement::Stacked)?.run(out, stride)?)
     }
 }
 

@@ -6,6 +6,7 @@ mod call;
 mod features;
 mod host;
 mod maintain;
+mod outputs;
 pub(crate) mod pruning;
 mod quantize;
 pub(crate) mod rows;
@@ -14,8 +15,8 @@ mod validate;
 
 pub use bags::{Bags, Index};
 pub use builder::EmbeddingBagBuilder;
-pub use call::Float;
 pub use features::Features;
+pub use outputs::Float;
 pub use quantize::quantize_rows;
 
 use crate::{Backend, Error, Options, RowFormat};

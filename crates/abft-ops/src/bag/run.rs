@@ -1,9 +1,9 @@
 //! The three ways to call tables: one, many with bags of their own, and many with bags in one batch.
 
-use super::call::{Call, Float, Part};
+use super::call::{Call, Part};
+use super::outputs::{Float, Outputs};
 use super::{Bags, EmbeddingBag, Features, validate};
 use crate::error::ensure;
-use crate::matrix::stride_of;
 use crate::recovery::with_second_opinion;
 use crate::{Error, Fault, Operator, Output, Verdict};
 use abft_kernels::FloatMode;
@@ -20,23 +20,22 @@ impl EmbeddingBag<'_> {
     /// # Errors
     /// [`Error::Fault`] if a check fails. [`Error::Input`] if an index, an offset or a length is
     /// out of range; nothing is written then.
+    #[inline]
     pub fn run<'o, T: Float + 'o>(
         &self,
         bags: Bags<'_>,
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let mut out = out.into();
+        self.run_into(&bags, &mut out.into())
+    }
+
+    fn run_into(&self, bags: &Bags<'_>, out: &mut dyn Outputs) -> Result<Verdict, Error> {
         let intact = || self.is_intact();
         let attempt = || {
-            let (bags, out) = black_box((&bags, &mut out));
-            let stride = stride_of(
-                "the output",
-                out.values.len(),
-                (bags.count(), self.format().dim),
-                out.stride,
-            )?;
+            let (bags, out) = black_box((bags, &mut *out));
+            let stride = out.stride_for((bags.count(), self.format().dim))?;
             let (parts, arrangement) = (|| once(Part::whole(self, bags)), Arrangement::SideBySide);
-            Call { parts, arrangement, out: out.values, stride }.run(|| self.validate(bags))
+            Call { parts, arrangement, out, stride }.run(|| self.validate(bags))
         };
         let call =
             || with_second_opinion(Operator::EmbeddingBag, (|| bags.count(), intact), attempt);
@@ -70,11 +69,18 @@ impl EmbeddingBag<'_> {
         lookups: &[(&Self, Bags<'_>)],
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let (mut out, count) = (out.into(), || lookups.first().map_or(0, |(_, bags)| bags.count()));
+        Self::run_many_into(lookups, &mut out.into())
+    }
+
+    fn run_many_into(
+        lookups: &[(&Self, Bags<'_>)],
+        out: &mut dyn Outputs,
+    ) -> Result<Verdict, Error> {
+        let count = || lookups.first().map_or(0, |(_, bags)| bags.count());
         let intact = || lookups.iter().all(|(table, _)| table.is_intact());
         with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
             let ((lookups, out), count, mut width) =
-                (black_box((lookups, &mut out)), count(), 0_usize);
+                (black_box((lookups, &mut *out)), count(), 0_usize);
             let explain = || {
                 lookups.iter().enumerate().try_for_each(|(position, (table, bags))| {
                     table
@@ -91,10 +97,9 @@ impl EmbeddingBag<'_> {
                 );
                 width = width.saturating_add(table.format().dim);
             }
-            let stride = stride_of("the output", out.values.len(), (count, width), out.stride)?;
+            let stride = out.stride_for((count, width))?;
             let parts = || lookups.iter().map(|(table, bags)| Part::whole(table, bags));
-            Call { parts, arrangement: Arrangement::SideBySide, out: out.values, stride }
-                .run(explain)
+            Call { parts, arrangement: Arrangement::SideBySide, out, stride }.run(explain)
         })
     }
 
@@ -118,22 +123,28 @@ impl EmbeddingBag<'_> {
     /// # Errors
     /// As for [`EmbeddingBag::run`]. A fault has the position of its feature as its `table`, and
     /// does not stop the other features.
-    #[inline(always)]
+    #[inline]
     pub fn run_batched<'o, T: Float + 'o>(
         tables: &[&Self],
         features: Features<'_>,
         out: impl Into<Output<'o, T>>,
     ) -> Result<Verdict, Error> {
-        let mut out = out.into();
+        Self::run_batched_into(tables, &features, &mut out.into())
+    }
+
+    fn run_batched_into(
+        tables: &[&Self],
+        features: &Features<'_>,
+        out: &mut dyn Outputs,
+    ) -> Result<Verdict, Error> {
         let count = || features.shape(tables).map_or(0, |(rows, _)| rows);
         let intact = || tables.iter().all(|table| table.is_intact());
         with_second_opinion(Operator::EmbeddingBag, (count, intact), || {
-            let (tables, features, out) = black_box((tables, &features, &mut out));
-            let stride =
-                stride_of("the output", out.values.len(), features.shape(tables)?, out.stride)?;
+            let (tables, features, out) = black_box((tables, features, &mut *out));
+            let stride = out.stride_for(features.shape(tables)?)?;
             let (unpooled, arrangement) = (features.unpooled(), features.arrangement());
             let parts = || features.parts(tables, unpooled.as_ref());
-            Call { parts, arrangement, out: out.values, stride }.run(|| features.validate(tables))
+            Call { parts, arrangement, out, stride }.run(|| features.validate(tables))
         })
     }
 
