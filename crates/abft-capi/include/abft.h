@@ -457,10 +457,10 @@ typedef struct abft_float_weights {
 #define ABFT_PERSISTENCE_UNKNOWN 0
 
 // A second computation passed the check.
-#define ABFT_TRANSIENT 1
+#define ABFT_PERSISTENCE_TRANSIENT 1
 
 // The fault is in stored data, or every retry failed.
-#define ABFT_PERSISTENT 2
+#define ABFT_PERSISTENCE_PERSISTENT 2
 
 // 8-bit codes, then the scale and the bias as floats: FBGEMM's fused rows.
 #define ABFT_ROWS_FUSED_8 1
@@ -526,7 +526,7 @@ typedef struct abft_float_weights {
 extern "C" {
 #endif // __cplusplus
 
-// The version of the library that is loaded, such as "0.1.1". The string is static, and any thread
+// The version of the library that is loaded, such as "0.1.2". The string is static, and any thread
 // may ask.
 const char *abft_version(void);
 

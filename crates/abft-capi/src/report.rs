@@ -38,9 +38,9 @@ pub type abft_persistence = u32;
 /// Nothing was computed again.
 pub const ABFT_PERSISTENCE_UNKNOWN: abft_persistence = 0;
 /// A second computation passed the check.
-pub const ABFT_TRANSIENT: abft_persistence = 1;
+pub const ABFT_PERSISTENCE_TRANSIENT: abft_persistence = 1;
 /// The fault is in stored data, or every retry failed.
-pub const ABFT_PERSISTENT: abft_persistence = 2;
+pub const ABFT_PERSISTENCE_PERSISTENT: abft_persistence = 2;
 
 /// A failed check. The library makes it, and later versions may add fields at its end.
 #[derive(Debug)]
@@ -112,8 +112,8 @@ impl abft_fault {
             _ => ABFT_CAUSE_OTHER,
         };
         let persistence = match fault.persistence {
-            Persistence::Transient => ABFT_TRANSIENT,
-            Persistence::Persistent => ABFT_PERSISTENT,
+            Persistence::Transient => ABFT_PERSISTENCE_TRANSIENT,
+            Persistence::Persistent => ABFT_PERSISTENCE_PERSISTENT,
             _ => ABFT_PERSISTENCE_UNKNOWN,
         };
         let feature = fault.table.unwrap_or(usize::MAX);

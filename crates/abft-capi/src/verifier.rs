@@ -9,7 +9,7 @@ use crate::{
     ABFT_BF16, ABFT_F16, ABFT_F32, ABFT_WEIGHTS_KN, abft_cursor, abft_flags, abft_input,
     abft_options, abft_report, abft_status, abft_threads, abft_type, options, threads,
 };
-use abft_ops::{Batch, FloatElement, FloatWeights, LinearVerifier, Precision, bf16, f16};
+use abft_ops::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Precision, bf16, f16};
 use std::ffi::c_void;
 use std::hint::black_box;
 
@@ -128,7 +128,7 @@ impl Product<'_> {
         let Self { weights, input, addend, outputs } = *self;
         // SAFETY: all four are viewed as the type that they were inspected as.
         unsafe {
-            let mut batch = Batch::<T>::new(input.values(), input.rows);
+            let mut batch = FloatBatch::<T>::new(input.values(), input.rows);
             if input.stride != 0 {
                 batch = batch.stride(input.stride);
             }

@@ -40,7 +40,7 @@ pub use quant::{Code, Quant};
 pub use scrub::ScrubCursor;
 pub use scrubber::{ScrubError, ScrubTarget, Scrubber};
 pub use seal::Seal;
-pub use verifier::{Batch, FloatElement, FloatWeights, LinearVerifier, Verification};
+pub use verifier::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Verification};
 
 /// The examples of the manual and of the repository's front page.
 #[cfg(doctest)]

@@ -7,7 +7,7 @@ use crate::options::Options;
 use crate::shared::{Counts, Flat};
 use crate::tensor::{Place, Tensor};
 use crate::threads::Threads;
-use abft_ops::{Batch, FloatElement, FloatWeights, LinearVerifier, Precision, bf16, f16};
+use abft_ops::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Precision, bf16, f16};
 use pyo3::prelude::*;
 
 #[derive(Clone, Copy)]
@@ -127,7 +127,7 @@ impl Verifier {
     ) -> Result<(usize, usize, usize)> {
         let (Layer { n, k, .. }, outputs) = (&self.layer, cast::<T>(outputs)?);
         let m = outputs.len().checked_div(*n).unwrap_or(0);
-        let mut batch = Batch::new(cast(inputs)?, m).precision(precision);
+        let mut batch = FloatBatch::new(cast(inputs)?, m).precision(precision);
         if let Some(addend) = addend.map(cast).transpose()? {
             let is_vector = addend.len() == *n;
             batch = if is_vector { batch.addend(addend) } else { batch.addend_rows(addend, *n) };

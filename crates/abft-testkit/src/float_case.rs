@@ -3,7 +3,7 @@
 use crate::producer::{Grid, Producer};
 use crate::{pick, seeded, strided};
 use abft_ops::{
-    Batch, Error, FloatElement, FloatWeights, LinearVerifier, Options, Precision, Verdict,
+    Error, FloatBatch, FloatElement, FloatWeights, LinearVerifier, Options, Precision, Verdict,
     Verification, bf16, f16,
 };
 use rand::Rng;
@@ -160,9 +160,9 @@ impl<T: Real> FloatCase<T> {
     }
 
     /// The inputs and the addend, as an argument.
-    pub fn batch(&self) -> Batch<'_, T> {
+    pub fn batch(&self) -> FloatBatch<'_, T> {
         let (m, n, k) = self.sizes;
-        let batch = Batch::new(&self.x, m).stride(k + self.gap).output_stride(n + self.gap);
+        let batch = FloatBatch::new(&self.x, m).stride(k + self.gap).output_stride(n + self.gap);
         match self.added {
             Added::Nothing | Added::Bias => batch,
             Added::Vector => batch.addend(&self.addend),

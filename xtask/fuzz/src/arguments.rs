@@ -3,7 +3,7 @@
 
 use crate::Choices;
 use abft_ops::{
-    Bags, Batch, Bits, Check, Dynamic, EmbeddingBag, Error, FloatWeights, Granularity, Input,
+    Bags, Bits, Check, Dynamic, EmbeddingBag, Error, FloatBatch, FloatWeights, Granularity, Input,
     Linear, LinearVerifier, Options, Output, Quant, QuantizedWeights, RowFormat, ScrubCursor,
     Weights,
 };
@@ -129,7 +129,7 @@ fn verifier(c: &mut Choices<'_>, options: Options) -> Option<()> {
     verifier.scrub(weights, &mut ScrubCursor::new(), c.size(7)).expect("the layer is intact");
     assert!(accepted(verifier.verify_weights(other)).is_none(), "another layout was taken");
 
-    let batch = Batch::new(&x, c.size(m));
+    let batch = FloatBatch::new(&x, c.size(m));
     let batch = if c.random() { batch.stride(c.size(k)).output_stride(c.size(n)) } else { batch };
     let batch = match c.random_range(0..4) {
         0 => batch.addend(&row),

@@ -45,8 +45,8 @@ fn a_fault_in_flight_is_reported_or_recovered() {
     let (product, bags) = (plain_layer((3, 16, 40)), plain_table(vec![1, 2, 3, 4], vec![2, 2]));
     for (on_fault, times, status, persistence) in [
         (OnFault::Report, usize::MAX, ABFT_FAULT, ABFT_PERSISTENCE_UNKNOWN),
-        (OnFault::Recover, 1, ABFT_RECOVERED, ABFT_TRANSIENT),
-        (OnFault::Recover, usize::MAX, ABFT_FAULT, ABFT_PERSISTENT),
+        (OnFault::Recover, 1, ABFT_RECOVERED, ABFT_PERSISTENCE_TRANSIENT),
+        (OnFault::Recover, usize::MAX, ABFT_FAULT, ABFT_PERSISTENCE_PERSISTENT),
     ] {
         let options = Options::new().on_fault(on_fault);
         let (layer, table) = (LayerCall::new(&product, options), LookupCall::new(&bags, options));

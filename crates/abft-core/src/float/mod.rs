@@ -7,7 +7,7 @@
 //! use abft_core::Verdict;
 //! use abft_core::float::{Precision, Weights};
 //!
-//! let weights = Weights::nk(&[1.0_f32, 2.0, 3.0, 4.0], (2, 2), 2)?;
+//! let weights = Weights::nk(&[1.0_f32, 2.0, 3.0, 4.0], 2, 2, 2)?;
 //! let verify = |y| weights.verify_row(&[5.0, 6.0], None, y, Precision::Full);
 //! assert_eq!(verify(&[17.0, 39.0])?, Verdict::Clean);
 //! assert_eq!(verify(&[17.0, 39.001])?, Verdict::Fault);
@@ -75,7 +75,7 @@ impl<'a, T: Element> Weights<'a, T> {
     ///
     /// # Errors
     /// If the rows overlap or do not fit `values`, or a size is above [`MAX_N`] or [`MAX_K`].
-    pub fn nk(values: &'a [T], (n, k): (usize, usize), stride: usize) -> Result<Self, Error> {
+    pub fn nk(values: &'a [T], n: usize, k: usize, stride: usize) -> Result<Self, Error> {
         Self { values, n, k, output_step: stride, input_step: 1 }.validated((n, k), stride)
     }
 
@@ -83,7 +83,7 @@ impl<'a, T: Element> Weights<'a, T> {
     ///
     /// # Errors
     /// As for [`Weights::nk`].
-    pub fn kn(values: &'a [T], (k, n): (usize, usize), stride: usize) -> Result<Self, Error> {
+    pub fn kn(values: &'a [T], k: usize, n: usize, stride: usize) -> Result<Self, Error> {
         Self { values, n, k, output_step: 1, input_step: stride }.validated((k, n), stride)
     }
 

@@ -67,7 +67,8 @@ fn judge_row<T: FloatElement>(
     let Shape { format, n, k } = layer.shape;
     let matrix = if layer.k_major { Weights::<T>::kn } else { Weights::<T>::nk };
     let values = cast_slice(layer.weights.bytes);
-    matrix(values, layer.stored(), layer.weights.stride)?.verify_row(
+    let (rows, width) = layer.stored();
+    matrix(values, rows, width, layer.weights.stride)?.verify_row(
         cast_slice(product.inputs.row(format, row, k)),
         product.addend.map(|addend| cast_slice(addend.row(format, row, n))),
         cast_slice(product.outputs.row(format, row, n)),
@@ -79,7 +80,7 @@ fn judge_row<T: FloatElement>(
 /// product, where one stuck bit can spoil both the outputs and the bound that would condemn them.
 fn is_sane() -> bool {
     let (x, w) = black_box(([1.1_f32, 0.9, 0.013], [0.3, -1.7, 25.1]));
-    let verdict = |y| Weights::nk(&w, (1, 3), 3)?.verify_row(&x, None, &[y], Precision::Full);
+    let verdict = |y| Weights::nk(&w, 1, 3, 3)?.verify_row(&x, None, &[y], Precision::Full);
     // The bound is 1.1e-6.
     matches!(black_box([-0.8737, -0.873_703]).map(verdict), [Ok(Judged::Clean), Ok(Judged::Fault)])
 }

@@ -10,7 +10,7 @@ mod state;
 mod verify;
 
 pub(crate) use operands::AnyWeights;
-pub use operands::{Batch, FloatElement, FloatWeights};
+pub use operands::{FloatBatch, FloatElement, FloatWeights};
 pub use verify::Verification;
 
 use crate::{Backend, Check, Error, Fault, Operator, Options, ScrubCursor};
@@ -24,11 +24,11 @@ const OPERATOR: Operator = Operator::FloatLinear;
 /// number of threads may call one at once.
 ///
 /// ```
-/// use abft_ops::{Batch, FloatWeights, LinearVerifier, Options, Verdict};
+/// use abft_ops::{FloatBatch, FloatWeights, LinearVerifier, Options, Verdict};
 ///
 /// let weights = FloatWeights::nk(&[1.0_f32, 2.0, 3.0, 4.0], 2, 2).bias(&[0.5, -0.5]);
 /// let verifier = LinearVerifier::new(weights, Options::new())?;
-/// let batch = Batch::new(&[5.0, 6.0], 1);
+/// let batch = FloatBatch::new(&[5.0, 6.0], 1);
 /// assert_eq!(verifier.verify(weights, batch, &[17.5, 38.5])?.verdict, Verdict::Clean);
 /// assert!(verifier.verify(weights, batch, &[17.5, 38.51]).is_err());
 /// # Ok::<(), abft_ops::Error>(())

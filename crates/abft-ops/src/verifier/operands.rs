@@ -11,11 +11,18 @@ use half::{bf16, f16};
 use std::marker::PhantomData;
 
 /// The type of a float layer's weights, inputs and outputs: `f32`, [`bf16`] or [`f16`](struct@f16).
-pub trait FloatElement: Element + Pod {}
+pub trait FloatElement: Element + sealed::Plain {}
 
 impl FloatElement for f32 {}
 impl FloatElement for bf16 {}
 impl FloatElement for f16 {}
+
+mod sealed {
+    pub trait Plain: super::Pod {}
+    impl Plain for f32 {}
+    impl Plain for half::bf16 {}
+    impl Plain for half::f16 {}
+}
 
 /// A row-major matrix of float weights for `n` outputs and `k` inputs, and their bias.
 #[derive(Clone, Copy, Debug)]
@@ -60,12 +67,12 @@ impl<'a, T: FloatElement> FloatWeights<'a, T> {
 /// The `[m, k]` inputs of a float product, and what else describes one call.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
-pub struct Batch<'a, T> {
+pub struct FloatBatch<'a, T> {
     pub(super) erased: AnyBatch<'a>,
     element: PhantomData<T>,
 }
 
-impl<'a, T: FloatElement> Batch<'a, T> {
+impl<'a, T: FloatElement> FloatBatch<'a, T> {
     /// `m` contiguous rows of inputs, whose outputs are contiguous too.
     #[inline]
     pub fn new(inputs: &'a [T], m: usize) -> Self {
@@ -97,7 +104,7 @@ impl<'a, T: FloatElement> Batch<'a, T> {
         self
     }
 
-    /// As [`Batch::addend`], with n values for each row, `stride` apart.
+    /// As [`FloatBatch::addend`], with n values for each row, `stride` apart.
     #[inline]
     pub fn addend_rows(mut self, values: &'a [T], stride: usize) -> Self {
         self.erased.addend = Some(Unchecked::new(values, Some(stride)));
@@ -183,7 +190,7 @@ impl<'a> Layer<'a> {
     }
 }
 
-/// A [`Batch`] of any type.
+/// A [`FloatBatch`] of any type.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct AnyBatch<'a> {
     pub(super) m: usize,

@@ -1,7 +1,7 @@
 //! A product that the caller's function computes, and computes again after a fault.
 
 use super::operands::{AnyBatch, AnyWeights};
-use super::{Batch, FloatElement, FloatWeights, LinearVerifier, OPERATOR, Verification};
+use super::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, OPERATOR, Verification};
 use crate::recovery::{all_rows, changed_input, recover, with_second_opinion};
 use crate::{Check, Error, Fault, Persistence, Verdict};
 use abft_kernels::screen::{Matrix, Shape};
@@ -22,7 +22,7 @@ impl LinearVerifier {
     pub fn run<T: FloatElement>(
         &self,
         weights: FloatWeights<'_, T>,
-        batch: Batch<'_, T>,
+        batch: FloatBatch<'_, T>,
         outputs: &mut [T],
         mut compute: impl FnMut(&mut [T]) -> Result<(), Error>,
     ) -> Result<Verification, Error> {

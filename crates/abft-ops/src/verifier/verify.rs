@@ -4,7 +4,7 @@
 //! product that is right. The check needs no receipt, unlike those of operators that compute.
 
 use super::operands::{AnyBatch, AnyWeights};
-use super::{Batch, FloatElement, FloatWeights, LinearVerifier, OPERATOR};
+use super::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, OPERATOR};
 use crate::recovery::with_second_opinion;
 use crate::{Error, Fault, Verdict};
 use abft_kernels::screen::Screen;
@@ -47,7 +47,7 @@ impl LinearVerifier {
     pub fn verify<T: FloatElement>(
         &self,
         weights: FloatWeights<'_, T>,
-        batch: Batch<'_, T>,
+        batch: FloatBatch<'_, T>,
         outputs: &[T],
     ) -> Result<Verification, Error> {
         self.verify_any(&weights.erased, &batch.erased, cast_slice(outputs))

@@ -5,7 +5,7 @@ use abft_core::Verdict as Judged;
 use abft_core::float::Weights;
 use abft_ops::InputErrorKind::{Limit, Shape};
 use abft_ops::{
-    Batch, Check, FloatWeights, LinearVerifier, Options, Precision, Verdict, bf16, f16,
+    Check, FloatBatch, FloatWeights, LinearVerifier, Options, Precision, Verdict, bf16, f16,
     with_threads,
 };
 use abft_testkit::allocator::{allocations, kept_by};
@@ -62,8 +62,8 @@ fn no_mode_of_the_cpu_raises_an_alarm() {
         let outside = in_mode(theirs.0, theirs.1, || case.multiplied(producer.rounds_twice));
         let ((m, n, k), gap) = (case.sizes, case.gap);
         let weights = match case.k_major {
-            true => Weights::kn(&case.w, (k, n), n + gap).unwrap(),
-            false => Weights::nk(&case.w, (n, k), k + gap).unwrap(),
+            true => Weights::kn(&case.w, k, n, n + gap).unwrap(),
+            false => Weights::nk(&case.w, n, k, k + gap).unwrap(),
         };
         for y in [outside, case.produced(producer)] {
             for options in backends() {
@@ -166,7 +166,7 @@ fn rounded_operands_pass_the_screen_only_if_they_are_declared() {
 #[test]
 fn rows_that_cannot_be_judged_are_counted_and_hide_no_other() {
     let weights = FloatWeights::nk(&[2.0_f32, 2.0, 0.0, 1.0], 2, 2);
-    let batch = Batch::new(&[f32::NAN, 1.0, 3e38, 1.0, 1.0, 2.0], 3);
+    let batch = FloatBatch::new(&[f32::NAN, 1.0, 3e38, 1.0, 1.0, 2.0], 3);
     let y = [f32::NAN, f32::NAN, f32::INFINITY, 1.0, 6.0, 2.0];
     for options in backends() {
         let verifier = LinearVerifier::new(weights, options).unwrap();
@@ -249,11 +249,11 @@ fn wrong_arguments_are_refused_by_name() {
     refused(new(FloatWeights::nk(&[], LinearVerifier::MAX_N + 1, 0)), Limit, "n is 16777217");
     refused(new(FloatWeights::nk(&[], 0, LinearVerifier::MAX_K + 1)), Limit, "k is 1048577");
 
-    let (weights, batch) = (FloatWeights::nk(&w, 2, 3), Batch::new(&w, 2));
+    let (weights, batch) = (FloatWeights::nk(&w, 2, 3), FloatBatch::new(&w, 2));
     let (verifier, y) = (new(weights).unwrap(), [3.0; 4]);
     let verify = |batch| verifier.verify(weights, batch, &y);
     assert_eq!(verify(batch).unwrap().verdict, Verdict::Clean);
-    refused(verify(Batch::new(&w, usize::MAX)), Shape, "the input has 6 values");
+    refused(verify(FloatBatch::new(&w, usize::MAX)), Shape, "the input has 6 values");
     refused(verify(batch.stride(4)), Shape, "the input has 6 values, too few");
     refused(verify(batch.output_stride(3)), Shape, "the output has 4 values, too few");
     refused(verify(batch.addend(&w)), Shape, "6 addends for 2 outputs");
@@ -268,6 +268,6 @@ fn wrong_arguments_are_refused_by_name() {
     refused(verifier.run(weights, batch, &mut [0.0; 5], never), Shape, "the output has 5 values");
 
     // A stride that only one row has is never used.
-    let lone = Batch::new(&w, 1).stride(usize::MAX).output_stride(usize::MAX);
+    let lone = FloatBatch::new(&w, 1).stride(usize::MAX).output_stride(usize::MAX);
     assert!(verify(lone).is_ok() && verifier.verify(weights, lone, &[3.0, 4.0]).is_err());
 }

@@ -4,7 +4,7 @@ use crate::verifier::each_type;
 use crate::{backends, cases, fault};
 use abft_ops::inject::{Region, verifier_bytes};
 use abft_ops::{
-    Batch, Cause, Check, Error, FloatWeights, LinearVerifier, OnFault, Operator, Options,
+    Cause, Check, Error, FloatBatch, FloatWeights, LinearVerifier, OnFault, Operator, Options,
     Persistence, ScrubCursor, Verdict, bf16, f16,
 };
 use abft_testkit::{Added, FloatCase, Real, normal, seeded};
@@ -184,7 +184,7 @@ fn no_flipped_bit_of_the_verifier_lets_a_wrong_product_pass() {
 
 #[test]
 fn run_computes_again_as_the_options_say() {
-    let (weights, batch) = (FloatWeights::nk(&[1.0_f32, 2.0], 1, 2), Batch::new(&[1.0; 4], 2));
+    let (weights, batch) = (FloatWeights::nk(&[1.0_f32, 2.0], 1, 2), FloatBatch::new(&[1.0; 4], 2));
     let run = |options, given, failures| {
         let (verifier, mut calls) = (LinearVerifier::new(weights, options).unwrap(), 0);
         let result = verifier.run(given, batch, &mut [0.0; 2], |y| {
@@ -229,7 +229,7 @@ fn an_input_that_changes_under_run_is_never_recovered_from() {
         file.write_all_at(bytemuck::bytes_of(&[1.0_f32; 2]), 0).unwrap();
         // SAFETY: the file is this test's own. It changes under the map as failing memory would.
         let map = unsafe { memmap2::Mmap::map(&file) }.unwrap();
-        let batch = Batch::new(bytemuck::cast_slice(&map), 1);
+        let batch = FloatBatch::new(bytemuck::cast_slice(&map), 1);
         let (verifier, mut calls) = (LinearVerifier::new(weights, options).unwrap(), 0);
         let result = verifier.run(weights, batch, &mut [0.0], |y| {
             calls += 1;
