@@ -17,6 +17,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }}: repair {{ $labels.module }}, or load it again"
 
+      # A call cannot tell a layer's flipped weight from a wrong product. A scrub can.
       - alert: AbftArithmeticWrong
         expr: >
           sum by (instance) (
@@ -25,7 +26,9 @@ groups:
         labels:
           severity: page
         annotations:
-          summary: "{{ $labels.instance }} computes wrong numbers: drain it, and run abft-scan"
+          summary: >-
+            {{ $labels.instance }} computes wrong numbers: verify the weights,
+            and if they pass, drain it and run abft-scan
 
       - alert: AbftScrubberStalled
         expr: rate(abft_scrubbed_bytes_total[10m]) == 0

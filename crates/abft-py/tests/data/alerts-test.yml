@@ -18,7 +18,8 @@ tests:
         alertname: AbftArithmeticWrong
         exp_alerts:
           - exp_labels: {instance: b, severity: page}
-            exp_annotations: {summary: "b computes wrong numbers: drain it, and run abft-scan"}
+            exp_annotations:
+              summary: "b computes wrong numbers: verify the weights, and if they pass, drain it and run abft-scan"
       - eval_time: 25m
         alertname: AbftScrubberStalled
         exp_alerts:
