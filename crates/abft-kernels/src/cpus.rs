@@ -24,7 +24,10 @@ impl CpuSet {
     /// Adds the CPU of this thread.
     pub(crate) fn add_current(&self) {
         let Some(cpu) = current_cpu() else { return };
-        if let Some(word) = self.0.get(cpu / 64) {
+        // A write would take the cache line from the other threads each time.
+        if let Some(word) = self.0.get(cpu / 64)
+            && word.load(Relaxed) >> (cpu % 64) & 1 == 0
+        {
             word.fetch_or(1 << (cpu % 64), Relaxed);
         }
     }
