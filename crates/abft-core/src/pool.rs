@@ -13,6 +13,20 @@
 //! assert_eq!(check.verify(&[20.0, 275.0]), Verdict::Clean);
 //! assert_eq!(check.verify(&[20.0, 275.01]), Verdict::Fault);
 //! ```
+//!
+//! # The bound
+//!
+//! For L rows of d values:
+//!
+//! ```text
+//! M = Σ |w|·(|scale|·(Σq + 1) + d·|bias|)        u = 2^-24        r = 2L + 4
+//! bound = (1 + 2ru)·(r·u·M + 260·2^-126·L·d)
+//! ```
+//!
+//! Each output takes two rounded additions a row, and each errs by at most u times a partial sum.
+//! The partial sums of all outputs together stay below `(1 + 2ru)·M`. Four more units of u cover the
+//! two products, the mean's factor and the check's own arithmetic in f64. The last term is what a
+//! row can lose to underflow, even where subnormals are flushed to zero.
 
 use crate::Verdict;
 

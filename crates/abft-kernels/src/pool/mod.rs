@@ -5,13 +5,8 @@
 //! outputs of the sums, and then both are checked. `blame` names the bags of a chunk that failed.
 //! In a small call, neighbouring features that are alike share one chunk.
 //!
-//! The sums are checked in two ways, and `Feature::scheme` is the whole rule:
-//!
-//! | Feature | Check | It sees |
-//! |---|---|---|
-//! | Every bag has one index and no weight | The second computation in `loops` | Every bit |
-//! | Any other | `ledger` | What exceeds round-off |
-//! | Any other, at [`Check::Strict`] | Both | Every bit |
+//! `Feature::scheme` is the whole rule for how the sums are checked: by `ledger`, by a second
+//! computation in `loops`, or by both.
 
 // Each module uses only those above it.
 
