@@ -47,12 +47,16 @@ class Floats(Borrowed):
         return [model.first.weight]
 
     def readers(self, row):
-        return {it for it in range(ROWS) if it % len(self.ours.first.weight) == row}
+        """Weights that no table can read have words for blocks, which do not say what was hit."""
+        count = len(self.ours.first.weight)
+        return {it for it in range(ROWS) if it % count == row or not self.has_rows()}
+
+    def has_rows(self):
+        weight = self.theirs.first.weight
+        return weight.dtype in DTYPES and (weight.stride(1) == 1 or weight.shape[1] == 1)
 
     def is_usable(self):
-        first = self.theirs.first
-        is_by_rows = first.weight.stride(1) == 1 or first.weight.shape[1] == 1
-        return first.weight.dtype in DTYPES and is_by_rows and getattr(first, "mode", "") != "max"
+        return self.has_rows() and getattr(self.theirs.first, "mode", "") != "max"
 
     def other_state(self, seed):
         torch.manual_seed(seed)
