@@ -188,7 +188,7 @@ def test_weights_are_packed_once(monkeypatch):
     from abft.torch._owned.carried import Carrier
 
     opened, original = [], Carrier._open
-    monkeypatch.setattr(Carrier, "_open", lambda *it: (opened.append(1), original(*it)))
+    monkeypatch.setattr(Carrier, "_open", lambda *it: opened.append(1) or original(*it))
     module = reloaded(program(quantize(nn.Linear(4, 4)), torch.rand(3, 4))).module()
     for _ in range(3):
         module(torch.rand(3, 4))
@@ -233,15 +233,16 @@ class Rows(nn.Module):
         return self.model.sparse.tbes[1](indices, offsets)
 
 
+@pytest.mark.parametrize("assign", [False, True])
 @pytest.mark.parametrize("split", [False, True])
-def test_the_buffers_of_torchrec_are_its_rows_again(split):
+def test_the_buffers_of_torchrec_are_its_rows_again(split, assign):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model, other = protect(Rows(split).eval()), Rows(split).eval()
     program = torch.export.export(model, (INDICES, OFFSETS))
     module = reloaded(program.run_decompositions() if split else program).module()
     assert not [key for key in module.state_dict() if key not in model.state_dict()]
-    module.load_state_dict(other.state_dict(), strict=False)
+    module.load_state_dict(other.state_dict(), strict=False, assign=assign)
     assert same(module(INDICES, OFFSETS), other(INDICES, OFFSETS))
 
 

@@ -7,12 +7,13 @@ from hypothesis import HealthCheck, settings
 from hypothesis.stateful import run_state_machine_as_test
 from machines.batched import Batched
 from machines.floats import Floats
+from machines.graphs import Graphs
 from machines.layers import Layers
 from machines.owned import Owned
 
 
 @pytest.mark.parametrize(
-    ("machine", "count"), [(Floats, 120), (Layers, 80), (Batched, 40), (Owned, 40)]
+    ("machine", "count"), [(Floats, 120), (Layers, 80), (Batched, 40), (Owned, 40), (Graphs, 24)]
 )
 def test_a_protected_model_equals_its_twin_or_raises(machine, count):
     how = settings(

@@ -13,7 +13,7 @@ _HOMES = {
         ("CrossNet", "LowRankCrossNet", "LowRankMixtureCrossNet", "VectorCrossNet"),
         "_owned.crossnets",
     ),
-    "_exported": {"LoweredLinear": "_owned.lowered", "after_loading": "_convert.exported"},
+    "_exported": {"LoweredLinear": "_owned.lowered", "after_loading": "_convert.following"},
     "_floats": {"FloatEmbedding": "_borrowed.floats", "FloatEmbeddingBag": "_borrowed.floats"},
     "_interaction_arch": {"InteractionArch": "_verified.interaction_arch"},
     "_layers": {

@@ -1,6 +1,8 @@
 """Tables on the tensors that a graph passes to its operators."""
 
 import json
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,7 +13,8 @@ import abft
 from .._runtime.graph import CARRIERS, options_from
 from .._runtime.tensors import DTYPES, version_of
 from .extent import Extent
-from .guard import Span, blocks_of, rows_of
+from .guard import LOCK, Span, blocks_of, rows_of
+from .hold import Hold
 from .lender import Lender
 
 
@@ -66,33 +69,47 @@ class Carrier:
     """Takes the place of a `LentModule` for a graph. ``stored`` has its tensors, and then, unless
     they are to be trusted, their check words."""
 
-    def __init__(self, settings: str, stored: list[Tensor], live: Lender | None = None) -> None:
+    def __init__(
+        self,
+        settings: str,
+        stored: list[Tensor],
+        live: Lender | None = None,
+        before: Sequence[Hold] = (),
+    ) -> None:
         self._settings, self._live = json.loads(settings), live
         self._HELD = tuple(self._settings["tensors"])
         count = len(self._HELD)
-        self._given = stored[:count]
+        self._own = self._given = stored[:count]
         options = [options_from(it) for it in self._settings["options"]]
         saved: Any = [(None, words) for words in stored[count:]] or None
         self.lender = Lender(self, options, self._settings["name"], saved)
-        with torch._C.DisableTorchFunctionSubclass():
-            self.lender.settle()
+        self.holds = self.lender.holds
+        for hold, other in zip(self.holds, before, strict=False):
+            hold.succeed(other)
+        self.settle()
 
     def given(self, stored: list[Tensor], _: str = "") -> Lender:
         """The model's own tables if these are its tensors, so that it has the counts."""
         if self._live is not None and (own := self._live.module_tensors()):
             if all(map(_same, own, stored)):
                 return self._live
-        self._given = stored[: len(self._HELD)]
+        # A graph passes detached aliases, which would be taken for weights that only pass through.
+        is_own = all(map(_same, self._own, stored))
+        self._given = self._own if is_own else stored[: len(self._HELD)]
         return self.lender
 
-    def owns(self, stored: list[Tensor]) -> bool:
-        return all(
-            hold.own and _same(hold.own.view, it)
-            for hold, it in zip(self.lender.holds, stored, strict=False)
-        )
+    def owns(self, tensors: list[Tensor]) -> bool:
+        return all(map(operator.is_, self._own, tensors))
 
-    def words(self) -> list[Tensor]:
-        return [hold.own.region.words for hold in self.lender.holds if hold.own]
+    def settle(self) -> None:
+        """Follows its own tensors, whichever it was given last."""
+        with LOCK, torch._C.DisableTorchFunctionSubclass():
+            self._given = self._own
+            self.lender.settle()
+
+    def successor(self, tensors: list[Tensor]) -> "Carrier":
+        """For the tensors that are assigned in the place of its own."""
+        return Carrier(json.dumps(self._settings), tensors, self._live, self.holds)
 
     def faults(self) -> list[abft.SoftError]:
         return self.lender.faults()

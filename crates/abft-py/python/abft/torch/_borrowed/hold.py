@@ -126,6 +126,8 @@ class Hold:
         """The module's tensor, unless that is not on the CPU."""
         self.used: Any = None
         """The same, or the one that ``functional_call`` has put in its place."""
+        self.shown: Tensor | None = None
+        """The constant in which graphs have the words of `own`. It follows them."""
         self._id = 0
         self._seen: tuple[Any, ...] | None = None
 
@@ -146,6 +148,7 @@ class Hold:
             grip is not None
             and self._seen == self._look(tensor, grip)
             and (grip.version is None or grip.version == version_of(tensor))
+            and (grip is self.own or id(tensor) != self._id)
         )
 
     def _look(self, tensor: Tensor, grip: Grip) -> tuple[Any, ...]:
@@ -169,8 +172,24 @@ class Hold:
                 grip.region.words.share_memory_()
         if is_own:
             self.own, self._id, self._saved = grip, id(tensor), None
+            if grip and self.shown is not None:
+                with untraced(), torch.inference_mode():
+                    self.shown.set_(grip.region.words)  # type: ignore[call-overload]
         if grip:
             self.used, self._seen = grip, self._look(tensor, grip)
+
+    def words_for_a_graph(self) -> Tensor:
+        assert self.own is not None
+        if self.shown is None:
+            with untraced():
+                self.shown = self.own.region.words.detach()
+        return self.shown
+
+    def succeed(self, other: "Hold") -> None:
+        """Starts where ``other`` is, so that a copy of a corrupted row is noticed."""
+        self.own, self.used = other.own, other.used
+        if self.own:
+            self.words_for_a_graph()
 
     def _grip(self, tensor: Tensor, spans: tuple[Span, ...], is_own: bool, last: Any) -> Grip:
         size = tensor.untyped_storage().nbytes()
@@ -178,7 +197,8 @@ class Hold:
             raise ValueError(f"{self.name} needs {end} bytes of a storage that has {size}")
         guard, old = Guard.of(tensor), self.own
         if is_own:
-            _welcome(guard, tensor, old is not None)
+            # New `data` leaves a tensor its version, which counts writes to the old memory.
+            _welcome(guard, tensor, old is not None and id(tensor) != self._id)
         region = next((it for it in guard.regions(True) if it.spans == spans), None)
         region = region or self._restored(guard, tensor, spans)
         if region is None and is_own and last and last.still_covers(guard, spans):
@@ -204,9 +224,11 @@ class Hold:
             raise ValueError(f"the weights of {self.name} do not go with their check words")
         if kinds not in (None, [span.kind for span in spans]) or not words.is_cpu:
             return None
-        # A graph's own words must stay up to date.
+        if kinds is None:  # A graph's own words must stay up to date.
+            self.shown = words
+            return Region(guard, spans, self.name, words.detach())
         # `deepcopy` may give two copies of the rows one copy of the words.
-        is_theirs = kinds is None or is_unread(words) or (words.is_shared() and tensor.is_shared())
+        is_theirs = is_unread(words) or (words.is_shared() and tensor.is_shared())
         return Region(
             guard, spans, self.name, words if is_theirs else torch.from_numpy(words.numpy().copy())
         )

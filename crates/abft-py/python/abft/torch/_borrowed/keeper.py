@@ -88,7 +88,7 @@ class Keeper:
         keep(holder)
 
 
-def _load_graph(holder: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+def load_graph(holder: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
     with loading(state, prefix):
         nn.Module._load_from_state_dict(holder, state, prefix, *rest)
 
@@ -96,10 +96,12 @@ def _load_graph(holder: nn.Module, state: dict[str, Any], prefix: str, *rest: An
 def keep(holder: Any) -> None:
     if after_saving not in holder._state_dict_hooks.values():
         holder._register_state_dict_hook(after_saving)
+    if getattr(type(holder), "_watches_loads", False):
+        return
     if isinstance(holder, fx.GraphModule):
         # It has a class to itself, and could not be pickled with a reference to itself.
-        type(holder)._load_from_state_dict = _load_graph  # type: ignore[assignment]
-    elif not getattr(type(holder), "_watches_loads", False):
+        type(holder)._load_from_state_dict = load_graph  # type: ignore[assignment]
+    else:
         vars(holder)["_load_from_state_dict"] = Keeper(holder)
 
 

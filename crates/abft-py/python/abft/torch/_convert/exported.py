@@ -3,9 +3,8 @@
 import functools
 import inspect
 import json
-from collections.abc import Callable, Iterator
-from operator import attrgetter
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,114 +17,13 @@ from .._borrowed import batched_call as batched_call  # A loaded graph needs its
 from .._borrowed import carried as borrowed
 from .._borrowed.extent import Extent
 from .._borrowed.guard import LOCK, memory_of
-from .._borrowed.keeper import watch
+from .._borrowed.hold import Hold
 from .._owned import carried as owned
 from .._runtime import graph
 from .._verified.holders import faults_of
-from .._verified.traced import new_weight
 from .._verified.weight import Weight
-
-
-class Use(NamedTuple):
-    """The attributes that one handle goes with."""
-
-    handle: str
-    stored: tuple[str, ...]
-    """Its weights, and then their check words if those lie apart."""
-    settings: str
-    is_float: bool
-
-
-def _source(node: Any) -> Any:
-    """The node whose tensor this one only passes on."""
-    passing = "lift_fresh", "detach", "alias"
-    while node.op == "call_function" and node.target.__name__.startswith(passing):
-        node = node.args[0]
-    return node
-
-
-def _attribute(node: Any) -> str | None:
-    return node.target if (node := _source(node)).op == "get_attr" else None
-
-
-def _uses(module: fx.GraphModule) -> Iterator[Use]:
-    for node in module.graph.nodes:
-        if getattr(node.target, "namespace", None) != "abft":
-            continue
-        names = [it.name for it in node.target._schema.arguments]
-        if "settings" in names:
-            handle, *stored, settings = node.args[: names.index("settings") + 1]
-            paths: Any = [
-                _attribute(it) for it in (handle, *(stored if "words" in names else stored[0]))
-            ]
-            if all(paths):
-                yield Use(paths[0], tuple(paths[1:]), settings, "words" in names)
-
-
-def _get(module: nn.Module, path: str) -> Any:
-    return attrgetter(path)(module)
-
-
-def _set(module: nn.Module, path: str, tensor: Tensor) -> None:
-    owner, _, name = path.rpartition(".")
-    setattr(module.get_submodule(owner), name, tensor)
-
-
-def _target(module: nn.Module, use: Use) -> Any:
-    """Guards the module's tensors now, so that no later load or swap is taken for a fault."""
-    stored, found = (
-        [_get(module, it) for it in use.stored],
-        graph.target_of(_get(module, use.handle)),
-    )
-    if isinstance(found, borrowed.Gate):
-        found = borrowed.Carrier(use.settings, stored, found.lender)
-        _set(module, use.handle, graph.handle_of(found))
-    if use.is_float:
-        found = graph.anchored(_get(module, use.handle), lambda: new_weight(use.settings, *stored))
-        if grip := found.stranger(stored[0]):
-            # It was assigned. The model and the program's other modules keep the old weight.
-            grip.guard.users[grip] = grip.region
-            found = new_weight(use.settings, stored[0])
-            _set(module, use.handle, graph.handle_of(found))
-            _set(module, use.stored[1], *found.words())
-        return found
-    return graph.anchored(_get(module, use.handle), lambda: graph.restored(use.settings, stored))
-
-
-def after_loading(module: Any, result: Any) -> None:
-    """Trusts the tensors that a load has assigned, or has written before anything guarded them."""
-    with LOCK, torch._C.DisableTorchFunctionSubclass():
-        renewed: dict[str, Any] = {}
-        for use in _uses(module):
-            count, target = len(use.stored) // 2, graph.target_of(_get(module, use.handle))
-            tensors = [_get(module, it) for it in use.stored[:count]]
-            if use.handle not in renewed:
-                if target is None:
-                    keys = {
-                        *dict(module.named_parameters(remove_duplicate=False)),
-                        *dict(module.named_buffers(remove_duplicate=False)),
-                    }
-                    if not (keys - set(result.missing_keys)) & set(use.stored[:count]):
-                        continue
-                elif (
-                    not count
-                    or not isinstance(target, Weight | borrowed.Carrier)
-                    or target.owns(tensors)
-                ):
-                    continue
-                made = (
-                    new_weight(use.settings, tensors[0])
-                    if use.is_float
-                    else borrowed.Carrier(use.settings, tensors)
-                )
-                _set(module, use.handle, graph.handle_of(made))
-                renewed[use.handle] = made
-            for path, words in zip(use.stored[count:], renewed[use.handle].words(), strict=True):
-                _set(module, path, words)
-    watch(module)
-
-
-after_loading.__module__ = "abft.torch._exported"
+from .following import after_loading, follow, has_values, target_for
+from .uses import Use, get, source_of, uses_of
 
 
 def _rejoin(module: nn.Module, uses: list[Use]) -> None:
@@ -134,7 +32,7 @@ def _rejoin(module: nn.Module, uses: list[Use]) -> None:
     Loading into them would do nothing, and they would double the memory.
     """
     for use in uses:
-        tables, host = json.loads(use.settings).get("tables", ()), _get(module, use.stored[0])
+        tables, host = json.loads(use.settings).get("tables", ()), get(module, use.stored[0])
         rows, is_start = host.untyped_storage(), dict[int, bool]()
         for buffer in module.buffers() if tables else ():
             if type(buffer) is not Tensor or buffer.ndim != 2 or not _is_in(buffer, tables):
@@ -162,34 +60,31 @@ def _starts_with(storage: Any, start: Any) -> bool:
 
 
 def attach(module: fx.GraphModule) -> None:
-    uses = list(dict.fromkeys(_uses(module)))
+    uses = list(dict.fromkeys(uses_of(module)))
     with LOCK, torch._C.DisableTorchFunctionSubclass():
-        tensors = [_get(module, path) for use in uses for path in (use.handle, *use.stored)]
-        if not uses or not all(
-            torch._C._has_storage(it)
-            and it.is_cpu
-            and type(it).__torch_dispatch__ is Tensor.__torch_dispatch__
-            for it in tensors
-        ):
+        if not uses or not all(has_values(module, use) for use in uses):
             return
         _rejoin(module, uses)
         for use in uses:
             if "tables" in json.loads(use.settings):  # See `_share_rows`.
                 owner, _, name = use.stored[0].rpartition(".")
                 module.get_submodule(owner)._non_persistent_buffers_set.add(name)
-            _target(module, use)
-    watch(module)
+            for owner, _, name in (it.rpartition(".") for it in use.weights):
+                # PyTorch tells when a buffer is assigned, and not when a constant is.
+                if name in vars(holder := module.get_submodule(owner)):
+                    holder.register_buffer(name, vars(holder).pop(name), persistent=False)
+            target_for(module, use)
+        follow(module)
     module.register_load_state_dict_post_hook(after_loading)
 
 
 def faults(module: nn.Module) -> list[abft.SoftError]:
     """Scrubs what the operators of a graph carry."""
-    if not isinstance(module, fx.GraphModule):
-        return []
+    follow(module)
     found = []
     with torch._C.DisableTorchFunctionSubclass():
-        for use in {it.handle: it for it in _uses(module)}.values():
-            target, stored = _target(module, use), [_get(module, it) for it in use.stored]
+        for use in {it.handle: it for it in uses_of(module)}.values():
+            target, stored = target_for(module, use), [get(module, it) for it in use.stored]
             if isinstance(target, Weight):
                 found += faults_of([target])
             elif isinstance(target, borrowed.Carrier):
@@ -202,23 +97,29 @@ def faults(module: nn.Module) -> list[abft.SoftError]:
     return found
 
 
-def holds(module: nn.Module) -> list[Any]:
-    """For ``refresh``."""
-    uses = list(_uses(module)) if isinstance(module, fx.GraphModule) else []
+def holds(module: nn.Module) -> list[Hold]:
+    """It follows nothing, since another thread may be in a ``functional_call``."""
     with torch._C.DisableTorchFunctionSubclass():
-        targets = [_target(module, use) for use in uses]
-    lent = [hold for it in targets if isinstance(it, borrowed.Carrier) for hold in it.lender.holds]
-    return lent + [it.hold for it in targets if isinstance(it, Weight)]
+        targets = [target_for(module, use) for use in uses_of(module) if use.weights]
+    return [hold for it in targets for hold in it.holds]
 
 
 def slots(module: nn.Module) -> list[Callable[[], Any]]:
     """For each packed operator of a graph, a function that gives its slot as it is now."""
-    uses = _uses(module) if isinstance(module, fx.GraphModule) else ()
 
     def slot(use: Use) -> Any:
-        return _target(module, use).given([_get(module, use.stored[0])], use.settings)
+        return target_for(module, use).given([get(module, use.stored[0])], use.settings)
 
-    return [functools.partial(slot, it) for it in uses if "kind" in json.loads(it.settings)]
+    return [functools.partial(slot, it) for it in uses_of(module) if not it.weights]
+
+
+def _settle(parts: dict[str, Any]) -> None:
+    """A new program gets the words of ``data`` that was assigned since the last call."""
+    with LOCK, torch._C.DisableTorchFunctionSubclass():
+        for tensor in (*parts["state_dict"].values(), *(parts.get("constants") or {}).values()):
+            if type(tensor) is Tensor and torch._C._has_storage(tensor):
+                if isinstance(target := graph.target_of(tensor), Weight | borrowed.Carrier):
+                    target.settle()
 
 
 def _share_rows(parts: dict[str, Any]) -> None:
@@ -229,7 +130,7 @@ def _share_rows(parts: dict[str, Any]) -> None:
     """
     operator = torch.ops.abft.table_batched_of.default
     calls = parts["graph"].find_nodes(op="call_function", target=operator)
-    if not (rows := {_source(call.args[1][0]).name for call in calls}):
+    if not (rows := {source_of(call.args[1][0]).name for call in calls}):
         return
     state, constants = dict(parts["state_dict"]), dict(parts.get("constants") or {})
     with torch._C.DisableTorchFunctionSubclass():
@@ -251,6 +152,7 @@ _init, _module = _PROGRAM.__init__, _PROGRAM.module
 @functools.wraps(_init)
 def _init_sharing(*args: Any, **kwargs: Any) -> None:
     parts = inspect.signature(_init).bind(*args, **kwargs).arguments
+    _settle(parts)
     _share_rows(parts)
     _init(**parts)
 

@@ -64,8 +64,8 @@ def _of_operator(op: Any, native: Callable[[], Any]) -> _Part:
     return _Part(op.name, size, native)
 
 
-def _parts(model: nn.Module) -> list[_Part]:
-    """What modules share comes once."""
+def _parts(model: nn.Module, unopened: list[abft.SoftError]) -> list[_Part]:
+    """What modules share comes once. Bytes of a graph that do not open add to ``unopened``."""
     found: dict[object, list[_Part]] = {}
 
     def add_hold(name: str, hold: Hold, table: Any = None) -> None:
@@ -85,7 +85,11 @@ def _parts(model: nn.Module) -> list[_Part]:
         for hold in exported.holds(module):
             add_hold(hold.name, hold)
         for slot in exported.slots(module):
-            op = slot().op
+            try:
+                op = slot().op
+            except abft.SoftError as fault:
+                unopened.append(fault)
+                continue
             found[id(op)] = [_of_operator(op, lambda slot=slot: slot().op._native)]  # type: ignore[misc]
     return [part for each in found.values() for part in each]
 
@@ -165,8 +169,11 @@ class Scrubber:
     def _run(self) -> None:
         while self._rest():
             try:
+                unopened: list[abft.SoftError] = []
                 with LOCK:
-                    parts = _parts(self._model)
+                    parts = _parts(self._model, unopened)
+                for each in unopened:
+                    self._tell(each)
                 self._done, self._total = 0, sum(part.size for part in parts)
                 if all(map(self._scrub, parts)):
                     self._passes, self._done = self._passes + 1, 0

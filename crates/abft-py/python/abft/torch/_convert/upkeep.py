@@ -11,6 +11,7 @@ from .._owned.module import ProtectedModule
 from .._verified.holders import faults_of, weights_of
 from .._walk import modules
 from . import exported
+from .following import follow
 
 
 def verify(model: nn.Module) -> None:
@@ -43,6 +44,7 @@ def refresh(model: nn.Module) -> None:
             if isinstance(module, LentModule):
                 module._target.settle()
                 holds += module._target.holds
+            follow(module)
             holds += exported.holds(module)
             for weight in weights_of(module):
                 weight.settle()

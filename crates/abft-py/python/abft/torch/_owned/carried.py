@@ -1,7 +1,7 @@
 """An operator on the saved bytes that a graph passes to it."""
 
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -16,30 +16,36 @@ from .._runtime.tensors import version_of
 from .slot import Slot, skeleton
 
 
+class _Opened(NamedTuple):
+    slot: Slot[Any]
+    file: Tensor
+    """It stays alive, so no other bytes can have its address."""
+    seen: tuple[int, int]
+
+    def has(self, file: Tensor) -> bool:
+        is_unmoved = self.file.data_ptr() == self.seen[0]
+        return is_unmoved and self.seen == (file.data_ptr(), version_of(file))
+
+
 class Carrier:
     """Opens the bytes once, and again only if it is given others. A table stays where it is."""
 
     def __init__(self, settings: str) -> None:
-        saved = json.loads(settings)
-        kind: Any = abft.Linear if saved["kind"] == "Linear" else abft.EmbeddingBag
-        self.slot = Slot(skeleton(kind, tuple(saved["shape"]), options_from(saved["options"])))
-        self.slot.op.name = saved["name"]
-        self._file: Any = None
-        self._seen: tuple[int, ...] = ()
+        self._saved = json.loads(settings)
+        self._opened: _Opened | None = None
 
     def given(self, stored: list[Tensor], _: str = "") -> Slot[Any]:
+        """Other bytes get another slot, since a call in another thread may be about to use this."""
         [file] = stored
-        # The bytes that were opened stay alive, so no others can have their address.
-        if (
-            file.data_ptr(),
-            version_of(file),
-            self._file is None or self._file.data_ptr(),
-        ) != self._seen:
-            self._open(file)
-        return self.slot
+        if (opened := self._opened) is None or not opened.has(file):
+            self._opened = opened = self._open(file)
+        return opened.slot
 
-    def _open(self, file: Tensor) -> None:
-        op, self._seen = self.slot.op, ()
+    def _open(self, file: Tensor) -> _Opened:
+        saved = self._saved
+        kind: Any = abft.Linear if saved["kind"] == "Linear" else abft.EmbeddingBag
+        slot = Slot(skeleton(kind, tuple(saved["shape"]), options_from(saved["options"])))
+        op, slot.op.name = slot.op, saved["name"]
         data, options = np.asarray(file.detach()), native_options(op.options)
         try:
             if isinstance(op, abft.Linear):
@@ -54,15 +60,15 @@ class Carrier:
             fault.module = op.name
             log_fault(fault, recovered=False)
             raise fault from None
-        self.slot.install(native)
-        self._file, self._seen = file, (file.data_ptr(), version_of(file), file.data_ptr())
+        slot.install(native)
+        return _Opened(slot, file.detach(), (file.data_ptr(), version_of(file)))
 
     def faults(self, stored: list[Tensor]) -> list[abft.SoftError]:
         """A layer is opened again, since it has a packed copy of its bytes."""
         try:
-            if self._seen and isinstance(self.slot.op, abft.Linear):
-                self.slot.op.verify()
-                self._seen = ()
+            if (opened := self._opened) and isinstance(opened.slot.op, abft.Linear):
+                opened.slot.op.verify()
+                self._opened = None
             self.given(stored).op.verify()
         except abft.SoftError as fault:
             return [fault]

@@ -173,8 +173,10 @@ class Weight:
                 self._follow(tensor, True)
 
     def _follow(self, tensor: Tensor, settle: bool) -> None:
-        self.bound = None
-        self.hold.follow(tensor, _spans(tensor, self.hold.count), settle)
+        self.bound, count, own = None, self.hold.count, self.hold.own
+        if self.hold.shown is not None and own and any(it.is_table for it in own.region.spans):
+            count = len(tensor) if tensor.ndim else None  # A tied table reads the same constant.
+        self.hold.follow(tensor, _spans(tensor, count), settle)
         if self.hold.used:
             self.hold.used.region.what, self.hold.used.region.is_weight = self.what, True
 
@@ -182,15 +184,20 @@ class Weight:
         """`None` if the tensor is not on the CPU."""
         bound, look = self.bound, _look(tensor)
         if bound is not None and bound.look == look and bound.seen == bound.now(grip := bound.grip):
-            if grip.version is None or grip.version == version_of(tensor):
+            if grip is self.hold.own:
+                return bound
+            if not self._is_own(look) and grip.version in (None, version_of(tensor)):
                 return bound
         with LOCK:
-            # A graph may pass a detached alias. Were that taken for a stranger, new weights would
-            # get their words only at the next scrub, with any flip since their first use.
-            is_own = (own := self.own()) is not None and _look(own) == look
-            self._follow(own if is_own else tensor, is_own)
+            is_own = self._is_own(look)
+            self._follow(self.own() if is_own else tensor, is_own)
             self.bound = bound = self.hold.used and Bound(self.hold.used, look)
             return bound
+
+    def _is_own(self, look: tuple[Any, ...]) -> bool:
+        """A graph may pass a detached alias. Were that taken for a stranger, new weights would get
+        their words only at the next scrub, with any flip since their first use."""
+        return (own := self.own()) is not None and _look(own) == look
 
     def _own(self) -> Bound | None:
         self.settle()
@@ -208,14 +215,16 @@ class Weight:
     def owns(self, tensors: list[Tensor]) -> bool:
         return self.own() is tensors[0]
 
-    def stranger(self, tensor: Tensor) -> Grip | None:
-        """If ``tensor`` is not its own, the words that it has had since its first use."""
-        if (own := self.own()) is not None and _look(own) == _look(tensor):
-            return None
-        return bound.grip if (bound := self.bind(tensor)) else None
+    def successor(self, tensors: list[Tensor]) -> "Weight":
+        """For the tensor that is assigned to a graph in the place of its own."""
+        weight = Weight(self.account, self.what)
+        weight.hold.succeed(self.hold)
+        weight.settle(tensors[0])
+        return weight
 
-    def words(self) -> list[Tensor]:
-        return [self.hold.own.region.words] if self.hold.own else []
+    @property
+    def holds(self) -> list[Hold]:
+        return [self.hold]
 
     @property
     def size_bytes(self) -> int:

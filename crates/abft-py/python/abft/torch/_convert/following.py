@@ -1,0 +1,163 @@
+"""Keeps the handles and check words of an exported module in step with its weights.
+
+A handle and its words go with one tensor object, which a program shares with its modules. So all of
+them follow a load in place, or new ``data``. A module that is assigned another tensor gets its own.
+"""
+
+import functools
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, fx, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._borrowed import carried as borrowed
+from .._borrowed.guard import LOCK, Guard, is_plain
+from .._borrowed.keeper import load_graph, loading, watch
+from .._borrowed.states import refuse_corrupted
+from .._runtime import graph
+from .._verified.traced import new_weight
+from .uses import Use, get, put, uses_of
+
+_READERS = WeakIdKeyDictionary()
+"""For each module that holds weights, the graphs that read them."""
+
+
+def _has_bytes(tensor: Any) -> bool:
+    return is_plain(tensor) and torch._C._has_storage(tensor) and tensor.is_cpu
+
+
+def has_values(module: nn.Module, use: Use) -> bool:
+    return all(_has_bytes(get(module, path)) for path in (use.handle, *use.stored))
+
+
+def _new_target(use: Use, stored: list[Tensor]) -> Any:
+    """Weights that come without their words are trusted."""
+    if use.is_float:
+        return new_weight(use.settings, *stored)
+    return graph.restored(use.settings, stored)
+
+
+def target_for(module: nn.Module, use: Use) -> Any:
+    """That of the handle, which gets one if it is a copy."""
+    stored = [get(module, it) for it in use.stored]
+    found = graph.anchored(get(module, use.handle), lambda: _new_target(use, stored))
+    if isinstance(found, borrowed.Gate):
+        found = borrowed.Carrier(use.settings, stored, found.lender)
+        put(module, use.handle, graph.handle_of(found))
+    return found
+
+
+def _follow(module: nn.Module, uses: Iterable[Use]) -> None:
+    for use in uses:
+        if not (use.weights and has_values(module, use)):
+            continue
+        target, weights = target_for(module, use), [get(module, it) for it in use.weights]
+        if target.owns(weights):
+            target.settle()
+        else:
+            target = target.successor(weights)
+            put(module, use.handle, graph.handle_of(target))
+        for path, hold in zip(use.stored[len(weights) :], target.holds, strict=True):
+            if hold.own and get(module, path) is not (words := hold.words_for_a_graph()):
+                put(module, path, words)
+
+
+def _views(module: nn.Module) -> list[str]:
+    """The buffers that only lie in weights, as TorchRec's tables do in the rows of a TBE."""
+    paths = {path for use in uses_of(module) for path in use.weights}
+    guards = {Guard.find(get(module, it)) for it in paths} - {None}
+    named = module.named_buffers(remove_duplicate=False)
+    return [path for path, it in named if path not in paths and Guard.find(it) in guards]
+
+
+def follow(module: nn.Module) -> None:
+    """Takes the tensors that a graph has now for its own, and watches for others."""
+    if not (uses := [it for it in dict.fromkeys(uses_of(module)) if it.weights]):
+        return
+    with LOCK, torch._C.DisableTorchFunctionSubclass():
+        _follow(module, uses)
+        paths = [path for use in uses for path in use.weights] + _views(module)
+        for holder in (module.get_submodule(it.rpartition(".")[0]) for it in paths):
+            _READERS.setdefault(holder, weakref.WeakSet()).add(module)
+        _watch_assignments()
+        kind: Any = type(module)  # Each graph has a class to itself.
+        kind.__deepcopy__, kind.__copy__ = _deep_copy, _shallow_copy
+        kind._load_from_state_dict, kind._watches_loads = _load, True
+        kind._save_to_state_dict, kind._apply = _save, _apply
+    watch(module)
+
+
+def _deep_copy(module: fx.GraphModule, memo: dict[int, Any]) -> fx.GraphModule:
+    """A copy that waited for its first call would match its words with whatever that is given."""
+    follow(module)
+    follow(made := fx.GraphModule.__deepcopy__(module, memo))
+    return made
+
+
+def _shallow_copy(module: fx.GraphModule) -> fx.GraphModule:
+    follow(made := fx.GraphModule.__copy__(module))
+    return made
+
+
+def _apply(module: nn.Module, *arguments: Any, **keywords: Any) -> nn.Module:
+    """A cast may round a flip into a value that nothing tells from a good one."""
+    follow(module)
+    with LOCK, torch._C.DisableTorchFunctionSubclass():
+        refuse_corrupted(get(module, path) for use in uses_of(module) for path in use.weights)
+    nn.Module._apply(module, *arguments, **keywords)
+    follow(module)
+    return module
+
+
+def _save(module: nn.Module, *arguments: Any) -> None:
+    if not torch.compiler.is_compiling():
+        follow(module)
+    nn.Module._save_to_state_dict(module, *arguments)
+
+
+def _load(module: nn.Module, *arguments: Any) -> None:
+    follow(module)
+    load_graph(module, *arguments)
+
+
+def _assigning(entries: str, holder: nn.Module, name: str, tensor: Any) -> Any:
+    """``functional_call`` does not come here, and that tells its weights from assigned ones."""
+    if torch.compiler.is_dynamo_compiling() or not (readers := _READERS.get(holder)):
+        return None
+    held = vars(holder)[entries]
+    with LOCK, torch._C.DisableTorchFunctionSubclass():
+        for module in list(readers) if _has_bytes(tensor) else ():
+            paths = (path for path, it in module.named_modules(None, "", False) if it is holder)
+            assigned = {f"{path}.{name}" if path else name for path in paths}
+            if uses := [it for it in uses_of(module) if assigned & set(it.weights)]:
+                held[name] = tensor  # PyTorch does so only after its hooks.
+                _follow(module, uses)
+            elif Guard.find(held.get(name)) and assigned & set(_views(module)):
+                with loading({name: tensor}, ""):  # The graph would not read another tensor.
+                    return held[name].copy_(tensor)
+    return None
+
+
+@functools.cache
+def _watch_assignments() -> None:
+    hooks = nn.modules.module
+    hooks.register_module_parameter_registration_hook(functools.partial(_assigning, "_parameters"))
+    hooks.register_module_buffer_registration_hook(functools.partial(_assigning, "_buffers"))
+
+
+def after_loading(module: Any, result: Any) -> None:
+    """Trusts what a load has written before anything guarded it, as in an unpickled module."""
+    named = *module.named_parameters("", True, False), *module.named_buffers("", True, False)
+    loaded = {key for key, _ in named} - set(result.missing_keys)
+    with LOCK, torch._C.DisableTorchFunctionSubclass():
+        for use in uses_of(module):
+            if graph.target_of(get(module, use.handle)) is None and loaded & set(use.weights):
+                target = _new_target(use, [get(module, it) for it in use.weights])
+                put(module, use.handle, graph.handle_of(target))
+    follow(module)
+
+
+after_loading.__module__ = "abft.torch._exported"

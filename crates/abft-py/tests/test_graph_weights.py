@@ -1,0 +1,187 @@
+"""The check words of a loaded graph follow each deliberate change of its weights, and no flip."""
+
+import copy
+import gc
+import io
+import weakref
+
+import abft
+import pytest
+import torch
+from abft.torch import protect, quantize, refresh, verify
+from machines.borrowed import raw
+from machines.graphs import INDICES, Graph, Model, X, faults_of_a_pass, source
+from test_export import reloaded
+from torch import nn
+from torch.func import functional_call
+from torch.nn.utils.stateless import _reparametrize_module
+
+floats = pytest.mark.parametrize("kind", ["table", "layer"])
+borrowed = pytest.mark.parametrize("kind", ["table", "layer", "tied by rows", "tbe"])
+ways = pytest.mark.parametrize("how", ["attribute", "data"])
+
+
+def loaded(kind):
+    return torch.export.load(io.BytesIO(source(kind, 0).file))
+
+
+def graph_of(kind):
+    return Graph(loaded(kind).module(), None)
+
+
+def others(kind, seed=1):
+    return source(kind, seed).weights.clone()
+
+
+def assign(graph, tensor, how):
+    if how == "data":
+        graph.weights.data = tensor
+    else:
+        graph.assign(tensor, how == "load")
+
+
+def flip(tensor):
+    raw(tensor.data).flat[7] ^= 0x40
+
+
+def assert_good(module, kind, seed):
+    assert torch.allclose(module(X, INDICES), source(kind, seed).answer, atol=1e-5)
+    assert not faults_of_a_pass(module)
+    verify(module)
+
+
+def assert_corrupted(module):
+    assert faults_of_a_pass(module)
+    with pytest.raises(abft.SoftError):
+        verify(module)
+
+
+@borrowed
+def test_assigned_weights_get_their_words_at_once_and_only_in_that_module(kind):
+    program = loaded(kind)
+    graph, other = Graph(program.module(), None), program.module()
+    assign(graph, others(kind), "attribute")
+    flip(graph.weights)
+    assert_corrupted(graph.module)
+    for module in other, program.module(), reloaded(program).module():
+        assert_good(module, kind, 0)
+
+
+@borrowed
+@pytest.mark.parametrize("is_tried", [False, True])
+def test_new_data_keeps_its_words_while_other_weights_pass_through(kind, is_tried):
+    graph, new = graph_of(kind), others(kind)
+    if is_tried:
+        functional_call(graph.module, {graph.path: new}, (X, INDICES))
+    assign(graph, new, "data")
+    graph.module(X, INDICES)
+    flip(new)
+    functional_call(graph.module, {graph.path: others(kind, 2)}, (X, INDICES))
+    assert_corrupted(graph.module)
+
+
+@floats
+def test_new_data_of_a_model_keeps_its_words_too(kind):
+    model, new = protect(Model(kind), float_tables=True, floats=kind == "layer"), others(kind)
+    functional_call(model, {"first.weight": new}, (X, INDICES))
+    model.first.weight.data = new
+    model(X, INDICES)
+    flip(new)
+    functional_call(model, {"first.weight": others(kind, 2)}, (X, INDICES))
+    assert_corrupted(model)
+
+
+@borrowed
+@ways
+@pytest.mark.parametrize("way", ["copy", "export"])
+def test_new_weights_travel_with_their_words(kind, how, way):
+    assign(graph := graph_of(kind), others(kind), how)
+    if way == "copy":
+        module = copy.deepcopy(graph.module)
+    else:
+        module = reloaded(torch.export.export(graph.module, (X, INDICES))).module()
+    assert_good(module, kind, 1)
+
+
+@borrowed
+def test_a_program_is_saved_with_the_words_of_new_data(kind):
+    program = loaded(kind)
+    assign(graph := Graph(program.module(), None), others(kind), "data")
+    graph.module(X, INDICES)
+    assert_good(reloaded(program).module(), kind, 1)
+
+
+@floats
+@pytest.mark.parametrize("how", ["attribute", "data", "load"])
+def test_a_copy_of_corrupted_weights_is_corrupted(kind, how):
+    flip((graph := graph_of(kind)).weights)
+    assign(graph, graph.weights.detach().clone(), how)
+    with pytest.raises(abft.SoftError):
+        graph.module.state_dict()
+    assert_corrupted(graph.module)
+
+
+@floats
+def test_corrupted_weights_are_not_cast(kind):
+    flip((graph := graph_of(kind)).weights)
+    with pytest.raises(abft.SoftError, match="To repair"):
+        graph.module.half()
+
+
+@floats
+@pytest.mark.parametrize("is_graph", [False, True])
+def test_the_data_of_a_corrupted_model_is_not_trusted_by_one_that_has_had_a_load(kind, is_graph):
+    first, second = (
+        loaded(kind).module() if is_graph else protect(Model(kind), floats=True) for _ in range(2)
+    )
+    second.load_state_dict(Model(kind).state_dict())
+    flip(first.first.weight)
+    second.first.weight.data = first.first.weight.data
+    for module in second, first:
+        with pytest.raises(abft.SoftError):
+            verify(module)
+
+
+@borrowed
+@pytest.mark.parametrize("make", [copy.copy, copy.deepcopy])
+def test_a_copy_has_its_words_before_its_first_call(kind, make):
+    graph = Graph(make(loaded(kind).module()), None)
+    functional_call(graph.module, {graph.path: others(kind)}, (X, INDICES))
+    assert_good(graph.module, kind, 0)
+    assign(graph, others(kind, 2), "attribute")
+    assert_good(graph.module, kind, 2)
+
+
+@borrowed
+@ways
+def test_refresh_trusts_the_weights_that_a_graph_has_now(kind, how):
+    assign(graph := graph_of(kind), others(kind), how)
+    graph.module(X, INDICES)
+    raw(graph.weights)[:] = raw(others(kind, 2))
+    refresh(graph.module)
+    assert_good(graph.module, kind, 2)
+
+
+@floats
+def test_a_scrubber_does_not_take_passing_weights_for_those_of_the_graph(kind):
+    flip((graph := graph_of(kind)).weights)
+    with _reparametrize_module(graph.module, {graph.path: others(kind)}):
+        assert faults_of_a_pass(graph.module)
+    assert_corrupted(graph.module)
+
+
+def test_a_scrubber_goes_on_after_bytes_that_do_not_open():
+    model = quantize(nn.Sequential(nn.Linear(16, 8), nn.Linear(8, 4)))
+    program = reloaded(torch.export.export(model, (X,)))
+    for tensor in program.constants.values():
+        if tensor.dtype is torch.uint8:
+            raw(tensor)[-9] ^= 1
+    assert {it.module for it in faults_of_a_pass(program.module())} == {"0", "1"}
+
+
+@floats
+def test_replaced_weights_are_freed(kind):
+    old = weakref.ref((graph := graph_of(kind)).weights.untyped_storage())
+    assign(graph, others(kind), "attribute")
+    gc.collect()
+    assert old() is None
