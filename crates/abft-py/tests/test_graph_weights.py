@@ -185,3 +185,18 @@ def test_replaced_weights_are_freed(kind):
     assign(graph, others(kind), "attribute")
     gc.collect()
     assert old() is None
+
+
+def test_a_layer_and_its_table_agree_on_their_words_after_a_cast():
+    program = loaded("tied by rows")
+    module = program.module().double().float()
+    for each in copy.deepcopy(module), reloaded(program).module():
+        assert_good(each, "tied by rows", 0)
+
+
+def test_words_that_do_not_fit_do_not_pass_a_scrub():
+    program = loaded("table")
+    [words] = (it for it in program.constants.values() if len(it) == 6)
+    words.data = words[:5]
+    with pytest.raises(ValueError, match="do not go with their check words"):
+        verify(program.module())

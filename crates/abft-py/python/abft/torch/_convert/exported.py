@@ -88,7 +88,10 @@ def faults(module: nn.Module) -> list[abft.SoftError]:
             if isinstance(target, Weight):
                 found += faults_of([target])
             elif isinstance(target, borrowed.Carrier):
-                found += target.given(stored).faults()
+                lender = target.given(stored)
+                if any(hold.count is not None for hold in lender.holds):
+                    lender.sync()  # Words that do not fit check nothing, and this raises for them.
+                found += lender.faults()
             else:
                 carrier = (
                     target if isinstance(target, owned.Carrier) else owned.Carrier(use.settings)

@@ -159,6 +159,8 @@ class Weight:
         self.hold = Hold(account.name, saved, is_copied=False)
         self.own: Any = lambda: None
         self.bound: Bound | None = None
+        self._had_rows = False
+        """In a graph it then keeps a word for each row: a tied table may read the same constant."""
         watch_later_ties()
 
     def settle(self, tensor: Tensor | None = None) -> None:
@@ -173,10 +175,12 @@ class Weight:
                 self._follow(tensor, True)
 
     def _follow(self, tensor: Tensor, settle: bool) -> None:
-        self.bound, count, own = None, self.hold.count, self.hold.own
-        if self.hold.shown is not None and own and any(it.is_table for it in own.region.spans):
-            count = len(tensor) if tensor.ndim else None  # A tied table reads the same constant.
+        self.bound, count = None, self.hold.count
+        if self._had_rows and self.hold.shown is not None and tensor.ndim:
+            count = len(tensor)
         self.hold.follow(tensor, _spans(tensor, count), settle)
+        if self.hold.own and any(it.is_table for it in self.hold.own.region.spans):
+            self._had_rows = True
         if self.hold.used:
             self.hold.used.region.what, self.hold.used.region.is_weight = self.what, True
 
@@ -219,6 +223,7 @@ class Weight:
         """For the tensor that is assigned to a graph in the place of its own."""
         weight = Weight(self.account, self.what)
         weight.hold.succeed(self.hold)
+        weight._had_rows = self._had_rows
         weight.settle(tensors[0])
         return weight
 
