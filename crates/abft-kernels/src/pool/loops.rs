@@ -67,7 +67,7 @@ impl<S: RowOps> Loops<S> {
             return any;
         }
         let mut own = Self::all::<D, WIDTH, DENSE>();
-        if !(DENSE && WIDTH.is_power_of_two()) {
+        if !DENSE {
             own.confirm[0] = any.confirm[0];
         }
         own
