@@ -18,7 +18,7 @@ from machines.borrowed import raw
 from test_drop_in import same
 from test_floats import Mixed
 from test_graphs import Everything
-from test_lower import pt2e, small
+from test_lower import Odd, pt2e, small
 from test_torchrec import INDICES, OFFSETS, collection
 from torch import nn
 
@@ -80,6 +80,15 @@ def test_another_process_and_backend_give_the_same_bits(kind, tmp_path):
     elsewhere(tmp_path, 'model = torch.export.load("model.pt2").module()', cases)
 
 
+@pytest.mark.filterwarnings("ignore:abft")
+def test_what_lower_leaves_travels_too(tmp_path):
+    model, inputs = lower(pt2e.converted(Odd())), Odd().inputs(3)
+    torch.export.save(program(model, *inputs), tmp_path / "model.pt2")
+    with torch.no_grad():
+        cases = [(inputs, model(*inputs))]
+    elsewhere(tmp_path, 'model = torch.export.load("model.pt2").module()', cases)
+
+
 def test_an_aot_package(tmp_path):
     model, inputs = Whole(), [(torch.randint(20, (size, 4)),) for size in (3, 7)]
     with torch.no_grad():
@@ -102,6 +111,9 @@ def test_a_lowered_graph_in_an_aot_package_and_a_flip_in_its_files(tmp_path):
         torch._inductor.aoti_compile_and_package(exported, package_path=path)
         result = torch._inductor.aoti_load_package(path)(*inputs)
         assert torch.allclose(result, model(*inputs), atol=1e-4)
+    elsewhere(
+        tmp_path, 'model = torch._inductor.aoti_load_package("model.pt2")', [(inputs, result)]
+    )
     layer = next(it for name, it in model.named_modules() if name.endswith(".lowered"))
     weights = layer.op.to_bytes()[-80:]
     with pytest.raises(abft.SoftError):

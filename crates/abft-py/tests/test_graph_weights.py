@@ -3,6 +3,8 @@
 import copy
 import gc
 import io
+import queue
+import time
 import weakref
 
 import abft
@@ -10,7 +12,8 @@ import pytest
 import torch
 from abft.torch import protect, quantize, refresh, verify
 from machines.borrowed import raw
-from machines.graphs import INDICES, Graph, Model, X, faults_of_a_pass, source
+from machines.graphs import INDICES, Graph, Model, X, source
+from machines.scrubbing import faults_of_a_pass
 from test_export import reloaded
 from torch import nn
 from torch.func import functional_call
@@ -200,3 +203,63 @@ def test_words_that_do_not_fit_do_not_pass_a_scrub():
     words.data = words[:5]
     with pytest.raises(ValueError, match="do not go with their check words"):
         verify(program.module())
+    assert [it.cause for it in faults_of_a_pass(program.module())] == ["checksums"]
+
+
+def test_a_tie_does_not_trust_the_data_that_its_parameter_was_given():
+    tables = (nn.Embedding(6, 16) for _ in range(3))
+    other, first, second = (protect(it, float_tables=True) for it in tables)
+    second.load_state_dict(nn.Embedding(6, 16).state_dict())
+    flip(other.weight)
+    second.weight.data = other.weight.data
+    first.weight = second.weight
+    for module in first, second, other:
+        with pytest.raises(abft.SoftError):
+            verify(module)
+
+
+def exported_here(kind):
+    model = protect(Model(kind), float_tables=True, floats=kind == "layer")
+    return model, torch.export.export(model, (X, INDICES))
+
+
+@floats
+def test_a_scrubber_follows_new_data_in_the_process_that_exported(kind):
+    model, program = exported_here(kind)
+    module = program.module()
+    module.first.weight.data = (new := others(kind))
+    module(X, INDICES)
+    flip(new)
+    assert faults_of_a_pass(module)
+    assert_corrupted(model)
+
+
+@floats
+def test_a_module_that_is_made_after_new_data_raises_no_alarm(kind):
+    model, program = exported_here(kind)
+    model.first.weight.data = others(kind)
+    for module in program.module(), model:
+        assert_good(module, kind, 1)
+
+
+def test_assigning_a_buffer_that_lay_in_a_float_table_leaves_the_table():
+    model = Model("table")
+    model.register_buffer("initial", model.first.weight.detach())
+    protect(model, float_tables=True, inplace=True)
+    module, before = torch.export.export(model, (X, INDICES)).module(), model(X, INDICES)
+    module.initial = torch.zeros_like(module.initial)
+    assert torch.equal(module(X, INDICES), before) and before.any()
+
+
+def test_a_pass_ends_if_bytes_stop_opening_in_it():
+    program = reloaded(torch.export.export(quantize(nn.Linear(16, 8)), (X,)))
+    module, faults = program.module(), queue.Queue()
+    [file] = (it for it in program.constants.values() if it.dtype is torch.uint8)
+    with abft.torch.Scrubber(module, 200, faults.put) as scrubber:
+        while not scrubber.bytes_scrubbed:
+            time.sleep(0.001)
+        raw(file)[-9] ^= 1
+        with pytest.raises(abft.SoftError):
+            verify(module)
+        assert faults.get(timeout=60).cause == "weights"
+    assert scrubber.passes

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from abft.torch import audit, lower, protect, stats, unprotected, verify
+from machines.scrubbing import faults_of_a_pass
 from test_drop_in import same
 from torch import nn
 
@@ -130,6 +131,19 @@ def test_faults_loads_and_copies():
     assert {it.module for it in (caught.value, *caught.value.others)} == {
         "tables.1",
         "top.2.lowered",
+    }
+
+
+def test_a_flip_in_a_scale_is_raised_counted_and_scrubbed(caplog):
+    twin, inputs = lower(pt2e.converted(small("bags"))), small("bags").inputs(5)
+    twin.get_submodule("top.2.lowered").scales[0] *= 2
+    for step in lambda: twin(*inputs), lambda: verify(twin), twin.state_dict:
+        with pytest.raises(abft.SoftError, match="its scales"):
+            step()
+    assert stats(twin)["top.2.lowered"].faults == 1
+    assert sum(it.name == "abft" for it in caplog.records) == 3
+    assert {(it.module, it.cause) for it in faults_of_a_pass(twin)} == {
+        ("top.2.lowered", "parameters")
     }
 
 

@@ -7,10 +7,8 @@ import copy
 import dataclasses
 import functools
 import io
-import time
 from operator import attrgetter
 from typing import NamedTuple
-from unittest import mock
 
 import abft
 import abft.torch
@@ -25,6 +23,7 @@ from torch import nn
 from torch.nn.utils.stateless import _reparametrize_module
 
 from .borrowed import raw
+from .scrubbing import faults_of_a_pass
 from .twins import protected
 
 FLOATS = ("table", "layer", "tied", "tied by rows")
@@ -129,18 +128,6 @@ class Graph:
             return
         for owner, _, name in [it.rpartition(".") for it in self.names()]:
             setattr(self.module.get_submodule(owner), name, tensor)
-
-
-def faults_of_a_pass(module):
-    faults, end = [], time.monotonic() + 10
-    with (
-        mock.patch("abft.torch._convert.scrubber._SECONDS_OF_A_STEP", 0.001),
-        abft.torch.Scrubber(module, 1e9, faults.append) as scrubber,
-    ):
-        while not scrubber.passes:
-            assert time.monotonic() < end, "a pass does not end"
-            time.sleep(0.001)
-    return faults
 
 
 class Graphs(RuleBasedStateMachine):

@@ -178,7 +178,7 @@ def _lower_table(graph: fx.GraphModule, node: fx.Node, job: Job) -> None:
 
 
 def _spell_out(graph: fx.GraphModule, node: fx.Node) -> None:
-    """The same arithmetic in ATen's operators. Another process may not have imported the others."""
+    """The same arithmetic in ATen's operators, which will outlast those of ``torch.ao``."""
     given, aten = _arguments(node), torch.ops.aten
     x, scale, zero_point = node.args[0], given["scale"], given["zero_point"]
     if not isinstance(scale, float):

@@ -92,6 +92,8 @@ class Carrier:
         """The model's own tables if these are its tensors, so that it has the counts."""
         if self._live is not None and (own := self._live.module_tensors()):
             if all(map(_same, own, stored)):
+                if not self.holds[0].is_current(self._own[0]):
+                    self.settle()  # A scrubber of the graph reads what these holds have.
                 return self._live
         # A graph passes detached aliases, which would be taken for weights that only pass through.
         is_own = all(map(_same, self._own, stored))

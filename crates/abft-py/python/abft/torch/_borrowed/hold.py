@@ -1,5 +1,6 @@
 """Follows one tensor of a module, as it is moved, sliced, cast or replaced."""
 
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,9 @@ from .writes import Writes
 
 Saved = tuple[list[tuple[Any, ...]] | None, Tensor]
 """The kinds of some spans, if they are known, and their check words."""
+
+_WITNESSING = weakref.WeakSet[Guard]()
+"""Every guard that has witnesses."""
 
 
 class Grip:
@@ -96,12 +100,15 @@ def _welcome(guard: Guard, tensor: Tensor, is_assigned: bool) -> None:
         states.take_in([tensor])
     elif not tensor.is_inference() and not _is_witnessed(guard, tensor):
         if is_assigned and tensor._version and (extent := Extent.of(tensor)):
-            with Writes() as writes:
-                writes.trust(guard, extent)
+            # One that a module has had in other memory counts the writes to that.
+            if not any(_is_witnessed(it, tensor) for it in list(_WITNESSING)):
+                with Writes() as writes:
+                    writes.trust(guard, extent)
         with torch.inference_mode(False):
             witness = tensor.detach()
             witness.data = tensor.new_empty(0)
         guard.witnesses.append(witness)
+        _WITNESSING.add(guard)
 
 
 def trust(holds: Iterable["Hold"]) -> None:

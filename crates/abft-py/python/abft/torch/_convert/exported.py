@@ -1,5 +1,6 @@
 """The module of an exported program, whose operators of ours carry their own weights."""
 
+import contextlib
 import functools
 import inspect
 import json
@@ -24,6 +25,10 @@ from .._verified.holders import faults_of
 from .._verified.weight import Weight
 from .following import after_loading, follow, has_values, target_for
 from .uses import Use, get, source_of, uses_of
+
+# `lower` leaves PT2E's operators around what it does not take, and a loaded graph needs them.
+with contextlib.suppress(ImportError):
+    import torch.ao.quantization.fx._decomposed
 
 
 def _rejoin(module: nn.Module, uses: list[Use]) -> None:
@@ -66,7 +71,7 @@ def attach(module: fx.GraphModule) -> None:
             return
         _rejoin(module, uses)
         for use in uses:
-            if "tables" in json.loads(use.settings):  # See `_share_rows`.
+            if use.is_batched:  # See `_share_rows`.
                 owner, _, name = use.stored[0].rpartition(".")
                 module.get_submodule(owner)._non_persistent_buffers_set.add(name)
             for owner, _, name in (it.rpartition(".") for it in use.weights):

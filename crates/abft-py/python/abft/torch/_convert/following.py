@@ -45,6 +45,7 @@ def target_for(module: nn.Module, use: Use) -> Any:
     stored = [get(module, it) for it in use.stored]
     found = graph.anchored(get(module, use.handle), lambda: _new_target(use, stored))
     if isinstance(found, borrowed.Gate):
+        found.lender.settle()  # Or new `data` of the model would meet the old words.
         found = borrowed.Carrier(use.settings, stored, found.lender)
         put(module, use.handle, graph.handle_of(found))
     return found
@@ -66,9 +67,10 @@ def _follow(module: nn.Module, uses: Iterable[Use]) -> None:
 
 
 def _views(module: nn.Module) -> list[str]:
-    """The buffers that only lie in weights, as TorchRec's tables do in the rows of a TBE."""
+    """The buffers that only lie in the rows of a TBE, as TorchRec's tables do."""
     paths = {path for use in uses_of(module) for path in use.weights}
-    guards = {Guard.find(get(module, it)) for it in paths} - {None}
+    rows = (use.stored[0] for use in uses_of(module) if use.is_batched)
+    guards = {Guard.find(get(module, it)) for it in rows} - {None}
     named = module.named_buffers(remove_duplicate=False)
     return [path for path, it in named if path not in paths and Guard.find(it) in guards]
 
@@ -148,15 +150,7 @@ def _watch_assignments() -> None:
     hooks.register_module_buffer_registration_hook(functools.partial(_assigning, "_buffers"))
 
 
-def after_loading(module: Any, result: Any) -> None:
-    """Trusts what a load has written before anything guarded it, as in an unpickled module."""
-    named = *module.named_parameters("", True, False), *module.named_buffers("", True, False)
-    loaded = {key for key, _ in named} - set(result.missing_keys)
-    with LOCK, torch._C.DisableTorchFunctionSubclass():
-        for use in uses_of(module):
-            if graph.target_of(get(module, use.handle)) is None and loaded & set(use.weights):
-                target = _new_target(use, [get(module, it) for it in use.weights])
-                put(module, use.handle, graph.handle_of(target))
+def after_loading(module: nn.Module, _: object) -> None:
     follow(module)
 
 

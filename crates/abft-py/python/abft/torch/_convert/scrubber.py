@@ -1,5 +1,6 @@
 """Scrubs a model from a background thread."""
 
+import contextlib
 import math
 import os
 import threading
@@ -13,6 +14,7 @@ from torch import nn
 
 import abft
 
+from ..._faults import found_fault
 from ..._operator import LOG, log_fault
 from .._borrowed.guard import LOCK
 from .._borrowed.hold import Hold
@@ -64,8 +66,24 @@ def _of_operator(op: Any, native: Callable[[], Any]) -> _Part:
     return _Part(op.name, size, native)
 
 
-def _parts(model: nn.Module, unopened: list[abft.SoftError]) -> list[_Part]:
-    """What modules share comes once. Bytes of a graph that do not open add to ``unopened``."""
+def _of_packed(slot: Callable[[], Any]) -> _Part:
+    def native() -> Any:
+        with contextlib.suppress(abft.SoftError):  # The next pass tells of bytes that do not open.
+            return slot().op._native
+
+    return _of_operator(slot().op, native)
+
+
+def _misfit(hold: Hold) -> abft.SoftError:
+    what = "the graph's weights do not go with their check words"
+    fault = found_fault("EmbeddingBag", "checksums", "persistent", what)
+    fault.module = hold.name
+    log_fault(fault, recovered=False)
+    return fault
+
+
+def _parts(model: nn.Module, faults: list[abft.SoftError]) -> list[_Part]:
+    """What modules share comes once. What is found to be wrong on the way adds to ``faults``."""
     found: dict[object, list[_Part]] = {}
 
     def add_hold(name: str, hold: Hold, table: Any = None) -> None:
@@ -80,17 +98,18 @@ def _parts(model: nn.Module, unopened: list[abft.SoftError]) -> list[_Part]:
         elif isinstance(module, ProtectedModule) and not isinstance(module, FloatLinear):
             if not module._target.is_empty and not getattr(op := module.op, "_owner", None):
                 found[id(op)] = [_of_operator(op, lambda op=op: op._native)]  # type: ignore[misc]
+            faults += module._scale_faults()
         for weight in weights_of(module):
             add_hold(weight.account.name, weight.hold)
         for hold in exported.holds(module):
             add_hold(hold.name, hold)
+            if hold.count is not None:
+                faults.append(_misfit(hold))
         for slot in exported.slots(module):
             try:
-                op = slot().op
+                found[id(slot().op)] = [_of_packed(slot)]
             except abft.SoftError as fault:
-                unopened.append(fault)
-                continue
-            found[id(op)] = [_of_operator(op, lambda slot=slot: slot().op._native)]  # type: ignore[misc]
+                faults.append(fault)
     return [part for each in found.values() for part in each]
 
 
@@ -169,10 +188,10 @@ class Scrubber:
     def _run(self) -> None:
         while self._rest():
             try:
-                unopened: list[abft.SoftError] = []
+                faults: list[abft.SoftError] = []
                 with LOCK:
-                    parts = _parts(self._model, unopened)
-                for each in unopened:
+                    parts = _parts(self._model, faults)
+                for each in faults:
                     self._tell(each)
                 self._done, self._total = 0, sum(part.size for part in parts)
                 if all(map(self._scrub, parts)):

@@ -1,5 +1,6 @@
 """The attributes that the module of an exported program passes to our operators."""
 
+import json
 from collections.abc import Iterator
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -20,6 +21,11 @@ class Use(NamedTuple):
     def weights(self) -> tuple[str, ...]:
         """Those that have check words beside them. Packed weights have theirs inside."""
         return self.stored[: len(self.stored) // 2]
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether its first tensor has the rows of a TBE."""
+        return "tables" in json.loads(self.settings)
 
 
 def source_of(node: Any) -> Any:

@@ -102,12 +102,12 @@ class Linear(Layer):
         self._output._verify()
         self._output = abft.Quant(self.scale, int(zero_point))
 
-    def _faults(self) -> list[abft.SoftError]:
+    def _scale_faults(self) -> list[abft.SoftError]:
         try:
             self.op._watched(self._output._verify)
         except abft.SoftError as fault:
-            return [*super()._faults(), fault]
-        return super()._faults()
+            return [fault]
+        return []
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Any:
         """An export asks this first. It would then fail in PyTorch's stubs, with no advice."""

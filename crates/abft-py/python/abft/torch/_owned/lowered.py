@@ -1,5 +1,7 @@
 """The module that takes the place of a quantized layer of a PT2E graph."""
 
+import struct
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ from torch import Tensor
 import abft
 
 from ..._faults import found_fault
+from ..._operator import log_fault
 from .._runtime.graph import Kernel
 from .linear import Layer
 from .slot import Slot
@@ -61,6 +64,10 @@ _RUN = Kernel(
 )
 
 
+def _crc(scales: list[float], codes: list[int]) -> int:
+    return zlib.crc32(struct.pack(f"<{len(scales) + len(codes)}d", *scales, *codes))
+
+
 class LoweredLinear(Layer):
     """From floats or uint8 codes, to floats or uint8 codes."""
 
@@ -81,42 +88,47 @@ class LoweredLinear(Layer):
                     f"a zero point and a largest code are {codes[2 * at : 2 * at + 2]}"
                 )
             abft.Quant(scale, codes[2 * at])
-        self.scales, self.codes = scales, codes
-        self._sum = hash((*scales, *codes))
+        # One assignment, so that a scrubber never sees new scales with the old sum.
+        self._quants = scales, codes, _crc(scales, codes)
 
-    def _faults(self) -> list[abft.SoftError]:
-        return super()._faults() + (
-            [] if self._sum == hash((*self.scales, *self.codes)) else [self._altered()]
-        )
+    @property
+    def scales(self) -> list[float]:
+        return self._quants[0]
 
-    def _altered(self) -> abft.SoftError:
+    @property
+    def codes(self) -> list[int]:
+        return self._quants[1]
+
+    def _scale_faults(self) -> list[abft.SoftError]:
+        scales, codes, crc = self._quants
+        if crc == _crc(scales, codes):
+            return []
         what = "its scales do not match their checksum"
-        fault = found_fault("Linear", "parameters", "unknown", what)
+        fault = found_fault("Linear", "parameters", "persistent", what)
         fault.module = self.op.name
-        return fault
+        log_fault(fault, recovered=False)
+        return [fault]
 
     def forward(self, x: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and self._sum != hash((*self.scales, *self.codes)):
-            raise self._altered()
+        if not torch.compiler.is_compiling() and self.op.options.check != "off":
+            for fault in self._scale_faults():
+                self.op._counts.add_fault(False)
+                raise fault
         return _RUN(self, (x,), self.out_features, self.scales, self.codes, self.is_dynamic)
 
     def _state(self) -> dict[str, Tensor]:
-        if self._sum != hash((*self.scales, *self.codes)):
-            raise self._altered()
+        for fault in self._scale_faults():
+            raise fault
         scales = torch.tensor(self.scales, dtype=torch.float64, device="cpu")
         return {"scales": scales, "codes": torch.tensor(self.codes, device="cpu")}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        scales, codes, before = (
-            state["scales"].tolist(),
-            state["codes"].tolist(),
-            (self.scales, self.codes),
-        )
+        scales, codes, before = state["scales"].tolist(), state["codes"].tolist(), self._quants
         if (len(scales), len(codes)) != (len(self.scales), len(self.codes)):
             raise ValueError(f"it has {len(scales)} scales, expected {len(self.scales)}")
         self._set(scales, codes)
         try:
             super()._restore(state)
         except ValueError:
-            self._set(*before)
+            self._quants = before
             raise

@@ -88,7 +88,11 @@ class ProtectedModule(nn.Module, Generic[Op]):
             if not self._target.is_empty:
                 self.op.verify()
         except abft.SoftError as fault:
-            return [fault]
+            return [fault, *self._scale_faults()]
+        return self._scale_faults()
+
+    def _scale_faults(self) -> list[abft.SoftError]:
+        """Verifies the scales and zero points that it keeps outside its operator."""
         return []
 
     def extra_repr(self) -> str:
