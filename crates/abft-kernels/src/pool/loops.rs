@@ -105,13 +105,14 @@ macro_rules! vectors {
 }
 
 /// How many rows are added at a time. With more, sums in memory are loaded and stored less often,
-/// and long CRCs run side by side. But each row takes two registers for its scale and bias.
+/// long CRCs run side by side, and so do the misses of rows that were not requested. But each row
+/// takes two registers for its scale and bias.
 const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
     match width {
         _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
         0 if pass == LEDGER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
         _ if width == 0 || width > S::RESIDENT => 2,
-        _ if pass == LEDGER && width * D::STEP >= 96 => 4,
+        _ if pass == LEDGER && width * D::STEP >= 64 && width < S::RESIDENT => 4,
         _ => 1,
     }
 }
