@@ -112,7 +112,7 @@ const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
         _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
         0 if pass == LEDGER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
         _ if width == 0 || width > S::RESIDENT => 2,
-        _ if pass == LEDGER && width * D::STEP >= 64 && width < S::RESIDENT => 4,
+        _ if pass == LEDGER && D::STEP == LANES && width >= 4 && width < S::RESIDENT => 4,
         _ => 1,
     }
 }
