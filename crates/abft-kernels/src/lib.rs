@@ -26,6 +26,9 @@ mod buffer;
 pub mod inject;
 mod kernels;
 
+#[doc(hidden)]
+pub mod digest;
+
 mod dequantize;
 pub mod gemm;
 #[doc(hidden)]

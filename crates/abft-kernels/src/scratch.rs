@@ -1,6 +1,6 @@
 //! Working memory that each thread keeps from call to call.
 
-use crate::simd::DotOps;
+use crate::simd::{DotOps, Simd};
 use bytemuck::{Pod, Zeroable};
 use std::cell::Cell;
 use std::thread::LocalKey;
@@ -11,6 +11,17 @@ use std::thread::LocalKey;
 pub(crate) struct Line([u8; 64]);
 
 impl Line {
+    /// The line as a vector.
+    #[inline(always)]
+    pub(crate) fn get<S: Simd>(&self, s: S) -> S::I {
+        s.load_bytes(&self.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn set<S: Simd>(&mut self, s: S, vector: S::I) {
+        self.0 = s.bytes(vector);
+    }
+
     /// The line as a 64-bit sum.
     #[inline(always)]
     pub(crate) fn wide<S: DotOps>(&mut self) -> &mut S::Wide {

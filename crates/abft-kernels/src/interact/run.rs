@@ -99,6 +99,19 @@ impl Interact<'_> {
         }))
     }
 
+    /// Checks, on this thread, outputs that [`Interact::run`] has written with [`Check::Off`].
+    ///
+    /// # Errors
+    /// As for [`Interact::run`].
+    pub fn check_written(&self, out: &mut [f32], stride: usize) -> Result<Outcome, Error> {
+        self.validate(Rows { values: out, stride })?;
+        let mut outcome = Outcome::default();
+        with_local(&SCRATCH, |lines| {
+            self.check_block(0..self.requests, (out, stride), lines, &mut outcome);
+        });
+        Ok(outcome)
+    }
+
     /// Runs `part` on ranges of requests that are not empty. Each request takes `nanoseconds`.
     fn split(
         &self,
@@ -141,19 +154,30 @@ impl Interact<'_> {
                 }
             }
             // The check reads the arguments again, so that it shares no copy with the computation.
-            let this = black_box(self);
-            for index in block.take_while(|_| this.check != Check::Off) {
-                let request = this.request(index);
-                let out = &mut out[(index - requests.start) * stride..][..this.shape.width()];
-                let passed = match this.judge(&request, out, PairOrder::Lower, lines) {
-                    Verdict::Fault => false,
-                    Verdict::Clean if this.check == Check::Sums => true,
-                    _ => this.products::<true>(&request, out, lines),
-                };
-                outcome.add(index, request.stamp(out), passed);
-            }
+            let out = &mut out[(start - requests.start) * stride..];
+            black_box(self).check_block(block, (out, stride), lines, &mut outcome);
         }
         outcome
+    }
+
+    /// Checks `requests`, whose outputs start at the start of `out`.
+    fn check_block(
+        &self,
+        requests: Range<usize>,
+        (out, stride): (&mut [f32], usize),
+        lines: &mut Vec<Line>,
+        outcome: &mut Outcome,
+    ) {
+        for index in requests.clone().take_while(|_| self.check != Check::Off) {
+            let request = self.request(index);
+            let out = &mut out[(index - requests.start) * stride..][..self.shape.width()];
+            let passed = match self.judge(&request, out, PairOrder::Lower, lines) {
+                Verdict::Fault => false,
+                Verdict::Clean if self.check == Check::Sums => true,
+                _ => self.products::<true>(&request, out, lines),
+            };
+            outcome.add(index, request.stamp(out), passed);
+        }
     }
 
     /// [`multiply`] for the products among the outputs of a request.

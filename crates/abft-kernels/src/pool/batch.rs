@@ -6,11 +6,12 @@ use super::feature::{Cause, Feature};
 use super::prefetch::{self, Lead};
 use crate::backend::dispatch;
 use crate::cpus::current_cpu;
-use crate::error::{Error, holds_rows};
+use crate::digest;
+use crate::error::{Error, holds_rows, within};
 use crate::kernels::{Kernels, vectorized};
-use crate::scratch::with_local;
+use crate::scratch::{Line, scratch, with_local};
 use crate::simd::Simd;
-use crate::threads::{Shared, map_reduce, worth};
+use crate::threads::{Shared, map_reduce, single_threaded, worth};
 use half::{bf16, f16};
 use std::cell::Cell;
 use std::hint::black_box;
@@ -46,6 +47,8 @@ struct FeatureList(Vec<Feature<'static>>);
 
 thread_local! {
     static FEATURES: Cell<Option<Box<FeatureList>>> = const { Cell::new(None) };
+    #[expect(clippy::box_collection, reason = "`with_local` lends out a box")]
+    static DIGESTS: Cell<Option<Box<Vec<Line>>>> = const { Cell::new(None) };
 }
 
 /// Lends out an empty list whose memory the thread keeps from call to call.
@@ -119,9 +122,49 @@ impl<'a> Batch<'a> {
     /// # Errors
     /// If the output is too short for its shape, or memory is short.
     #[must_use = "the bags listed are wrong"]
-    pub fn run(&self, mut destination: Destination<'_>, stride: usize) -> Result<Vec<Hit>, Error> {
+    pub fn run(&self, destination: Destination<'_>, stride: usize) -> Result<Vec<Hit>, Error> {
+        // SAFETY: there are no digests.
+        unsafe { self.run_with(destination, stride, None) }
+    }
+
+    /// As [`Batch::run`], on this thread alone. It also writes the [`digest`] of each row. Those are
+    /// taken before the checks, so a row that passes has the digest of its right outputs.
+    ///
+    /// # Errors
+    /// As for [`Batch::run`]; also unless the features are side by side, with a digest for each row.
+    #[must_use = "the bags listed are wrong"]
+    pub fn run_digesting(
+        &self,
+        (out, stride): (&mut [f32], usize),
+        digests: &mut [i32],
+    ) -> Result<Vec<Hit>, Error> {
+        let stacked = self.arrangement == Arrangement::Stacked;
+        within("the number of stacked batches with digests", stacked.into(), 0, 0)?;
+        within("the number of digests", digests.len(), self.shape.0, self.shape.0)?;
+        with_local(&DIGESTS, |lines| {
+            let lines = scratch::<Line>(lines, digests.len());
+            bytemuck::fill_zeroes(lines);
+            let (out, first) = (Destination::F32(out), Shared(lines.as_mut_ptr()));
+            // SAFETY: the outputs are f32 side by side, each row has a line, and one thread is one task.
+            let hits = single_threaded(|| unsafe { self.run_with(out, stride, Some(first)) })?;
+            vectorized!(self.kernels, s => for (to, line) in digests.iter_mut().zip(lines) {
+                *to = digest::total(s, line.get(s));
+            });
+            Ok(hits)
+        })
+    }
+
+    /// # Safety
+    /// `digests` must be as [`Job`] requires.
+    #[inline]
+    unsafe fn run_with(
+        &self,
+        mut destination: Destination<'_>,
+        stride: usize,
+        digests: Option<Shared<Line>>,
+    ) -> Result<Vec<Hit>, Error> {
         holds_rows("the number of outputs", destination.parts().1, self.shape, stride)?;
-        let job = self.job(&mut destination, stride);
+        let job = Job { digests, ..self.job(&mut destination, stride) };
         // SAFETY: `new` has validated the features, and the output holds all their bags.
         let outcome = unsafe { self.split(&job) };
         if let Some(bytes) = outcome.lacking {
@@ -157,6 +200,7 @@ impl<'a> Batch<'a> {
             precision,
             widest: self.widest,
             stored: self.stored,
+            digests: None,
         }
     }
 

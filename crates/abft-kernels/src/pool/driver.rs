@@ -15,9 +15,10 @@ use super::prefetch::Lead;
 use super::reader::Evidence;
 use super::{finish, ledger, prefetch, staging};
 use crate::cpus::current_cpu;
+use crate::digest;
 use crate::enter::enter;
 use crate::scratch::{Line, scratch, with_local};
-use crate::simd::{LANES, RowOps};
+use crate::simd::{DotOps, LANES, RowOps};
 use crate::threads::{Shared, concat};
 use abft_core::Verdict;
 use std::cell::Cell;
@@ -48,7 +49,8 @@ pub struct Hit {
 }
 
 /// Validated features. `out` must be writable for all their outputs in this arrangement, with rows
-/// `stride` values apart.
+/// `stride` values apart. If there are `digests`, the job must be one task of f32 outputs side by
+/// side, with a line for each row that nothing else touches.
 pub(super) struct Job<'a> {
     pub(super) features: &'a [Feature<'a>],
     pub(super) arrangement: Arrangement,
@@ -59,6 +61,8 @@ pub(super) struct Job<'a> {
     pub(super) widest: usize,
     /// The bytes of all the tables.
     pub(super) stored: usize,
+    /// The lanes of each row's [`digest`]. Outputs are added to them before they are checked.
+    pub(super) digests: Option<Shared<Line>>,
 }
 
 impl Job<'_> {
@@ -176,7 +180,7 @@ thread_local! {
 ///
 /// # Safety
 /// `job` must be as [`Job`] requires, and nothing else may touch the outputs of these bags.
-pub(super) unsafe fn run<S: RowOps>(s: S, job: &Job<'_>, share: &Share) -> Outcome {
+pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share) -> Outcome {
     with_local(&SCRATCH, |memory| {
         enter!(s, move || {
             let Share { from, to, .. } = *share;
@@ -244,7 +248,7 @@ struct Task<'a, S> {
     outcome: Outcome,
 }
 
-impl<'a, S: RowOps> Task<'a, S> {
+impl<'a, S: RowOps + DotOps> Task<'a, S> {
     /// Pools and checks its share of the feature at position `number`, whose first output is `origin`
     /// values into the job's, and the features that the chunks join to it.
     ///
@@ -294,6 +298,9 @@ impl<'a, S: RowOps> Task<'a, S> {
                 writer.each_part(|part| inject(part));
                 if writer.finishes {
                     finish::run::<S, false>(s, writer);
+                }
+                if let Some(lines) = self.job.digests {
+                    add_to_digests(s, writer, origin, lines);
                 }
                 if scheme != Scheme::Unchecked && checker.rest.count > 0 {
                     checker.advance(most);
@@ -369,6 +376,25 @@ impl<'a, S: RowOps> Task<'a, S> {
             let first = chunk.bags.first - feature.span.first;
             self.outcome.record((number, first), blame::causes(s, *chunk, found));
         }
+    }
+}
+
+/// Adds the outputs of a chunk, which start at `column` of their rows, to the digests of those.
+///
+/// # Safety
+/// The outputs must be f32 that this task has written, and `lines` the digests of its job.
+#[inline(always)]
+unsafe fn add_to_digests<S: DotOps>(s: S, chunk: &Chunk<'_>, column: usize, lines: Shared<Line>) {
+    let len = 4 * chunk.feature.plan.dim() * (1 + chunk.joined.len());
+    let first = chunk.bags.first - chunk.feature.span.first;
+    for bag in 0..chunk.bags.count {
+        // SAFETY: the outputs of joined features follow the chunk's own in each row, and the job has
+        // a line for each row.
+        let (row, line) = unsafe {
+            let row = std::slice::from_raw_parts(chunk.out.add(bag * chunk.pitch), len);
+            (row, &mut *lines.0.add(first + bag))
+        };
+        line.set(s, digest::add_row(s, line.get(s), 4 * column, row, len));
     }
 }
 

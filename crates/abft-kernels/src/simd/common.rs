@@ -63,13 +63,20 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
 
     fn fsplat(self, x: f32) -> Self::F;
     fn fadd(self, a: Self::F, b: Self::F) -> Self::F;
+    fn fsub(self, a: Self::F, b: Self::F) -> Self::F;
     fn fmul(self, a: Self::F, b: Self::F) -> Self::F;
+    fn fsqrt(self, a: Self::F) -> Self::F;
     fn fdiv(self, a: Self::F, b: Self::F) -> Self::F;
     /// `a·b + c`, rounded once.
     fn fma(self, a: Self::F, b: Self::F, c: Self::F) -> Self::F;
+    /// `if a < b { yes } else { no }`.
+    fn if_less(self, a: Self::F, b: Self::F, yes: Self::F, no: Self::F) -> Self::F;
+    /// Exchanges each lane i with lane `i ^ distance`, for a distance of 1, 2, 4 or 8.
+    fn exchange(self, a: Self::F, distance: usize) -> Self::F;
     /// `if a < b { a } else { b }`; for a NaN, any value.
     fn fmin(self, a: Self::F, b: Self::F) -> Self::F;
-    /// `if a > b { a } else { b }`; for a NaN, any value. `fmax(-0.0, 0.0)` is `0.0`.
+    /// `if a > b { a } else { b }`. A quiet NaN in `a` gives `b`, and any other NaN any value.
+    /// `fmax(-0.0, 0.0)` is `0.0`.
     fn fmax(self, a: Self::F, b: Self::F) -> Self::F;
     /// The sum of the lanes of each vector. No lane goes through more than four additions.
     fn ftotals(self, a: [Self::F; 4]) -> [f32; 4];

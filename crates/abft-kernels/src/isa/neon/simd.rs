@@ -139,11 +139,27 @@ unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
 
         fn fsplat(x: f32) -> F { [vdupq_n_f32(x); 4] }
         fn fadd(a: F, b: F) -> F { each!(vaddq_f32(a, b)) }
+        fn fsub(a: F, b: F) -> F { each!(vsubq_f32(a, b)) }
         fn fmul(a: F, b: F) -> F { each!(vmulq_f32(a, b)) }
+        fn fsqrt(a: F) -> F { each!(vsqrtq_f32(a)) }
+        fn if_less(a: F, b: F, yes: F, no: F) -> F {
+            let less = each!(vcltq_f32(a, b));
+            each!(vbslq_f32(less, yes, no))
+        }
+        fn exchange(a: F, distance: usize) -> F {
+            let [first, second, third, fourth] = a;
+            match distance {
+                1 => each!(vrev64q_f32(a)),
+                2 => [vextq_f32::<2>(first, first), vextq_f32::<2>(second, second),
+                    vextq_f32::<2>(third, third), vextq_f32::<2>(fourth, fourth)],
+                4 => [second, first, fourth, third],
+                _ => [third, fourth, first, second],
+            }
+        }
         fn fdiv(a: F, b: F) -> F { each!(vdivq_f32(a, b)) }
         fn fma(a: F, b: F, c: F) -> F { each!(vfmaq_f32(c, a, b)) }
         fn fmin(a: F, b: F) -> F { each!(vminq_f32(a, b)) }
-        fn fmax(a: F, b: F) -> F { each!(vmaxq_f32(a, b)) }
+        fn fmax(a: F, b: F) -> F { each!(vmaxnmq_f32(a, b)) }
         fn ftotals(a: [F; 4]) -> [f32; 4] {
             transmute::<float32x4_t, _>(totals!(a, vaddq_f32, vpaddq_f32))
         }

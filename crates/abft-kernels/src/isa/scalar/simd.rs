@@ -45,6 +45,7 @@ unsafe impl Simd for Scalar {
         fn to_f32(a: I) -> F { a.map(|x| x as f32) }
         fn fsplat(x: f32) -> F { [x; LANES] }
         fn fadd(a: F, b: F) -> F { from_fn(|i| a[i] + b[i]) }
+        fn fsub(a: F, b: F) -> F { from_fn(|i| a[i] - b[i]) }
         fn fmul(a: F, b: F) -> F { from_fn(|i| a[i] * b[i]) }
         fn fdiv(a: F, b: F) -> F { from_fn(|i| a[i] / b[i]) }
         fn fmin(a: F, b: F) -> F { from_fn(|i| if a[i] < b[i] { a[i] } else { b[i] }) }
@@ -64,6 +65,9 @@ unsafe impl Simd for Scalar {
             let byte = |x: i32| x.saturating_add(offset.into()).clamp(0, 255) as u8;
             bytemuck::cast(a.map(|a| a.map(byte)))
         }
+        fn fsqrt(a: F) -> F { a.map(f32::sqrt) }
+        fn if_less(a: F, b: F, yes: F, no: F) -> F { from_fn(|i| if a[i] < b[i] { yes[i] } else { no[i] }) }
+        fn exchange(a: F, distance: usize) -> F { from_fn(|i| a[(i ^ distance) % LANES]) }
         fn fma(a: F, b: F, c: F) -> F { from_fn(|i| a[i].mul_add(b[i], c[i])) }
         fn ftotals(a: [F; 4]) -> [f32; 4] {
             let total = |x: [f32; 4]| (x[0] + x[1]) + (x[2] + x[3]);

@@ -201,7 +201,21 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
 
         fn fsplat(x: f32) -> F { [_mm256_set1_ps(x); 2] }
         fn fadd(a: F, b: F) -> F { both!(_mm256_add_ps(a, b)) }
+        fn fsub(a: F, b: F) -> F { both!(_mm256_sub_ps(a, b)) }
         fn fmul(a: F, b: F) -> F { both!(_mm256_mul_ps(a, b)) }
+        fn fsqrt(a: F) -> F { both!(_mm256_sqrt_ps(a)) }
+        fn if_less(a: F, b: F, yes: F, no: F) -> F {
+            let less = [_mm256_cmp_ps::<_CMP_LT_OQ>(a[0], b[0]), _mm256_cmp_ps::<_CMP_LT_OQ>(a[1], b[1])];
+            both!(_mm256_blendv_ps(no, yes, less))
+        }
+        fn exchange(a: F, distance: usize) -> F {
+            match distance {
+                1 => both!(_mm256_permute_ps::<0b10_11_00_01>(a)),
+                2 => both!(_mm256_permute_ps::<0b01_00_11_10>(a)),
+                4 => both!(_mm256_permute2f128_ps::<1>(a, a)),
+                _ => [a[1], a[0]],
+            }
+        }
         fn fdiv(a: F, b: F) -> F { both!(_mm256_div_ps(a, b)) }
         fn fma(a: F, b: F, c: F) -> F { both!(_mm256_fmadd_ps(a, b, c)) }
         fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }

@@ -113,7 +113,20 @@ unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
 
         fn fsplat(x: f32) -> F { _mm512_set1_ps(x) }
         fn fadd(a: F, b: F) -> F { _mm512_add_ps(a, b) }
+        fn fsub(a: F, b: F) -> F { _mm512_sub_ps(a, b) }
         fn fmul(a: F, b: F) -> F { _mm512_mul_ps(a, b) }
+        fn fsqrt(a: F) -> F { _mm512_sqrt_ps(a) }
+        fn if_less(a: F, b: F, yes: F, no: F) -> F {
+            _mm512_mask_blend_ps(_mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b), no, yes)
+        }
+        fn exchange(a: F, distance: usize) -> F {
+            match distance {
+                1 => _mm512_permute_ps::<0b10_11_00_01>(a),
+                2 => _mm512_permute_ps::<0b01_00_11_10>(a),
+                4 => _mm512_shuffle_f32x4::<0b10_11_00_01>(a, a),
+                _ => _mm512_shuffle_f32x4::<0b01_00_11_10>(a, a),
+            }
+        }
         fn fdiv(a: F, b: F) -> F { _mm512_div_ps(a, b) }
         fn fma(a: F, b: F, c: F) -> F { _mm512_fmadd_ps(a, b, c) }
         fn fmin(a: F, b: F) -> F { _mm512_min_ps(a, b) }
