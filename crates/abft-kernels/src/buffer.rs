@@ -39,6 +39,25 @@ impl Buffer {
         };
         Ok(Self { storage, len })
     }
+
+    /// `len` bytes of a file from `offset` on, which must be a multiple of 64. Processes share its
+    /// pages until they write to them, and no write reaches the file.
+    ///
+    /// Nothing may write to the file or shorten it while it is mapped. Replacing it by a rename is fine.
+    ///
+    /// # Errors
+    /// If the system refuses the mapping.
+    #[doc(hidden)]
+    pub fn map(file: &std::fs::File, offset: u64, len: usize) -> std::io::Result<Self> {
+        let mut options = memmap2::MmapOptions::new();
+        // Only pages that are written take memory, so none is set aside for the others.
+        options.offset(offset).len(len).no_reserve_swap();
+        // SAFETY: the mapping is private, so only a write to the file itself can change it. No process
+        // can rule that out, and so the loader's documentation forbids it. Readers of these bytes
+        // take no address or size from them.
+        let map = unsafe { options.map_copy(file) }?;
+        Ok(Self { storage: Storage::Mapped { map, start: 0 }, len })
+    }
 }
 
 impl Deref for Buffer {
@@ -50,6 +69,19 @@ impl Deref for Buffer {
             Storage::Heap(lines) => &bytemuck::cast_slice(lines)[..self.len],
             Storage::Mapped { map, start } => &map[*start..][..self.len],
         }
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsMut<[u8]> for Buffer {
+    fn as_mut(&mut self) -> &mut [u8] {
+        self
     }
 }
 

@@ -10,7 +10,7 @@ impl Kernels {
     #[doc(hidden)]
     pub fn dequantize(self, by: &Quantizer, codes: &[u8], values: &mut [f32]) {
         vectorized!(self, s => for (codes, out) in codes.chunks(LANES).zip(values.chunks_mut(LANES)) {
-            s.store_prefix(cast_slice_mut(out), decode::<_, false>(s, by, codes));
+            s.store_prefix(cast_slice_mut(out), decode::<_, false>(s, by, s.padded(codes)));
         });
     }
 
@@ -20,18 +20,22 @@ impl Kernels {
     pub fn confirm_values(self, by: &Quantizer, codes: &[u8], values: &[f32]) -> bool {
         let mut same = codes.len() == values.len();
         vectorized!(self, s => for (codes, out) in codes.chunks(LANES).zip(values.chunks(LANES)) {
-            same &= s.starts_with(decode::<_, true>(s, by, codes), cast_slice(out));
+            same &= s.starts_with(decode::<_, true>(s, by, s.padded(codes)), cast_slice(out));
         });
         same
     }
 }
 
-/// The bits of the values of up to 16 codes. With `MIRROR` it computes on mirrored lanes.
+/// The bits of the values of 16 codes. With `MIRROR` it computes on mirrored lanes.
 #[inline(always)]
-fn decode<S: Simd, const MIRROR: bool>(s: S, by: &Quantizer, codes: &[u8]) -> S::I {
+pub(crate) fn decode<S: Simd, const MIRROR: bool>(
+    s: S,
+    by: &Quantizer,
+    codes: [u8; LANES],
+) -> S::I {
     // Flipping the top bit of a signed code makes it an unsigned one that is 128 higher.
     let flip = if by.signed { 128 } else { 0 };
-    let codes = s.widen(s.padded(codes));
+    let codes = s.widen(codes);
     let codes = s.xor(if MIRROR { s.mirror(codes) } else { codes }, s.splat(flip));
     let steps = s.sub(codes, s.splat(by.zero_point.wrapping_add(flip)));
     let values = s.bits(s.fmul(s.to_f32(steps), s.fsplat(by.scale)));

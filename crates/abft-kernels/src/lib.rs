@@ -37,6 +37,8 @@ pub mod pool;
 mod quantize;
 #[doc(hidden)]
 pub mod screen;
+#[doc(hidden)]
+pub mod steps;
 
 pub use backend::Backend;
 pub use buffer::Buffer;
@@ -47,5 +49,5 @@ pub use kernels::Kernels;
 pub use quantize::Quantizer;
 pub use scratch::with_local;
 #[doc(hidden)]
-pub use threads::FloatMode;
+pub use threads::{FloatMode, for_each, worth};
 pub use threads::{single_threaded, with_threads};

@@ -58,7 +58,7 @@ impl Kernels {
 }
 
 /// A quantizer as vectors. With `MIRROR` it computes on [mirrored](Simd::mirror) lanes.
-struct Coder<S: Simd, const MIRROR: bool> {
+pub(crate) struct Coder<S: Simd, const MIRROR: bool> {
     s: S,
     inverse: S::F,
     /// The steps from 0 to the lowest code, and to the highest.
@@ -70,6 +70,12 @@ struct Coder<S: Simd, const MIRROR: bool> {
 impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
     #[inline(always)]
     fn new(s: S, by: &Quantizer) -> Self {
+        Self::within(s, by, [0, 255])
+    }
+
+    /// One that uses only the codes from `low` to `high`, counted from the lowest of their type.
+    #[inline(always)]
+    pub(crate) fn within(s: S, by: &Quantizer, [low, high]: [i32; 2]) -> Self {
         // Signed codes are made as unsigned ones, 128 higher, whose top bit is then flipped.
         let (lowest, flip): (i32, u8) = if by.signed { (-128, 0x80) } else { (0, 0) };
         let (mut floor, mut scale) =
@@ -77,7 +83,10 @@ impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
         if MIRROR {
             (floor, scale) = (s.mirror(floor), s.fmirror(scale));
         }
-        let limits = [s.to_f32(floor), s.fadd(s.to_f32(floor), s.fsplat(255.0))];
+        let limits = [
+            s.fadd(s.to_f32(floor), s.fsplat(low as f32)),
+            s.fadd(s.to_f32(floor), s.fsplat(high as f32)),
+        ];
         Self {
             s,
             inverse: s.fdiv(s.fsplat(1.0), scale),
@@ -89,7 +98,7 @@ impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
 
     /// The codes of up to 64 values, followed by any bytes.
     #[inline(always)]
-    fn codes(&self, values: &[f32]) -> S::I {
+    pub(crate) fn codes(&self, values: &[f32]) -> S::I {
         let (s, (whole, rest)) = (self.s, values.as_chunks::<LANES>());
         let mut steps = [s.splat(0); 4];
         for v in 0..4 {

@@ -60,8 +60,10 @@ pub fn with_threads<R>(
 }
 
 /// How many threads are worth using for work that takes one thread about `nanoseconds`.
+#[doc(hidden)]
 #[inline]
-pub(crate) fn worth(nanoseconds: usize) -> usize {
+#[must_use]
+pub fn worth(nanoseconds: usize) -> usize {
     /// The least work that pays for one more member of a team, which spins while it waits.
     const TEAM_SHARE: usize = 4_000;
     if nanoseconds < 2 * TEAM_SHARE {
@@ -140,6 +142,36 @@ fn on_team<T: Send>(
     assert_eq!(done.len(), tasks.len(), "`broadcast` swallowed the panic of a task");
     done.sort_unstable_by_key(|&(number, _)| number);
     done.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Runs `task` on each of `items` with its position, on up to `threads` threads. Each thread takes
+/// the next item that is left, and keeps the operators that it calls to itself. It takes no lock,
+/// and allocates nothing of its own.
+#[doc(hidden)]
+pub fn for_each<T: Send>(threads: usize, items: &mut [T], task: &(dyn Fn(usize, &mut T) + Sync)) {
+    if threads.min(items.len()) <= 1 {
+        return single_threaded(|| items.iter_mut().enumerate().for_each(|(at, it)| task(at, it)));
+    }
+    let (first, count, mode) = (&Shared(items.as_mut_ptr()), items.len(), FloatMode::current());
+    let (next, done) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    let work = || {
+        while let at = next.fetch_add(1, Ordering::Relaxed)
+            && at < count
+        {
+            // SAFETY: `items` stays borrowed, and the counter gives each position to one thread.
+            let item = unsafe { &mut *first.0.add(at) };
+            mode.apply(|| single_threaded(|| task(at, item)));
+            done.fetch_add(1, Ordering::Release);
+        }
+    };
+    if let Threads::Team(size, broadcast) = THREADS.get() {
+        broadcast(size, &work);
+        // Nothing is left, unless `broadcast` never called it.
+        work();
+    } else {
+        map_reduce(threads, 0..threads.min(count), &|_| work(), &|(), ()| ());
+    }
+    assert_eq!(done.load(Ordering::Acquire), count, "`broadcast` swallowed the panic of a task");
 }
 
 pub(crate) fn concat<T>(mut left: Vec<T>, right: Vec<T>) -> Vec<T> {

@@ -21,8 +21,8 @@ pub enum Error {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct InputError {
-    kind: InputErrorKind,
-    message: String,
+    pub(crate) kind: InputErrorKind,
+    pub(crate) message: String,
 }
 
 impl InputError {

@@ -64,6 +64,10 @@ pub enum Cause {
     Interaction,
     /// What a [`LinearVerifier`](crate::LinearVerifier) itself stores is corrupted.
     Checksums,
+    /// The outputs of a model's step, where they lie in memory, are not those that its check accepted.
+    Output,
+    /// A model's plan or graph does not match its checksum.
+    Plan,
 }
 
 /// Whether a [`Fault`] went away.
@@ -228,6 +232,8 @@ names!(Cause {
     Arguments => "arguments",
     Interaction => "interaction",
     Checksums => "checksums",
+    Output => "output",
+    Plan => "plan",
 });
 
 impl fmt::Display for Fault {

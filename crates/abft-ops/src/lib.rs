@@ -11,6 +11,8 @@ mod interaction;
 mod linear;
 mod matrix;
 mod options;
+#[doc(hidden)]
+pub mod plumbing;
 mod quant;
 mod recovery;
 mod scrub;

@@ -42,7 +42,8 @@ impl ScrubCursor {
     }
 
     /// Takes the next of `count` items of `size` bytes: about `budget` bytes, and at least one item.
-    pub(crate) fn advance(&mut self, count: usize, size: usize, budget: usize) -> Range<usize> {
+    #[doc(hidden)]
+    pub fn advance(&mut self, count: usize, size: usize, budget: usize) -> Range<usize> {
         let start = if self.next < count { self.next } else { 0 };
         let end = start.saturating_add((budget / size.max(1)).max(1)).min(count);
         self.next = if end == count { 0 } else { end };

@@ -7,6 +7,8 @@ pub mod capi;
 mod float_case;
 mod interaction_case;
 mod linear_case;
+#[cfg(feature = "model")]
+pub mod model;
 pub mod producer;
 pub mod reference;
 #[cfg(all(unix, any(target_arch = "x86_64", target_arch = "aarch64")))]

@@ -3,11 +3,12 @@
 use super::check::{self, Tally};
 use super::job::{BLOCK_ROWS, Check, Job, STRIP, STRIP_PANELS, Span, StripRow};
 use super::params::Kind;
+use super::weights::Weights;
 use super::{expected, output, thin};
 use crate::enter::enter;
 use crate::scratch::Line;
 use crate::simd::LANES;
-use crate::tile::stage::{Factor, Staged, Staging};
+use crate::tile::stage::{Activations, Factor, Staged, Staging};
 use crate::tile::{self, Isa};
 use bytemuck::Zeroable;
 use std::cell::Cell;
@@ -57,6 +58,7 @@ macro_rules! on_words {
         }
     };
 }
+pub(super) use on_words;
 
 /// Computes and stores a block, and returns what it adds to the checks of its rows.
 ///
@@ -86,7 +88,8 @@ pub(super) unsafe fn run<'a, S: Isa>(
     bytemuck::fill_zeroes(tallies);
     out_sums.iter_mut().for_each(|line| *line = Line::zeroed());
     if leads && job.is_keyed() {
-        on_words!(s, it => expected::begin(it, black_box(job), &rows, keyed));
+        let job = black_box(job);
+        on_words!(s, it => expected::begin(it, job.weights, &job.a.rows(&rows), keyed));
     } else if confirms || job.check == Check::Paper {
         keyed.fill(Line::zeroed());
     }
@@ -129,7 +132,11 @@ pub(super) unsafe fn run<'a, S: Isa>(
                 )
             };
             // SAFETY: the target is these strips of scratch, or whole strips of this task's output.
-            unsafe { multiply(s, job, (&rows, own), staged.as_ref(), target) };
+            unsafe {
+                multiply(s, (weights, &a), own.clone(), staged.as_ref(), target);
+                #[cfg(feature = "inject")]
+                show(job, (&rows, own), target);
+            }
         }
         let span = Span { job, rows: rows.clone(), strips: part, accumulators };
         // SAFETY: the span is this task's part of the output.
@@ -156,7 +163,7 @@ pub(super) unsafe fn run<'a, S: Isa>(
 
 /// Cuts `range` into pieces of at most `most`. `step_by` would divide, which shows in a small call.
 #[inline(always)]
-fn pieces(mut range: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> {
+pub(crate) fn pieces(mut range: Range<usize>, most: usize) -> impl Iterator<Item = Range<usize>> {
     std::iter::from_fn(move || {
         let piece = range.start..range.end.min(range.start + most);
         range.start = piece.end;
@@ -167,34 +174,46 @@ fn pieces(mut range: Range<usize>, most: usize) -> impl Iterator<Item = Range<us
 /// Writes the accumulators of some strips of a block to `c`, with rows `c_stride` apart.
 ///
 /// # Safety
-/// As for [`run`]. `staged` must be these rows, if the strips have a panel. `c` must be writable for
-/// 64 values of each strip in each row.
+/// `s` must have packed the weights, which must have these strips, and `staged` must be the rows of
+/// `a` if the strips have a panel. `c` must be writable for 64 values of each strip in each row.
 #[inline(always)]
-unsafe fn multiply<S: Isa>(
+pub(super) unsafe fn multiply<S: Isa>(
     s: S,
-    job: &Job<'_>,
-    (rows, strips): (&Range<usize>, Range<usize>),
+    (weights, a): (&Weights, &Activations<'_>),
+    strips: Range<usize>,
     staged: Option<&Staged<'_>>,
     (c, c_stride): (*mut i32, usize),
 ) {
-    let (weights, first, room) =
-        (job.weights, strips.start * STRIP_PANELS, strips.len() * STRIP_PANELS);
+    let (first, room) = (strips.start * STRIP_PANELS, strips.len() * STRIP_PANELS);
     let panels = (weights.panels - first).min(room);
     if let (Some(staged), 1..) = (staged, panels) {
         let (b, depth) = (&weights.bytes[first * LANES * weights.depth()..], weights.depth());
         // SAFETY: the staged rows cover the block, the weights have these panels, and `c` has room.
-        unsafe { tile::cover(s, staged, (b, depth), (rows.len(), panels), (c, c_stride)) };
+        unsafe { tile::cover(s, staged, (b, depth), (a.m, panels), (c, c_stride)) };
     }
     if panels < room && weights.thin > 0 {
         // SAFETY: the last strip has room for another panel, and so for the thin columns.
         unsafe {
             let target = (c.add(panels * LANES), c_stride);
-            on_words!(s, it => thin::multiply(it, job, rows, target));
+            on_words!(s, it => thin::multiply(it, weights, a, target));
         }
     }
-    #[cfg(feature = "inject")]
+}
+
+/// Shows the job's hook the accumulators that [`multiply`] has just written to `c`.
+///
+/// # Safety
+/// Nothing else may touch them.
+#[cfg(feature = "inject")]
+unsafe fn show(
+    job: &Job<'_>,
+    (rows, strips): (&Range<usize>, Range<usize>),
+    (c, c_stride): (*mut i32, usize),
+) {
     for (at, column) in strips.map(|strip| strip * STRIP).enumerate() {
-        let (Some(hook), len @ 1..) = (job.hook, (weights.n - column).min(STRIP)) else { break };
+        let (Some(hook), len @ 1..) = (job.hook, (job.weights.n - column).min(STRIP)) else {
+            break;
+        };
         for (r, row) in rows.clone().enumerate() {
             // SAFETY: these are the accumulators that were just written for this row.
             let values =

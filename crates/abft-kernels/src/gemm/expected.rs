@@ -1,19 +1,17 @@
 //! The side of each row's check that comes from the caller's activations and the stored checksums.
 //! It never reads a staged copy, so a fault in that copy shows too.
 
-use super::job::Job;
-use super::weights::{PLANE_MASK, WORD_STEP};
+use super::weights::{PLANE_MASK, WORD_STEP, Weights};
 use crate::enter::enter;
 use crate::scratch::Line;
 use crate::simd::{DotOps, LANES, flipped};
 use crate::tile::stage::{Activations, Tail};
-use std::ops::Range;
 
-/// Starts the keyed sum of each of `rows` at `−Σ a·s`, so that a right product brings it to 0.
+/// Starts the keyed sum of each row of `a` at `−Σ a·s`, so that a right product brings it to 0.
 #[inline(always)]
-pub(super) fn begin<S: DotOps>(s: S, job: &Job<'_>, rows: &Range<usize>, keyed: &mut [Line]) {
-    let (a, planes) = (job.a.rows(rows), bytemuck::cast_slice(&job.weights.planes));
-    if job.weights.digits == 3 {
+pub(super) fn begin<S: DotOps>(s: S, weights: &Weights, a: &Activations<'_>, keyed: &mut [Line]) {
+    let (a, planes) = (*a, bytemuck::cast_slice(&weights.planes));
+    if weights.digits == 3 {
         enter!(s, || minus_expected::<S, 3>(s, &a, planes, keyed));
     } else {
         enter!(s, || minus_expected::<S, 4>(s, &a, planes, keyed));

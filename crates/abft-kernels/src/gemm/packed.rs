@@ -81,6 +81,17 @@ impl Packed {
     }
 }
 
+impl Packed {
+    /// Flips the bits of `mask` in the weight from input `p` to output `j`, for a fault drill.
+    /// Returns whether there is such a weight.
+    #[doc(hidden)]
+    pub fn flip_weight(&mut self, p: usize, j: usize, mask: u8) -> bool {
+        let (n, k) = self.shape();
+        let offset = (p < k && j < n).then(|| self.weights.place(p, j).offset);
+        offset.map(|offset| self.weights.bytes[offset] ^= mask).is_some()
+    }
+}
+
 #[cfg(feature = "inject")]
 impl Packed {
     /// The packed weights, with their padding.

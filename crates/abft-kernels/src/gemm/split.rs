@@ -74,7 +74,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
 
 /// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.
 #[inline]
-fn block_height(m: usize, k: usize, wanted: usize) -> usize {
+pub(super) fn block_height(m: usize, k: usize, wanted: usize) -> usize {
     if m <= 2 * ROW_UNIT {
         return m;
     }

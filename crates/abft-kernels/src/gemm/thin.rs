@@ -1,28 +1,26 @@
 //! The product with the thin columns. A tile would leave most of its lanes idle on them, so each
 //! output is a dot product along k instead, straight from the caller's activations.
 
-use super::job::Job;
 use super::weights::{THIN, WORD_STEP, Weights};
 use crate::enter::enter;
 use crate::simd::{DotOps, flipped};
 use crate::tile::stage::{Activations, Tail};
-use std::ops::Range;
 
-/// Writes the accumulators of the thin columns for `rows` to `c`, with rows `c_stride` apart.
+/// Writes the accumulators of the thin columns for the rows of `a` to `c`, with rows `c_stride` apart.
 ///
 /// # Safety
 /// `c` must be writable for [`THIN`] values in each row.
 pub(super) unsafe fn multiply<S: DotOps>(
     s: S,
-    job: &Job<'_>,
-    rows: &Range<usize>,
+    weights: &Weights,
+    a: &Activations<'_>,
     (c, c_stride): (*mut i32, usize),
 ) {
     enter!(s, move || {
-        let (a, mut r) = (job.a.rows(rows), 0);
+        let (a, mut r) = (*a, 0);
         macro_rules! take {
             ($rows:literal x $columns:tt) => {{
-                let columns = columns::<$columns>(job.weights);
+                let columns = columns::<$columns>(weights);
                 while a.m - r >= const { $rows } {
                     let sums = dots::<S, $rows, $columns>(s, &a, r, &columns);
                     for (i, &sums) in sums.as_chunks::<$columns>().0[..$rows].iter().enumerate() {
@@ -33,7 +31,7 @@ pub(super) unsafe fn multiply<S: DotOps>(
                 }
             }};
         }
-        match job.weights.thin {
+        match weights.thin {
             1 => {
                 take!(4 x 1);
                 take!(1 x 1);

@@ -38,6 +38,14 @@ impl FloatMode {
         Self(own.0 & !register::FLUSHING).instead_of(own, work)
     }
 
+    /// Runs `work` with rounding to nearest, and with subnormals kept as they are.
+    #[doc(hidden)]
+    #[inline]
+    pub fn standard<R>(work: impl FnOnce() -> R) -> R {
+        let own = Self::current();
+        Self(own.0 & !(register::ROUNDING | register::FLUSHING)).instead_of(own, work)
+    }
+
     /// Runs `work` in this mode, and then restores the thread's own, even after a panic.
     pub fn apply<R>(self, work: impl FnOnce() -> R) -> R {
         self.instead_of(Self::current(), work)

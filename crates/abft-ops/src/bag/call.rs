@@ -6,7 +6,7 @@ use crate::fault::Hits;
 use crate::recovery::{again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
 use abft_kernels::pool::plumbing::{
-    Arrangement, Batch, Division, Feature, Hit, Scaling, Span, with_features,
+    Arrangement, Batch, Division, Feature, Hit, Lookups, Scaling, Span, with_features,
 };
 use abft_kernels::pool::{self, Destination};
 use std::hint::black_box;
@@ -14,7 +14,7 @@ use std::ops::Range;
 
 /// Some of the caller's bags, and their table.
 #[derive(Clone, Copy)]
-pub(super) struct Part<'a> {
+pub(crate) struct Part<'a> {
     pub(super) table: &'a EmbeddingBag<'a>,
     pub(super) bags: &'a Bags<'a>,
     pub(super) span: Span,
@@ -227,14 +227,7 @@ impl Retry<'_, '_> {
 }
 
 fn add(hits: &mut Hits, hit: &Hit) {
-    let cause = match hit.cause {
-        pool::Cause::Row => Cause::TableRow,
-        pool::Cause::Sum => Cause::Pooling,
-        pool::Cause::Map => Cause::Parameters,
-        pool::Cause::Bookkeeping => Cause::Bookkeeping,
-        other => unreachable!("the kernels are pinned to this version, and have no {other:?}"),
-    };
-    hits.rows.push((hit.bag, cause));
+    hits.rows.push((hit.bag, crate::plumbing::cause_of(hit)));
     hits.cpus.extend(hit.cpu);
 }
 
@@ -242,7 +235,18 @@ impl EmbeddingBag<'_> {
     /// Whether the index −1 is a pruned row among these bags.
     #[inline(always)]
     pub(super) fn allows_pruned(&self, bags: &Bags<'_>) -> bool {
-        bags.pruned || self.rows.format.layout == RowLayout::Tbe
+        bags.pruned || self.allows_minus_one()
+    }
+
+    /// Whether it is one among any bags.
+    #[inline(always)]
+    pub(crate) fn allows_minus_one(&self) -> bool {
+        self.rows.format.layout == RowLayout::Tbe
+    }
+
+    /// The number of indices that it takes: its rows, or the entries of its pruning map.
+    pub(crate) fn ids(&self) -> usize {
+        self.pruning.as_ref().map_or(self.rows(), |map| map.entries.len())
     }
 
     /// Pools one feature on this table's backend.
@@ -268,8 +272,17 @@ impl<'a> Part<'a> {
     #[inline(always)]
     fn feature(self) -> Feature<'a> {
         let Self { table, bags, span } = self;
-        let mut feature = Feature::new(&table.plan, table.rows.slices(), &bags.lookups, span);
-        feature.allows_pruned = table.allows_pruned(bags);
+        Self::feature_of(table, (&bags.lookups, table.allows_pruned(bags)), span)
+    }
+
+    #[inline(always)]
+    pub(crate) fn feature_of(
+        table: &'a EmbeddingBag<'a>,
+        (lookups, allows_pruned): (&'a Lookups<'a>, bool),
+        span: Span,
+    ) -> Feature<'a> {
+        let mut feature = Feature::new(&table.plan, table.rows.slices(), lookups, span);
+        feature.allows_pruned = allows_pruned;
         feature.map = table.pruning.as_ref().map(|map| map.entries.as_slice());
         feature.prefetch = table.options.prefetch;
         feature.check = match table.options.check {

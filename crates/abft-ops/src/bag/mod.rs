@@ -15,6 +15,7 @@ mod validate;
 
 pub use bags::{Bags, Index};
 pub use builder::EmbeddingBagBuilder;
+pub(crate) use call::Part;
 pub use features::Features;
 pub use outputs::Float;
 pub use quantize::quantize_rows;

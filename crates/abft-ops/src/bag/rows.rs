@@ -158,7 +158,6 @@ impl<'a> Rows<'a> {
     }
 
     /// A row and its check word.
-    #[cfg(feature = "inject")]
     pub(crate) fn row_mut(&mut self, row: usize) -> Result<&mut [u8], Error> {
         self.validate_row(row)?;
         let stride = self.stride;

@@ -65,7 +65,7 @@ pub(super) fn division(bags: &Bags<'_>) -> Result<(), Error> {
 
 /// Checks that `table` has each index of `span`.
 pub(super) fn indices(table: &EmbeddingBag<'_>, bags: &Bags<'_>, span: Span) -> Result<(), Error> {
-    let limit = table.pruning.as_ref().map_or(table.rows(), |map| map.entries.len());
+    let limit = table.ids();
     if let Some(padding) = bags.lookups.padding {
         ensure!(padding < limit, Index, "padding_idx is {padding}, outside 0..{limit}");
     }

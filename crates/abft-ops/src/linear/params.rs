@@ -33,7 +33,7 @@ impl<'a, T: Pod> Values<'a, T> {
         }
     }
 
-    pub(super) fn at(self, j: usize) -> T {
+    pub(crate) fn at(self, j: usize) -> T {
         match self {
             Self::One(value) => value,
             Self::Each(values) => values[j],
@@ -183,7 +183,7 @@ impl Params {
 
     /// The parameters as the kernels take them.
     #[inline(always)]
-    pub(super) fn requantize(&self) -> Requantize<'_> {
+    pub(crate) fn requantize(&self) -> Requantize<'_> {
         let Scalars { scale, zero_point, flags, .. } = self.header.scalars;
         let mut q = Requantize::default();
         q.scales = self.per_column(Array::Scales, scale);

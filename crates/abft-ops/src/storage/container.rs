@@ -51,23 +51,32 @@ pub(super) struct Writer<'w> {
     crc: u32,
 }
 
+/// The header of a file, and the bytes of all its tensors.
+pub(super) fn header(
+    (kind, version, mut metadata): (&str, Version, Value),
+    entries: &[Entry],
+) -> (Vec<u8>, usize) {
+    (metadata["format"], metadata["version"]) = (kind.into(), version.text().into());
+    let (mut header, mut start) = (json!({ "__metadata__": metadata }), 0);
+    for (name, dtype, shape) in entries.iter().chain([&(CRC, Dtype::U8, vec![4])]) {
+        let end = start + shape.iter().product::<usize>() * (dtype.bitsize() / 8);
+        header[name] = json!({ "dtype": dtype, "shape": shape, "data_offsets": [start, end] });
+        start = end;
+    }
+    // Spaces put the first tensor on a cache line.
+    let mut header = header.to_string().into_bytes();
+    header.resize((8 + header.len()).next_multiple_of(64) - 8, b' ');
+    (header, start)
+}
+
 impl<'w> Writer<'w> {
     pub(super) fn begin(
         out: &'w mut dyn Write,
         kernels: Kernels,
-        (kind, version, mut metadata): (&str, Version, Value),
+        metadata: (&str, Version, Value),
         entries: &[Entry],
     ) -> Result<Self, Error> {
-        (metadata["format"], metadata["version"]) = (kind.into(), version.text().into());
-        let (mut header, mut start) = (json!({ "__metadata__": metadata }), 0);
-        for (name, dtype, shape) in entries.iter().chain([&(CRC, Dtype::U8, vec![4])]) {
-            let end = start + shape.iter().product::<usize>() * (dtype.bitsize() / 8);
-            header[name] = json!({ "dtype": dtype, "shape": shape, "data_offsets": [start, end] });
-            start = end;
-        }
-        // Spaces put the first tensor on a cache line.
-        let mut header = header.to_string().into_bytes();
-        header.resize((8 + header.len()).next_multiple_of(64) - 8, b' ');
+        let (header, _) = header(metadata, entries);
         let mut writer = Self { out, kernels, crc: !0 };
         writer.write(&[header.len() as u64])?;
         writer.write(&header)?;

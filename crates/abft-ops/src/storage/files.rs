@@ -22,13 +22,18 @@ fn not_regular() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, "not a regular file")
 }
 
-/// Reads a file of the given kind. Its header is checked against its size before room is made.
-pub(super) fn read(path: &Path, kind: &str) -> Result<Buffer, Error> {
+/// Opens a regular file for reading.
+pub(super) fn open(path: &Path) -> Result<File, Error> {
     // Opening a pipe would wait for a writer.
     if !path.metadata().map_err(Error::Io)?.is_file() {
         return Err(Error::Io(not_regular()));
     }
-    let mut file = File::open(path).map_err(Error::Io)?;
+    File::open(path).map_err(Error::Io)
+}
+
+/// Reads a file of the given kind. Its header is checked against its size before room is made.
+pub(super) fn read(path: &Path, kind: &str) -> Result<Buffer, Error> {
+    let mut file = open(path)?;
     let len = file.metadata().map_err(Error::Io)?.len();
     let mut start = Vec::new();
     (&mut file).take(len.min(8 + MAX_HEADER as u64)).read_to_end(&mut start).map_err(Error::Io)?;

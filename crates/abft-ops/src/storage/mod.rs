@@ -3,6 +3,7 @@
 mod container;
 mod files;
 mod linear;
+pub(crate) mod plumbing;
 mod table;
 
 #[cfg(target_endian = "big")]

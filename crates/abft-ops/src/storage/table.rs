@@ -1,7 +1,7 @@
 //! A table as a file. Its rows are saved with their check words behind them, as an owned table
 //! holds them, so a mapped file can be used as it lies.
 
-use super::container::{Header, TABLE as KIND, Version, Writer};
+use super::container::{Entry, Header, TABLE as KIND, Version, Writer, header};
 use super::files;
 use crate::bag::pruning::PruningMap;
 use crate::bag::rows::{Memory, Rows, validate_size};
@@ -10,7 +10,7 @@ use crate::{EmbeddingBag, Error, Options, RowFormat};
 use abft_kernels::Buffer;
 use abft_kernels::pool::plumbing::CHECK_BYTES;
 use safetensors::Dtype;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::io::Write;
 use std::path::Path;
 
@@ -140,8 +140,8 @@ impl<'a> EmbeddingBag<'a> {
         Self::new(Rows::inline(memory, start, format, count), pruning, options)
     }
 
-    fn write(&self, out: &mut dyn Write) -> Result<(), Error> {
-        self.verify()?;
+    /// The metadata and the tensors of its file.
+    fn contents(&self) -> ((&'static str, Version, Value), Vec<Entry>) {
         let format = self.format();
         let (layout, version) =
             (format.layout.name(), if format.is_float() { Version::Two } else { Version::One });
@@ -151,9 +151,20 @@ impl<'a> EmbeddingBag<'a> {
         let mut entries =
             Vec::from_iter(map.map(|map| ("pruning_map", Dtype::U64, vec![map.len()])));
         entries.push(("rows", Dtype::U8, vec![self.rows(), format.row_bytes() + CHECK_BYTES]));
+        ((KIND, version, metadata), entries)
+    }
 
-        let mut writer = Writer::begin(out, self.kernels, (KIND, version, metadata), &entries)?;
-        writer.write(map.unwrap_or_default())?;
+    pub(super) fn saved_len(&self) -> usize {
+        let (metadata, entries) = self.contents();
+        let (header, data) = header(metadata, &entries);
+        size_of::<u64>() + header.len() + data
+    }
+
+    pub(super) fn write(&self, out: &mut dyn Write) -> Result<(), Error> {
+        self.verify()?;
+        let (metadata, entries) = self.contents();
+        let mut writer = Writer::begin(out, self.kernels, metadata, &entries)?;
+        writer.write(self.pruning.as_ref().map_or(&[][..], |map| &map.entries))?;
         for row in 0..self.rows() {
             let (bytes, check) = self.rows.get(row)?;
             writer.write(bytes)?;

@@ -1,0 +1,154 @@
+//! The steps from floats to u8 codes, and back. Each is computed twice.
+
+use super::Sink;
+use crate::dequantize::decode;
+use crate::digest;
+use crate::kernels::{Kernels, vectorized};
+use crate::quantize::{Coder, Quantizer};
+use crate::simd::{DotOps, LANES, Simd};
+use bytemuck::{Pod, Zeroable};
+
+/// The meaning of some codes, and which of them are used.
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Coding {
+    /// The step between codes.
+    pub scale: f32,
+    /// The code of 0.
+    pub zero_point: i32,
+    /// The lowest code, and the highest.
+    pub limits: [i32; 2],
+}
+
+/// A scale and a zero point for each row, as floats.
+#[derive(Clone, Copy, Debug)]
+pub struct RowQuants<'a> {
+    /// From those of the first row on.
+    pub values: &'a [f32],
+    /// The values from one row to the next.
+    pub stride: usize,
+}
+
+impl RowQuants<'_> {
+    #[inline(always)]
+    pub(crate) fn get(&self, row: usize) -> (f32, i32) {
+        (self.values[row * self.stride], self.values[row * self.stride + 1] as i32)
+    }
+}
+
+/// A conversion of rows, each of which has a digest of its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Conversion<'a> {
+    /// The floats or the codes.
+    pub input: &'a [u8],
+    /// The bytes from one row of them to the next.
+    pub stride: usize,
+    /// The number of rows, and the values of each.
+    pub shape: (usize, usize),
+    /// That of all rows.
+    pub coding: &'a Coding,
+    /// When quantizing, these take the place of its scale and zero point.
+    pub row_quants: Option<RowQuants<'a>>,
+}
+
+impl Conversion<'_> {
+    /// Computes `clamp(rne(x·(1/scale)) + zero_point)`. A NaN gets the lowest code.
+    ///
+    /// # Panics
+    /// If the input or the sink is too short, or the floats are not aligned.
+    pub fn quantize(&self, kernels: Kernels, sink: Sink<'_>) {
+        match sink {
+            Sink::Store { bytes, pitch, .. } => {
+                vectorized!(kernels, s => self.codes::<_, false>(s, (bytes, pitch), &mut []));
+            }
+            Sink::Digest(digests) => {
+                vectorized!(kernels, s => self.codes::<_, true>(s, (&mut [], 0), digests));
+            }
+        }
+    }
+
+    /// Computes `scale·(code − zero_point)`.
+    ///
+    /// # Panics
+    /// If the input or the sink is too short.
+    pub fn dequantize(&self, kernels: Kernels, sink: Sink<'_>) {
+        match sink {
+            Sink::Store { bytes, pitch, .. } => {
+                vectorized!(kernels, s => self.values::<_, false>(s, (bytes, pitch), &mut []));
+            }
+            Sink::Digest(digests) => {
+                vectorized!(kernels, s => self.values::<_, true>(s, (&mut [], 0), digests));
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn codes<S: DotOps, const SECOND: bool>(
+        &self,
+        s: S,
+        (out, pitch): (&mut [u8], usize),
+        digests: &mut [i32],
+    ) {
+        let (&Coding { scale, zero_point, limits }, (rows, width)) = (self.coding, self.shape);
+        let mut coder = Coder::<S, SECOND>::within(s, &Quantizer::new(scale, zero_point), limits);
+        let floats: &[f32] = bytemuck::cast_slice(self.input);
+        for row in 0..rows {
+            if let Some(quants) = &self.row_quants {
+                let (scale, zero_point) = quants.get(row);
+                coder = Coder::within(s, &Quantizer::new(scale, zero_point), limits);
+            }
+            let (whole, rest) = floats[row * self.stride / 4..][..width].as_chunks::<64>();
+            if SECOND {
+                let mut sum = s.splat(0);
+                for (at, values) in whole.iter().enumerate() {
+                    sum = digest::add(s, sum, 64 * at, coder.codes(values));
+                }
+                if !rest.is_empty() {
+                    let codes = s.and(coder.codes(rest), digest::first_bytes(s, rest.len()));
+                    sum = digest::add(s, sum, 64 * whole.len(), codes);
+                }
+                digests[row] = digest::total(s, sum);
+            } else {
+                let (vectors, last) = out[row * pitch..][..width].as_chunks_mut::<64>();
+                for (to, values) in vectors.iter_mut().zip(whole) {
+                    *to = s.bytes(coder.codes(values));
+                }
+                if !rest.is_empty() {
+                    s.store_prefix(last, coder.codes(rest));
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn values<S: DotOps, const SECOND: bool>(
+        &self,
+        s: S,
+        (out, pitch): (&mut [u8], usize),
+        digests: &mut [i32],
+    ) {
+        let (by, (rows, width)) =
+            (Quantizer::new(self.coding.scale, self.coding.zero_point), self.shape);
+        for row in 0..rows {
+            let (codes, mut sum) = (&self.input[row * self.stride..], s.splat(0));
+            for column in (0..width).step_by(LANES) {
+                let len = LANES.min(width - column);
+                // Without masked loads, padding takes far longer than reading on.
+                let codes = codes[column..].first_chunk().copied();
+                let codes = match codes {
+                    Some(whole) => whole,
+                    None => s.padded(&self.input[row * self.stride + column..]),
+                };
+                let bits = decode::<S, SECOND>(s, &by, codes);
+                if SECOND {
+                    sum = digest::add(s, sum, 4 * column, s.and(bits, s.first_lanes(len)));
+                } else {
+                    s.store_prefix(&mut out[row * pitch + 4 * column..][..4 * len], bits);
+                }
+            }
+            if SECOND {
+                digests[row] = digest::total(s, sum);
+            }
+        }
+    }
+}

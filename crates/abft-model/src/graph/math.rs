@@ -1,0 +1,129 @@
+//! The builder: arithmetic, activations, reductions and products. All take and give floats.
+
+use super::spec::{Binary, Op, Reduction, Unary};
+use crate::{Error, Graph, Value};
+
+macro_rules! unary {
+    ($($(#[$doc:meta])* $method:ident => $function:ident;)*) => {$(
+        $(#[$doc])*
+        ///
+        /// # Errors
+        /// Unless `x` holds floats.
+        pub fn $method(&mut self, x: Value) -> Result<Value, Error> {
+            self.node(stringify!($method), |it| Ok(Op::Unary { function: Unary::$function, x: it.index(x)? }))
+        }
+    )*};
+}
+
+macro_rules! binary {
+    ($($(#[$doc:meta])* $method:ident => $function:ident;)*) => {$(
+        $(#[$doc])*
+        ///
+        /// # Errors
+        /// Unless both hold floats, and their shapes broadcast as in NumPy.
+        pub fn $method(&mut self, a: Value, b: Value) -> Result<Value, Error> {
+            self.node(stringify!($method), |it| {
+                Ok(Op::Binary { function: Binary::$function, a: it.index(a)?, b: it.index(b)? })
+            })
+        }
+    )*};
+}
+
+macro_rules! reductions {
+    ($($(#[$doc:meta])* $method:ident => $function:ident;)*) => {$(
+        $(#[$doc])*
+        /// The result no longer has that axis.
+        ///
+        /// # Errors
+        /// Unless `x` holds floats, and has the axis.
+        pub fn $method(&mut self, x: Value, axis: usize) -> Result<Value, Error> {
+            self.node(stringify!($method), |it| {
+                Ok(Op::Reduce { function: Reduction::$function, x: it.index(x)?, axis })
+            })
+        }
+    )*};
+}
+
+impl Graph {
+    unary! {
+        /// x, or 0 where it is negative. A NaN stays one.
+        relu => Relu;
+        /// `1 / (1 + e^−x)`.
+        sigmoid => Sigmoid;
+        /// `tanh x`.
+        tanh => Tanh;
+        /// `e^x`.
+        exp => Exp;
+        /// `√x`.
+        sqrt => Sqrt;
+        /// `|x|`.
+        abs => Abs;
+    }
+
+    binary! {
+        /// `a + b`.
+        add => Add;
+        /// `a − b`.
+        sub => Sub;
+        /// `a·b`.
+        mul => Mul;
+        /// `a / b`.
+        div => Div;
+        /// The greater, or NaN if either is.
+        maximum => Maximum;
+        /// The lesser, or NaN if either is.
+        minimum => Minimum;
+        /// `a`, times the slope `b` where it is negative.
+        prelu => Prelu;
+    }
+
+    reductions! {
+        /// The sum along an axis.
+        sum => Sum;
+        /// The sum along an axis, divided by its size.
+        mean => Mean;
+        /// The greatest value along an axis, or NaN if any is.
+        max => Max;
+        /// The Euclidean norm along an axis.
+        norm => Norm;
+    }
+
+    /// `x / max(norm, epsilon)`, with the Euclidean norm along an axis.
+    ///
+    /// # Errors
+    /// As for [`Graph::norm`].
+    pub fn normalize(&mut self, x: Value, axis: usize, epsilon: f32) -> Result<Value, Error> {
+        let name = &self.shared_name("normalize");
+        let (norm, epsilon) = (self.named(name).norm(x, axis)?, self.scalar(epsilon)?);
+        let norm = self.named(name).maximum(norm, epsilon)?;
+        let norm = self.named(name).unsqueeze(norm, axis)?;
+        self.named(name).div(x, norm)
+    }
+
+    /// `e^(x − max) / Σ e^(x − max)` along an axis.
+    ///
+    /// # Errors
+    /// As for [`Graph::sum`].
+    pub fn softmax(&mut self, x: Value, axis: usize) -> Result<Value, Error> {
+        self.node("softmax", |it| Ok(Op::Softmax { x: it.index(x)?, axis }))
+    }
+
+    /// The products of `[.., m, k]` and `[.., k, n]`, whose first axes broadcast. Each starts at +0,
+    /// and is `sum = fma(a[p], b[p], sum)` for each p in order. It is for small matrices: weights
+    /// belong in a [float layer](Graph::float_layer).
+    ///
+    /// # Errors
+    /// Unless both hold floats of such shapes.
+    pub fn matmul(&mut self, a: Value, b: Value) -> Result<Value, Error> {
+        self.node("matmul", |it| Ok(Op::MatMul { a: it.index(a)?, b: it.index(b)? }))
+    }
+
+    /// The dot products of all pairs of `[count, dim]` vectors, with the order and the bits of
+    /// [`Interaction`](abft_ops::Interaction): `v[i]·v[j]` for each i, and each j below it.
+    ///
+    /// # Errors
+    /// Unless `vectors` holds at least two vectors of floats, within that operator's limits.
+    pub fn interaction(&mut self, vectors: Value) -> Result<Value, Error> {
+        self.node("interaction", |it| Ok(Op::Interaction { x: it.index(vectors)? }))
+    }
+}

@@ -1,0 +1,17 @@
+//! The graph: what a model computes, and nothing about how.
+//!
+//! `spec` is the data, which is also what a file holds. `infer` gives each node its type, and so
+//! validates a graph, whether it is being built or loaded. The other files are the builder.
+
+mod builder;
+mod infer;
+mod layers;
+mod lookups;
+mod math;
+mod shapes;
+pub(crate) mod spec;
+
+pub use builder::{Graph, Value};
+pub(crate) use infer::{Element, Typed, broadcast};
+pub use layers::{Codes, Layer};
+pub use lookups::{Feature, Jagged, Padded, Pooling, Table};

@@ -1,0 +1,99 @@
+//! A value as a place and strides. Slicing, transposing, broadcasting and most reshaping only change
+//! those.
+
+use crate::program::Place;
+
+#[derive(Clone, Debug)]
+pub(super) struct View {
+    pub(super) place: Place,
+    /// The bytes of a value. Ids count as 1, so that their offsets are positions.
+    pub(super) element: usize,
+    /// The size and the stride of each axis, in values.
+    pub(super) axes: Vec<(usize, usize)>,
+}
+
+impl View {
+    /// Values that follow one another.
+    pub(super) fn dense(place: Place, element: usize, shape: &[usize]) -> Self {
+        let axis = |at: usize| (shape[at], shape[at + 1..].iter().product());
+        Self { place, element, axes: (0..shape.len()).map(axis).collect() }
+    }
+
+    pub(super) fn shape(&self) -> Vec<usize> {
+        self.axes.iter().map(|axis| axis.0).collect()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.axes.iter().map(|axis| axis.0).product()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.len() * self.element
+    }
+
+    /// The axes that have more than one value.
+    fn long_axes(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.axes.iter().copied().filter(|axis| axis.0 > 1)
+    }
+
+    pub(super) fn is_dense(&self) -> bool {
+        self.long_axes().eq(Self::dense(self.place, self.element, &self.shape()).long_axes())
+    }
+
+    /// The same values in another shape, if strides can give that: it is dense, or only axes of size
+    /// 1 come and go.
+    pub(super) fn reshape(&self, shape: &[usize]) -> Option<Self> {
+        if self.is_dense() {
+            return Some(Self::dense(self.place, self.element, shape));
+        }
+        let mut long = self.long_axes();
+        let axis = |&size: &usize| {
+            if size == 1 { Some((1, 0)) } else { long.next().filter(|axis| axis.0 == size) }
+        };
+        Some(Self { axes: shape.iter().map(axis).collect::<Option<_>>()?, ..*self })
+    }
+
+    /// Broadcast to `shape`.
+    pub(super) fn expand(&self, shape: &[usize]) -> Self {
+        let own = std::iter::repeat_n(&(1, 0), shape.len() - self.axes.len()).chain(&self.axes);
+        let axes =
+            shape.iter().zip(own).map(|(&size, own)| (size, if own.0 == 1 { 0 } else { own.1 }));
+        Self { axes: axes.collect(), ..*self }
+    }
+
+    pub(super) fn transpose(&self, [first, second]: [usize; 2]) -> Self {
+        let mut view = self.clone();
+        view.axes.swap(first, second);
+        view
+    }
+
+    pub(super) fn slice(&self, axis: usize, start: usize, end: usize) -> Self {
+        let mut view = self.clone();
+        view.place.offset += (start * self.axes[axis].1 * self.element) as u32;
+        view.axes[axis].0 = end - start;
+        view
+    }
+
+    /// The view without an axis, and the size and stride of that.
+    pub(super) fn without(&self, axis: usize) -> (Self, (usize, usize)) {
+        let mut view = self.clone();
+        let removed = view.axes.remove(axis);
+        (view, removed)
+    }
+
+    /// The view with a new axis, along which it is broadcast.
+    pub(super) fn with(&self, axis: usize, size: usize) -> Self {
+        let mut view = self.clone();
+        view.axes.insert(axis, (size, 0));
+        view
+    }
+
+    /// Where the value at this position in row-major order is, in values from the start of a request.
+    pub(super) fn position(&self, mut index: usize) -> usize {
+        let mut position = self.place.offset as usize / self.element;
+        for &(size, stride) in self.axes.iter().rev() {
+            (position, index) = (position + index % size * stride, index / size);
+        }
+        position
+    }
+}

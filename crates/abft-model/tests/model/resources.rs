@@ -1,0 +1,67 @@
+//! Allocations, the ends of buffers, shared use, and memory that runs out.
+
+use crate::{backends, cases, ranker};
+use abft_model::{Check, Graph, InputErrorKind, OnFault, Options, single_threaded};
+use abft_testkit::allocator::allocations;
+use abft_testkit::model::{GraphCase, Precision, Ranker};
+use abft_testkit::seeded;
+
+#[test]
+fn a_warm_call_allocates_nothing() {
+    for seed in 0..cases(60) {
+        let case = GraphCase::generate(&mut seeded(seed));
+        let check = [Check::Default, Check::Strict, Check::Off][seed as usize % 3];
+        let model = case.build(Options::new().check(check).on_fault(OnFault::Recover));
+        let (mut values, inputs) =
+            (case.requests.run(&model, case.count).0, case.requests.inputs());
+        let names = model.outputs().iter().map(|output| output.name.as_str());
+        let mut outputs = Vec::from_iter(names.zip(values.iter_mut().map(Vec::as_mut_slice)));
+        let mut run = || drop(single_threaded(|| model.run(&inputs, &mut outputs)).unwrap());
+        run();
+        assert_eq!(allocations(run), 0, "seed {seed}: {model}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn no_step_reads_or_writes_past_a_buffer() {
+    for (seed, options) in (0..cases(30)).zip(backends().into_iter().cycle()) {
+        let case = || GraphCase::generate(&mut seeded(1000 + seed));
+        let (expected, bytes) = (case().expected(), case().build(options).to_bytes().unwrap());
+        let (requests, count) = (case().requests, case().count);
+        abft_testkit::allocator::guarded(|| {
+            let model = abft_model::Model::from_bytes(&bytes, options).unwrap();
+            assert!(requests.clone().bits(&model, count) == expected);
+        });
+    }
+}
+
+#[test]
+fn threads_share_a_model() {
+    let (model, _) = ranker(Ranker::Experts, Precision::Dynamic, Options::new(), 0);
+    let batches =
+        [1, 7, 30].map(|count| (count, Ranker::Experts.requests(&mut seeded(count as u64), count)));
+    let expected = batches.each_ref().map(|(count, requests)| requests.bits(&model, *count));
+    std::thread::scope(|scope| {
+        for ((count, requests), expected) in batches.iter().zip(&expected) {
+            scope.spawn(|| {
+                (0..cases(20)).for_each(|_| assert!(requests.bits(&model, *count) == *expected))
+            });
+        }
+    });
+    assert_eq!(model.stats().requests, 38 * (1 + cases(20)));
+}
+
+/// Each request keeps 64 MiB, and no address space has room for so many.
+#[cfg(target_pointer_width = "64")]
+#[test]
+fn memory_that_is_not_to_be_had_is_an_error() {
+    let mut graph = Graph::new();
+    let x = graph.input("x", &[1]).unwrap();
+    let wide = graph.expand(x, &[Graph::MAX_VALUES]).unwrap();
+    graph.output("wide", wide).unwrap();
+    let mut model = graph.build(Options::new()).unwrap();
+    model.set_slice(std::num::NonZeroUsize::new(1 << 23));
+    let result = single_threaded(|| model.run(&[("x", (&vec![0.0; 1 << 23]).into())], &mut []));
+    crate::refused(result, InputErrorKind::Limit, "cannot allocate");
+}
