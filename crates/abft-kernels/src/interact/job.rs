@@ -122,7 +122,7 @@ impl Interact<'_> {
     }
 }
 
-/// The vectors of one request.
+/// The vectors of one request. `first` has `dim` values, and `others` has `count − 1` times as many.
 #[derive(Clone, Copy)]
 pub(super) struct Request<'a> {
     pub(super) shape: Shape,
@@ -130,11 +130,19 @@ pub(super) struct Request<'a> {
     pub(super) others: &'a [f32],
 }
 
-impl<'a> Request<'a> {
+impl Request<'_> {
+    /// Where the `N` vectors from `index` on start. The last vector stands in for those beyond it, so
+    /// each pointer leads to `dim` values. There must be at least two vectors.
     #[inline(always)]
-    pub(super) fn vector(&self, index: usize) -> &'a [f32] {
-        let dim = self.shape.dim;
-        &(if index == 0 { self.first } else { &self.others[(index - 1) * dim..] })[..dim]
+    pub(super) fn starts<const N: usize>(&self, index: usize) -> [*const f32; N] {
+        let (dim, mut starts) = (self.shape.dim, [self.first.as_ptr(); N]);
+        let last = self.others.len().strict_sub(dim);
+        for i in 0..N {
+            if index + i > 0 {
+                starts[i] = self.others.as_ptr().wrapping_add(last.min((index + i - 1) * dim));
+            }
+        }
+        starts
     }
 
     /// Its part of the receipt, once `out` has been checked against it.

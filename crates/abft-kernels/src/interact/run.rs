@@ -1,7 +1,7 @@
 //! A call: its requests are split over threads, and each thread computes and judges them in blocks.
 
 use super::job::{Check, Interact, Request, Rows};
-use super::multiply::multiply;
+use super::multiply::{COLUMNS, multiply};
 use super::screen;
 use crate::backend::dispatch;
 use crate::cpus::current_cpu;
@@ -187,8 +187,9 @@ impl Interact<'_> {
         out: &mut [f32],
         lines: &mut Vec<Line>,
     ) -> bool {
-        let (panel, out) = (scratch(lines, request.shape.dim), &mut out[request.shape.copied()..]);
-        dispatch!(self.kernels, isa => multiply::<_, CONFIRM>(isa.base(), request, panel, out))
+        let panels = scratch(lines, COLUMNS * request.shape.dim);
+        let out = &mut out[request.shape.copied()..];
+        dispatch!(self.kernels, isa => multiply::<_, CONFIRM>(isa.base(), request, panels, out))
     }
 
     /// Compares the copy of the first vector bit for bit, and holds the products to the identity.
@@ -204,9 +205,13 @@ impl Interact<'_> {
         if shape.copy && bits(copy) != bits(request.first) {
             return Verdict::Fault;
         }
-        let sums = scratch(lines, 2 * shape.count).as_chunks_mut().0;
-        let given = (products, order);
-        if dispatch!(self.kernels, isa => screen::passes(isa.base(), request, given, sums)) {
+        let sums = scratch(lines, shape.count);
+        let passes = dispatch!(self.kernels, isa => if order == PairOrder::Lower {
+            screen::passes::<_, true>(isa.base(), request, products, sums)
+        } else {
+            screen::passes::<_, false>(isa.base(), request, products, sums)
+        });
+        if passes {
             return Verdict::Clean;
         }
         std::hint::cold_path();

@@ -13,12 +13,15 @@ pub(crate) const PLAIN_NAN: f32 = f32::from_bits(0x7fc0_0000);
 /// Methods are `#[inline(always)]`, and become single instructions only inside [`Simd::enter`].
 ///
 /// # Safety
-/// `I` and `F` must be 64 bytes of plain data that hold their lanes in order.
+/// `I` and `F` must be 64 bytes of plain data that hold their lanes in order. `Short` must be
+/// the same as the first 32 or 64 bytes of an `F`.
 pub(crate) unsafe trait Simd: Copy + Send + Sync {
     /// 16 × i32, or 32 × i16 or 64 × u8 where a method says so.
     type I: Copy;
     /// 16 × f32.
     type F: Copy;
+    /// 8 × f32, or 16 where one register holds them. See [`ShortOps`](super::ShortOps).
+    type Short: Copy;
     /// The same vectors without the extension that speeds up the product. Backends that have one
     /// base share the compiled code of everything else.
     type Base: Simd;
@@ -69,6 +72,11 @@ pub(crate) unsafe trait Simd: Copy + Send + Sync {
     fn fdiv(self, a: Self::F, b: Self::F) -> Self::F;
     /// `a·b + c`, rounded once.
     fn fma(self, a: Self::F, b: Self::F, c: Self::F) -> Self::F;
+    /// `a·b + sum`, rounded once, for a loop whose sums leave no register to spare.
+    #[inline(always)]
+    fn short_fma_in_order(self, a: Self::Short, b: Self::Short, sum: Self::Short) -> Self::Short {
+        super::ShortOps::short_fma(self, a, b, sum)
+    }
     /// `if a < b { yes } else { no }`.
     fn if_less(self, a: Self::F, b: Self::F, yes: Self::F, no: Self::F) -> Self::F;
     /// Exchanges each lane i with lane `i ^ distance`, for a distance of 1, 2, 4 or 8.

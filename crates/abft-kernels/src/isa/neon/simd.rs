@@ -80,10 +80,11 @@ fn crc_by_table(state: u32, x: u64, len: usize) -> u32 {
     crc32c(state, &x.to_le_bytes()[..len])
 }
 
-// SAFETY: `I` and `F` are four 16-byte registers, the low lanes first.
+// SAFETY: `I` and `F` are four 16-byte registers, the low lanes first. `Short` is two.
 unsafe impl<const EXTENSION: u8> Simd for Arm<EXTENSION> {
     type I = I;
     type F = F;
+    type Short = [float32x4_t; 2];
     type Base = Self;
 
     const RESIDENT: usize = 4;

@@ -21,6 +21,7 @@ macro_rules! methods {
 unsafe impl Simd for Scalar {
     type I = I;
     type F = F;
+    type Short = F;
     type Base = Self;
 
     const RESIDENT: usize = 0;

@@ -100,6 +100,19 @@ fn or_in_place(mut a: __m256i, b: __m256i) -> __m256i {
     a
 }
 
+/// The assembly is not `pure`, so it keeps its place. Otherwise the compiler loads the next operand
+/// too early, and spills a sum to make room for it.
+#[inline]
+#[target_feature(enable = "avx2,fma")]
+fn fma_in_order(a: __m256, b: __m256, mut sum: __m256) -> __m256 {
+    // SAFETY: the function has FMA, and the instruction touches only these registers.
+    unsafe {
+        asm!("vfmadd231ps {}, {}, {}", inout(ymm_reg) sum, in(ymm_reg) a, in(ymm_reg) b,
+            options(nomem, nostack, preserves_flags));
+    }
+    sum
+}
+
 type I = [__m256i; 2];
 type F = [__m256; 2];
 
@@ -122,10 +135,11 @@ macro_rules! halved {
     };
 }
 
-// SAFETY: `I` and `F` are two 32-byte registers, the low lanes first.
+// SAFETY: `I` and `F` are two 32-byte registers, the low lanes first. `Short` is one.
 unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
     type I = I;
     type F = F;
+    type Short = __m256;
     type Base = Ymm<false>;
 
     const IS_BASE: bool = !VNNI;
@@ -218,6 +232,7 @@ unsafe impl<const VNNI: bool> Simd for Ymm<VNNI> {
         }
         fn fdiv(a: F, b: F) -> F { both!(_mm256_div_ps(a, b)) }
         fn fma(a: F, b: F, c: F) -> F { both!(_mm256_fmadd_ps(a, b, c)) }
+        fn short_fma_in_order(a: __m256, b: __m256, sum: __m256) -> __m256 { fma_in_order(a, b, sum) }
         fn fmin(a: F, b: F) -> F { both!(_mm256_min_ps(a, b)) }
         fn fmax(a: F, b: F) -> F { both!(_mm256_max_ps(a, b)) }
         fn ftotals(a: [F; 4]) -> [f32; 4] {

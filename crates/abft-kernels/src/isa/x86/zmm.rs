@@ -61,10 +61,11 @@ fn byte_mask(len: usize) -> u64 {
 type I = __m512i;
 type F = __m512;
 
-// SAFETY: `I` and `F` are single 64-byte registers.
+// SAFETY: `I`, `F` and `Short` are single 64-byte registers.
 unsafe impl<const VNNI: bool> Simd for Zmm<VNNI> {
     type I = I;
     type F = F;
+    type Short = F;
     type Base = Zmm<false>;
 
     const IS_BASE: bool = !VNNI;
