@@ -38,7 +38,7 @@ const TILES: [Tile; 11] = [
     Tile { name: "`avx-vnni`", triple: X86, multiply: ("{vex}", 32), markers: &["vpdpbusd"],
         helpers: &[], cores: &["alderlake"] },
     Tile { name: "`avx512-vnni`", triple: X86, multiply: ("vpdpbusd", 64), markers: &["zmm"],
-        helpers: &[], cores: &["cascadelake", "znver4"] },
+        helpers: &[], cores: &["cascadelake", "icelake-server", "znver4"] },
     Tile { name: "`neon`", triple: AARCH64, multiply: ("umull", 8), markers: &["uadalp"],
         helpers: &["uadalp"], cores: &["cortex-a72", "neoverse-n1"] },
     Tile { name: "`neon-dotprod`", triple: AARCH64, multiply: ("udot", 16), markers: &["udot"],
@@ -58,15 +58,28 @@ fn assembly(triple: &str, folder: &Path) -> Result<String> {
     Ok(std::fs::read_to_string(file)?)
 }
 
-/// The instructions of every loop that is one basic block, without its branch.
+/// The instructions of every innermost loop, without its branches. A loop ends at the first branch
+/// back to its start, so it has none of the blocks that lie behind that.
 fn loops(assembly: &str) -> Vec<Vec<&str>> {
-    let (mut found, mut label, mut body) = (Vec::new(), "", Vec::new());
+    // The instructions since the last loop or jump, and where each label stands among them.
+    let (mut found, mut labels, mut body) = (Vec::new(), Vec::new(), Vec::new());
     for line in assembly.lines().map(str::trim) {
+        let target = line.rsplit([' ', '\t']).next().filter(|word| word.starts_with(".LBB"));
         if let Some(name) = line.strip_suffix(':') {
-            (label, body) = (name, Vec::new());
-        } else if label.starts_with(".LBB") && line.ends_with(label) {
-            found.push(std::mem::take(&mut body));
-        } else if line.starts_with(|first: char| first.is_ascii_lowercase() || first == '{') {
+            if name.starts_with(".LBB") {
+                labels.push((name, body.len()));
+            } else {
+                (labels, body) = (Vec::new(), Vec::new());
+            }
+        } else if let Some(&(_, start)) = labels.iter().find(|(name, _)| Some(*name) == target) {
+            found.push(body.split_off(start));
+            (labels, body) = (Vec::new(), Vec::new());
+        } else if line.starts_with("jmp") || line.starts_with("b\t") || line.starts_with("ret") {
+            // What follows is not reached from here.
+            (labels, body) = (Vec::new(), Vec::new());
+        } else if target.is_none()
+            && line.starts_with(|first: char| first.is_ascii_lowercase() || first == '{')
+        {
             body.push(line);
         }
     }
@@ -174,4 +187,11 @@ fn a_spill_fails_only_a_pooling_loop_of_one_width() {
     assert!(check_pooling(&function("4", spill)).is_err());
     assert!(check_pooling(&function("4", "callq memcpy")).is_err());
     assert!(check_pooling(&function("0", clean)).is_err());
+}
+
+#[test]
+fn a_loop_may_have_several_blocks_but_no_inner_loop() {
+    let assembly = "f:\n.LBB0_1:\n\touter\n.LBB0_2:\n\tfirst\n\tje\t.LBB0_4\n.LBB0_3:\n\tsecond\n\
+        \tjb\t.LBB0_2\n.LBB0_4:\n\tjne\t.LBB0_1\n";
+    assert_eq!(loops(assembly), [["first", "second"]]);
 }

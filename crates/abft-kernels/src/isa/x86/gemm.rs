@@ -3,6 +3,7 @@
 //! With VNNI, `vpdpbusd` does all the work. Without it, [`stage`](super::stage) picks [`Short`] or
 //! [`Words`] from the data of each block, and from whether the weights are narrow.
 
+use super::cursor::Cursor;
 use super::stage::shortest;
 use super::vectors::X86;
 use super::ymm::Ymm;
@@ -80,51 +81,89 @@ impl<S: X86, const STEPS: usize> Sequence<S> for Short<STEPS> {
 
     #[inline(always)]
     unsafe fn add(s: S, sum: S::I, a: [S::I; 2], b: [S::I; 2], steps: usize) -> S::I {
-        let mut words = s.multiply_bytes(a[0], b[0]);
-        if steps == 2 {
-            words = s.add_words(words, s.multiply_bytes(a[1], b[1]));
-        }
-        s.dot_words(sum, words, s.splat_words(1))
+        s.dot_words(sum, short_products(s, a, b, steps), s.splat_words(1))
     }
 }
 
+/// [`Short<2>`] with its factor of one in memory. That costs loads, but leaves AVX2 the registers
+/// for a fourth row.
+struct Crowded;
+
+impl Sequence<Ymm<false>> for Crowded {
+    const STEPS: usize = 2;
+
+    #[inline(always)]
+    unsafe fn add(s: Ymm<false>, sum: Yi, a: [Yi; 2], b: [Yi; 2], steps: usize) -> Yi {
+        s.add_word_pairs(sum, short_products(s, a, b, steps))
+    }
+}
+
+/// The products of one or two `steps`, added up in 16 bits.
+#[inline(always)]
+fn short_products<S: X86>(s: S, a: [S::I; 2], b: [S::I; 2], steps: usize) -> S::I {
+    let words = s.multiply_bytes(a[0], b[0]);
+    if steps == 2 { s.add_words(words, s.multiply_bytes(a[1], b[1])) } else { words }
+}
+
 /// The tile of a [`Sequence`]: it loads each vector of weights once for all its rows.
+///
+/// Where four or more tiles share the same weights, it takes four steps in a round, with one set of
+/// prefetches and of updates to its pointers. Intel's cores issue too few instructions in a cycle to
+/// hide those of every step behind the multiplications. Fewer tiles wait for the weights instead, which
+/// come sooner when each step prefetches its own share.
 struct Bytes<Q>(PhantomData<Q>);
 
-impl<S: Simd, Q: Sequence<S>> Microkernel<S> for Bytes<Q> {
+impl<S: X86, Q: Sequence<S>> Microkernel<S> for Bytes<Q> {
     #[inline(always)]
     unsafe fn multiply<const ROWS: usize, const PANELS: usize>(
         s: S,
         tile: &Tile,
     ) -> [[S::I; PANELS]; ROWS] {
-        let (mut sums, steps) = ([[s.splat(0); PANELS]; ROWS], tile.depth / 4);
-        macro_rules! advance {
+        let (mut sums, mut at) = ([[s.splat(0); PANELS]; ROWS], Cursor::<ROWS, PANELS>::new(tile));
+        macro_rules! multiply {
             ($first:expr, $count:expr) => {
                 // SAFETY: the tile is valid for this shape and has these steps. Each `Isa` names
                 // only sequences that its CPU has.
                 unsafe {
                     let last = $first + $count - 1;
                     let mut b = [[s.splat(0); 2]; PANELS];
-                    for v in 0..PANELS {
-                        b[v] = [weights(s, tile, v, $first), weights(s, tile, v, last)];
-                    }
-                    for line in 0..if ROWS > 1 { $count * PANELS } else { 0 } {
-                        tile.fetch_ahead(s, $first * PANELS + line);
-                    }
                     for r in 0..ROWS {
-                        let a = [quad(s, tile, r, $first), quad(s, tile, r, last)];
+                        let a = [at.quad(s, r, $first), at.quad(s, r, last)];
                         for v in 0..PANELS {
-                            sums[r][v] = Q::add(s, sums[r][v], a, b[v], $count);
+                            if r == 0 {
+                                b[v] = [at.weights(s, v, $first), at.weights(s, v, last)];
+                            }
+                            sums[r][v] = s.in_order(Q::add(s, sums[r][v], a, b[v], $count));
                         }
                     }
                 }
             };
         }
-        for round in 0..steps / Q::STEPS {
-            advance!(Q::STEPS * round, Q::STEPS);
+        // `pace` is the lines to prefetch for each 64 that are read, so a round owes `PANELS·pace / 16`.
+        let (pace, mut left) = (tile.ahead.1, tile.depth / 4);
+        while const { ROWS > 1 } && pace <= 16 && left >= 4 {
+            at.fetch_ahead(s, 0..PANELS.div_ceil(2));
+            if pace > 8 {
+                at.fetch_ahead(s, PANELS.div_ceil(2)..PANELS);
+            }
+            multiply!(0, Q::STEPS);
+            if const { Q::STEPS == 1 } {
+                multiply!(1, 1);
+            }
+            multiply!(2, Q::STEPS);
+            if const { Q::STEPS == 1 } {
+                multiply!(3, 1);
+            }
+            at.advance(4);
+            left -= 4;
         }
-        if steps % Q::STEPS != 0 {
-            advance!(steps - 1, 1);
+        for _ in 0..left / Q::STEPS {
+            at.fetch_ahead(s, 0..if ROWS > 1 { Q::STEPS * PANELS } else { 0 });
+            multiply!(0, Q::STEPS);
+            at.advance(Q::STEPS);
+        }
+        if left % Q::STEPS != 0 {
+            multiply!(0, 1);
         }
         sums
     }
@@ -297,7 +336,6 @@ impl Isa for Ymm<false> {
     fn stage<'a>(self, a: &Activations<'a>, b: Factor, scratch: &'a mut Staging) -> Staged<'a> {
         shortest(self, a, b, scratch, |form| match form {
             Form::Words => 6,
-            Form::SmallQuads => 3,
             _ => 4,
         })
     }
@@ -307,6 +345,9 @@ impl Isa for Ymm<false> {
         // SAFETY: the tile is valid for `rows` × `panels`, and each form goes to its microkernel.
         unsafe {
             match tile.form {
+                Form::SmallQuads if rows == 4 => {
+                    run_shape!(self, Bytes<Crowded>, tile, rows in [4] x 1 of panels)
+                }
                 Form::SmallQuads => run_bytes!(self, Short<2>, tile, rows in [2, 3] x panels),
                 Form::Words if rows == 1 && panels >= 2 => {
                     run_shape!(self, Words, tile, rows in [1] x 2 of panels)

@@ -1,5 +1,6 @@
 //! x86-64. Its four backends are two widths of vector, each with and without VNNI.
 
+mod cursor;
 mod gemm;
 mod stage;
 mod vectors;

@@ -4,6 +4,9 @@ use crate::simd::DotOps;
 
 /// The operations that the x86 tiles need beyond [`DotOps`]. A word is an i16.
 pub(super) trait X86: DotOps {
+    /// `a`, computed at this point. In an unrolled loop, the compiler would otherwise put off the
+    /// additions to a sum, and spill their operands.
+    fn in_order(self, a: Self::I) -> Self::I;
     fn splat_words(self, x: i16) -> Self::I;
     /// Four words, eight times.
     fn splat_four_words(self, x: i64) -> Self::I;

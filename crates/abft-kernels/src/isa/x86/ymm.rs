@@ -23,6 +23,15 @@ impl<const VNNI: bool> Ymm<VNNI> {
     }
 }
 
+impl Ymm<false> {
+    /// Adds the two words of each lane of `words` to `sum`, and takes no register for a constant.
+    #[inline(always)]
+    pub(super) fn add_word_pairs(self, sum: I, words: I) -> I {
+        // SAFETY: `self` proves AVX2.
+        unsafe { [add_word_pairs(sum[0], words[0]), add_word_pairs(sum[1], words[1])] }
+    }
+}
+
 impl Ymm<true> {
     pub(super) fn has_vex(self) -> bool {
         self.vex
@@ -109,6 +118,28 @@ fn fma_in_order(a: __m256, b: __m256, mut sum: __m256) -> __m256 {
     unsafe {
         asm!("vfmadd231ps {}, {}, {}", inout(ymm_reg) sum, in(ymm_reg) a, in(ymm_reg) b,
             options(nomem, nostack, preserves_flags));
+    }
+    sum
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn in_order(mut a: __m256i) -> __m256i {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {} */", inout(ymm_reg) a, options(nomem, nostack, preserves_flags)) };
+    a
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn add_word_pairs(mut sum: __m256i, words: __m256i) -> __m256i {
+    // SAFETY: both types are 32 bytes of plain data.
+    const ONES: &__m256i = &unsafe { transmute::<[i16; 16], __m256i>([1; 16]) };
+    // SAFETY: the function has AVX2, and the instructions touch only these registers and `ONES`.
+    unsafe {
+        asm!("vpmaddwd {words}, {words}, [{ones}]", "vpaddd {sum}, {sum}, {words}",
+            sum = inout(ymm_reg) sum, words = inout(ymm_reg) words => _, ones = in(reg) ONES,
+            options(readonly, nostack, preserves_flags));
     }
     sum
 }
@@ -401,6 +432,7 @@ impl<const VNNI: bool> RowOps for Ymm<VNNI> {
 
 impl<const VNNI: bool> X86 for Ymm<VNNI> {
     intrinsic_methods! {
+        fn in_order(a: I) -> I { both!(in_order(a)) }
         fn splat_words(x: i16) -> I { [_mm256_set1_epi16(x); 2] }
         fn splat_four_words(x: i64) -> I { [_mm256_set1_epi64x(x); 2] }
         fn add_words(a: I, b: I) -> I { both!(_mm256_add_epi16(a, b)) }

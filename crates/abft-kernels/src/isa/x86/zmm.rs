@@ -58,6 +58,14 @@ fn byte_mask(len: usize) -> u64 {
     if len < 64 { (1 << len) - 1 } else { u64::MAX }
 }
 
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn in_order(mut a: I) -> I {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {} */", inout(zmm_reg) a, options(nomem, nostack, preserves_flags)) };
+    a
+}
+
 type I = __m512i;
 type F = __m512;
 
@@ -286,6 +294,7 @@ impl<const VNNI: bool> RowOps for Zmm<VNNI> {
 
 impl<const VNNI: bool> X86 for Zmm<VNNI> {
     intrinsic_methods! {
+        fn in_order(a: I) -> I { in_order(a) }
         fn splat_words(x: i16) -> I { _mm512_set1_epi16(x) }
         fn splat_four_words(x: i64) -> I { _mm512_set1_epi64(x) }
         fn add_words(a: I, b: I) -> I { _mm512_add_epi16(a, b) }
