@@ -7,6 +7,7 @@ use super::feature::Feature;
 use super::lookups::{Ints, Span};
 use super::plan::StoredRow;
 use crate::simd::LANES;
+use abft_core::paper;
 use std::ops::Range;
 use std::slice::from_raw_parts;
 
@@ -60,6 +61,8 @@ pub(super) struct Chunk<'a> {
     pub(super) precision: Precision,
     /// An entry for each bag.
     pub(super) ledger: *mut Entry,
+    /// The paper's expected total of each bag.
+    pub(super) paper: *mut paper::BagCheck,
     /// Room for one row of sums in whole vectors, and behind it for those of a chunk.
     pub(super) spare: *mut [f32; LANES],
 }
@@ -186,6 +189,13 @@ impl<'a> Chunk<'a> {
         assert!(bag < self.bags.count);
         // SAFETY: each bag has a row of initialized sums.
         unsafe { from_raw_parts(self.sums.add(bag * self.stride), self.feature.plan.dim()) }
+    }
+
+    /// The paper's expected total of each bag.
+    #[inline(always)]
+    pub(super) fn paper(&self) -> &[paper::BagCheck] {
+        // SAFETY: there is an initialized total for each bag.
+        unsafe { from_raw_parts(self.paper, self.bags.count) }
     }
 
     /// The entry of each bag.

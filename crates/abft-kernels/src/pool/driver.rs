@@ -20,7 +20,7 @@ use crate::enter::enter;
 use crate::scratch::{Line, scratch, with_local};
 use crate::simd::{DotOps, LANES, RowOps};
 use crate::threads::{Shared, concat};
-use abft_core::Verdict;
+use abft_core::{Verdict, paper};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::ops::Range;
@@ -158,6 +158,7 @@ struct Scratch {
     /// The ends of a chunk's bags, for each side.
     ends: [[usize; CHUNK]; 2],
     ledger: [Entry; CHUNK],
+    paper: [paper::BagCheck; CHUNK],
     totals: [[f32; 4]; CHUNK / 4],
     /// The rows that a feature's indices name, where padding or pruning stands between them.
     staged: Vec<u32>,
@@ -168,7 +169,8 @@ struct Scratch {
 impl Default for Scratch {
     fn default() -> Self {
         let (ends, ledger, totals) = ([[0; _]; _], [[0.0; _]; _], [[0.0; _]; _]);
-        Self { ends, ledger, totals, staged: Vec::new(), floats: Vec::new() }
+        let paper = [paper::BagCheck::new(0); _];
+        Self { ends, ledger, paper, totals, staged: Vec::new(), floats: Vec::new() }
     }
 }
 
@@ -187,10 +189,11 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
             let features = &job.features[..job.features.len().min(to.0 + usize::from(to.1 > 0))];
             let Some(first) = features.get(from.0) else { return Outcome::default() };
             let mut origin = features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
-            let Scratch { ends, ledger, totals, staged, floats } = memory;
+            let Scratch { ends, ledger, paper, totals, staged, floats } = memory;
             let spare =
                 scratch(floats, CHUNK_VECTORS.max(2 * job.widest.div_ceil(LANES))).as_mut_ptr();
-            let (ledger, [first_ends, second_ends]) = (ledger.as_mut_ptr(), ends);
+            let (ledger, paper) = (ledger.as_mut_ptr(), paper.as_mut_ptr());
+            let [first_ends, second_ends] = ends;
             let side = |job: &Job<'_>, ends: &mut [usize; CHUNK]| Chunk {
                 feature: first,
                 bags: first.span,
@@ -207,6 +210,7 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
                 pitch: job.pitch(),
                 precision: job.precision,
                 ledger,
+                paper,
                 spare,
             };
             let (mut writer, mut checker) =
@@ -285,6 +289,8 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
         let loops = Loops::of(feature.plan);
         let write = if scheme.has_ledger() {
             loops.ledger
+        } else if matches!(scheme, Scheme::Paper(_)) && !feature.singles {
+            loops.paper
         } else {
             loops.write[usize::from(feature.singles)]
         };

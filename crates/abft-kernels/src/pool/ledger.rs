@@ -142,17 +142,22 @@ pub(super) fn verify<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Verdict 
     })
 }
 
-/// One bit for each bag that fails the paper's check, which is there for comparison.
+/// One bit for each bag that fails the paper's check, which is there for comparison. The loop that
+/// added the rows has kept the expected totals. That of a single comes from its one row.
 pub(super) fn fail_the_paper<S: RowOps>(s: S, chunk: &Chunk<'_>, bound: f32) -> u64 {
     enter!(s, || {
         let (plan, mut wrong) = (chunk.feature.plan, 0);
         for bag in 0..chunk.bags.count {
             let mut check = paper::BagCheck::new(plan.dim());
-            each_row(s, chunk, bag, |weight, [scale, bias], summary| {
-                let count =
-                    if plan.is_float() { FloatSum(summary).count() } else { summary as i32 };
-                check.add_row(weight, scale, bias, count);
-            });
+            if chunk.feature.singles {
+                each_row(s, chunk, bag, |weight, [scale, bias], summary| {
+                    let count =
+                        if plan.is_float() { FloatSum(summary).count() } else { summary as i32 };
+                    check.add_row(weight, scale, bias, count);
+                });
+            } else {
+                check = chunk.paper()[bag];
+            }
             wrong |= u64::from(check.verify(chunk.sums(bag), bound) == Verdict::Fault) << bag;
         }
         wrong

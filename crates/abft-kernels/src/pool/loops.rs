@@ -8,7 +8,7 @@ use super::chunk::Chunk;
 use super::decode::{Decoder, with_decoder};
 use super::format::RowKind;
 use super::plan::{Plan, SHAPES};
-use super::reader::{CONFIRM, Evidence, LEDGER, Pass, REPEAT, Reader, WRITE, is_second};
+use super::reader::{CONFIRM, Evidence, LEDGER, PAPER, Pass, REPEAT, Reader, WRITE, is_second};
 use crate::enter::enter;
 use crate::simd::{LANES, RowOps, opaque};
 use std::marker::PhantomData;
@@ -25,7 +25,9 @@ pub(super) struct Loops<S> {
     /// Each for bags of any length, and then for singles.
     pub(super) write: [Loop<S>; 2],
     pub(super) confirm: [Loop<S>; 2],
+    /// These two are for bags of any length.
     pub(super) ledger: Loop<S>,
+    pub(super) paper: Loop<S>,
 }
 
 impl<S: RowOps> Loops<S> {
@@ -78,6 +80,7 @@ impl<S: RowOps> Loops<S> {
             write: [bags::<S, D, WRITE, WIDTH, DENSE>, singles::<S, D, WRITE, WIDTH, DENSE>],
             confirm: [bags::<S, D, REPEAT, WIDTH, DENSE>, singles::<S, D, CONFIRM, WIDTH, DENSE>],
             ledger: bags::<S, D, LEDGER, WIDTH, DENSE>,
+            paper: bags::<S, D, PAPER, WIDTH, DENSE>,
         }
     }
 }
@@ -110,7 +113,7 @@ macro_rules! vectors {
 const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
     match width {
         _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
-        0 if pass == LEDGER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
+        0 if pass == LEDGER || pass == PAPER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
         _ if width == 0 || width > S::RESIDENT => 2,
         _ if pass == LEDGER && D::STEP == LANES && width >= 4 && width < S::RESIDENT => 4,
         _ => 1,
@@ -177,6 +180,8 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
             }
             if const { PASS == LEDGER } {
                 chunk.ledger.add(bag).write(reader.end_bag());
+            } else if const { PASS == PAPER } {
+                chunk.paper.add(bag).write(reader.end_paper_bag());
             }
             out.next();
         }

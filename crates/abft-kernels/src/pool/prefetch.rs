@@ -1,6 +1,6 @@
 //! Where the rows of a table are, and requesting them ahead of their use.
 
-use super::feature::Feature;
+use super::feature::{Check, Feature};
 use super::format::CHECK_BYTES;
 use super::lookups::{Ints, Span, typed, wide};
 use super::word::payload;
@@ -147,7 +147,7 @@ pub(super) fn first_pages<S: Simd>(s: S, features: &[Feature<'_>]) {
 #[inline(always)]
 fn first_rows<S: Simd>(s: S, feature: &Feature<'_>, bags: Span, ahead: usize) {
     let (table, size) =
-        (Addresses::new(feature), (feature.plan.len as usize, feature.check.is_full()));
+        (Addresses::new(feature), (feature.plan.len as usize, feature.check != Check::Off));
     let first = feature.lookups.indices.slice(bags.start..bags.stop.min(bags.start + ahead));
     typed!(first, indices => for &index in indices {
         let index = wide(index) as u32;

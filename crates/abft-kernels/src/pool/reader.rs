@@ -5,6 +5,7 @@ use super::decode::{Decoder, read};
 use super::prefetch::Addresses;
 use super::word::{self, FloatSum, PRUNED};
 use crate::simd::{LANES, RowOps, hidden};
+use abft_core::paper;
 use std::hint::cold_path;
 use std::marker::PhantomData;
 use std::slice::from_raw_parts;
@@ -19,6 +20,8 @@ pub(super) const LEDGER: Pass = 1;
 pub(super) const CONFIRM: Pass = 2;
 /// As [`CONFIRM`], but after [`LEDGER`], which has taken the CRCs.
 pub(super) const REPEAT: Pass = 3;
+/// It writes their sums, and keeps the paper's expected total of each bag.
+pub(super) const PAPER: Pass = 4;
 
 /// Whether `pass` is a second computation.
 pub(super) const fn is_second(pass: Pass) -> bool {
@@ -27,6 +30,10 @@ pub(super) const fn is_second(pass: Pass) -> bool {
 
 const fn takes_crcs(pass: Pass) -> bool {
     pass == LEDGER || pass == CONFIRM
+}
+
+const fn reads_words(pass: Pass) -> bool {
+    takes_crcs(pass) || pass == PAPER
 }
 
 /// The bytes of values from which rows have [bursts](Reader::request_pages). Shorter rows lose by them.
@@ -98,6 +105,8 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     shift: u32,
     /// The entry of the bag so far.
     entry: S::Pair,
+    /// Its expected total so far, in a [`PAPER`] pass.
+    paper: paper::BagCheck,
     /// See [`Decoder::pattern`].
     pattern: S::I,
     syndrome: u64,
@@ -142,6 +151,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             weights: first.wrapping_sub(chunk.origin.addr() >> shift),
             shift,
             entry: s.pair([0.0; 2]),
+            paper: paper::BagCheck::new(dim),
             pattern: D::pattern(s),
             syndrome: 0,
             trail: 0,
@@ -175,7 +185,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
     #[inline(always)]
     fn advance<const N: usize>(&mut self) -> *const u8 {
         let (at, size) =
-            (self.at, (D::bytes(self.dim) + D::PARAM_BYTES, const { takes_crcs(PASS) }));
+            (self.at, (D::bytes(self.dim) + D::PARAM_BYTES, const { reads_words(PASS) }));
         // Otherwise the compiler keeps a pointer of its own for each use, and runs out of registers.
         self.at = hidden(at.wrapping_add(N * self.step));
         if self.at <= self.far {
@@ -209,7 +219,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             // SAFETY: each index below `far` has one that is `ahead` of it.
             let index = u32::from_ne_bytes(unsafe { read(at.add(self.ahead)) });
             self.s.prefetch::<false>(self.table.row(index));
-            if const { takes_crcs(PASS) } && !self.table.dense {
+            if const { reads_words(PASS) } && !self.table.dense {
                 self.s.prefetch::<false>(self.table.word(index));
             }
             at = hidden(at.wrapping_add(self.step));
@@ -276,7 +286,13 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                     if const { PASS == LEDGER } {
                         accounts[r][1] = s.pair_mul(accounts[r][1], s.pair([reread(weight); 2]));
                         self.trail = self.trail.wrapping_add(reread(weight));
+                    } else if const { PASS == PAPER } {
+                        self.add_to_paper(&rows[r], reread(weight));
                     }
+                }
+            } else if const { PASS == PAPER } {
+                for r in 0..N {
+                    self.add_to_paper(&rows[r], 1.0);
                 }
             }
         }
@@ -339,6 +355,26 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             } else {
                 [s.single_pair(reread(params)), s.count_pair(summary.cast_signed())]
             }
+        }
+    }
+
+    /// Adds a row to the paper's expected total. The scale of a row of floats is its step.
+    #[inline(always)]
+    fn add_to_paper(&mut self, &Row { params, word, .. }: &Row<S>, weight: f32) {
+        let s = self.s;
+        // SAFETY: only `take` makes a row, from one that has its parameters and its check word.
+        unsafe {
+            let summary = u32::from_le_bytes(read(word));
+            if const { D::PARAM_BYTES == 0 } {
+                let sum = FloatSum(summary);
+                return self.paper.add_row(weight, sum.step(), 0.0, sum.count());
+            }
+            let [scale, bias] = if const { D::PARAM_BYTES == 4 } {
+                s.pair_lanes(s.half_pair(u32::from_le(reread(params))))
+            } else {
+                [f32::from_le_bytes(read(params)), f32::from_le_bytes(read(params.add(4)))]
+            };
+            self.paper.add_row(weight, scale, bias, summary.cast_signed());
         }
     }
 
@@ -441,6 +477,12 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
     pub(super) fn end_bag(&mut self) -> Entry {
         self.trail = self.trail.wrapping_add(self.at.addr() as u32);
         self.s.pair_lanes(std::mem::replace(&mut self.entry, self.s.pair([0.0; 2])))
+    }
+
+    /// Ends a bag in a [`PAPER`] pass, and returns its expected total.
+    #[inline(always)]
+    pub(super) fn end_paper_bag(&mut self) -> paper::BagCheck {
+        std::mem::replace(&mut self.paper, paper::BagCheck::new(self.dim))
     }
 
     #[inline(always)]
