@@ -4,6 +4,7 @@ use crate::Bench;
 use crate::layers::{Case, Data, Layer, Shape};
 use crate::tables::{Element, Rows, Work};
 use crate::timing::{Quartiles, Samples, time, time_warm};
+use abft_model::{Graph, Jagged, Model, Pooling};
 use abft_ops::EmbeddingBag;
 use abft_testkit::seeded;
 use anyhow::Result;
@@ -102,6 +103,23 @@ pub fn run(bench: &Bench) -> Result<Vec<Measure>> {
     let what = format!("Time and memory of protecting {} rows over a tenth of them", 3 * count);
     report(what, format!("{growth:.1}×, {:.1}×", sizes[1] as f64 / sizes[0] as f64), ns);
 
+    let folder = tempfile::tempdir()?;
+    let path = |first: bool| folder.path().join(first.to_string());
+    let tables = |first| if first { 2000 } else { 200 };
+    let (growth, ns) =
+        ratio(bench, |first| time(1, |_| many_tables(bench, tables(first)).map(drop)))?;
+    report(
+        "Time of building a model of 2000 tables over one of 200".into(),
+        format!("{growth:.1}×"),
+        ns,
+    );
+    [true, false]
+        .into_iter()
+        .try_for_each(|first| anyhow::Ok(many_tables(bench, tables(first))?.save(path(first))?))?;
+    let (growth, ns) =
+        ratio(bench, |first| time(1, |_| Ok(Model::load(path(first), bench.options).map(drop)?)))?;
+    report("Time of loading it over that one".into(), format!("{growth:.1}×"), ns);
+
     for (element, dim) in [(Element::Int4, 32), (Element::Int8, 32), (Element::Int8, DIM)] {
         let (rows, mut samples) = (Rows::random(element, dim, count), Samples::default());
         let (builder, bytes) =
@@ -123,6 +141,28 @@ pub fn run(bench: &Bench) -> Result<Vec<Measure>> {
         report(what, format!("{} GB/s", rates.join(", ")), ns);
     }
     Ok(measures)
+}
+
+/// A model with a layer on the rows of `count` tables, each of 1000 rows.
+fn many_tables(bench: &Bench, count: usize) -> Result<Model> {
+    let (mut graph, rows, mut vectors) =
+        (Graph::new(), Rows::random(Element::Int8, 16, 1000), Vec::new());
+    for (at, bags) in graph
+        .jagged(Jagged::with_lengths("ids", "lengths").features(count))?
+        .into_iter()
+        .enumerate()
+    {
+        let table = graph.table(
+            &format!("table.{at}"),
+            EmbeddingBag::builder(rows.format()).copy(rows.as_ref())?,
+        )?;
+        vectors.push(graph.embedding_bag(table, bags, Pooling::Sum)?);
+    }
+    let (x, k) = (graph.concat(&vectors, 0)?, count * rows.dim);
+    let layer = graph.float_layer("head", &vec![1.0; k], [1, k], None)?;
+    let score = graph.linear(layer, x)?;
+    graph.output("score", score)?;
+    Ok(graph.build(bench.options)?)
 }
 
 /// The median of `sample(true)` over that of `sample(false)`, and both times.

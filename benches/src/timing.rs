@@ -50,11 +50,6 @@ impl Samples {
         self.0[name].iter().copied().fold(f64::INFINITY, f64::min)
     }
 
-    /// Takes over the samples of one contender in `other`, under `name`.
-    pub fn adopt(&mut self, name: String, other: &Self, contender: &str) {
-        self.0.insert(name, other.0[contender].clone());
-    }
-
     /// Of the contenders called `name@setting`, the one with the lowest median.
     pub fn best(&self, name: &str) -> Option<String> {
         let tried = self.0.iter().filter(|(key, _)| key.starts_with(&format!("{name}@")));

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use std::path::PathBuf;
 
 /// The commits of the releases.
-const RELEASES: [&str; 2] = ["cd54fd6", "ec9a8f6"];
+const RELEASES: [&str; 3] = ["cd54fd6", "ec9a8f6", "db98bb7"];
 
 const SEMVER_CHECKS: &str = "cargo-semver-checks@0.51.0";
 

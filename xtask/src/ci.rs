@@ -78,7 +78,7 @@ fn lint() -> Result<()> {
         cargo
     };
     unlinked("clippy --workspace --all-targets --all-features").args(DENY).run()?;
-    cargo("clippy -p abft-ops").args(DENY).run()?;
+    cargo("clippy -p abft-ops -p abft-model").args(DENY).run()?;
     cargo_for(AARCH64, "clippy")?
         .args(["-p", "abft-kernels", "--all-features"])
         .args(DENY)
@@ -91,7 +91,7 @@ fn lint() -> Result<()> {
 
 fn example(skipped: &mut Skipped) -> Result<()> {
     // Naming `abft-py` gives the dependencies its features, so that the wheel reuses this build.
-    let mut build = cargo("build --release -p abft-ops -p abft-py --example dlrm");
+    let mut build = cargo("build --release -p abft-model -p abft-py --example dlrm");
     let example = executables(&mut build, &["dlrm"])?.remove(0);
     command(&example, "").run()?;
     data("movielens-dlrm.safetensors", skipped)
@@ -102,7 +102,8 @@ fn package() -> Result<()> {
     // Cargo builds each crate on the others from a registry in the target folder, and unpacks a
     // version from there only once. In a folder that it has seen, it would use their old sources.
     let folder = tempfile::tempdir()?;
-    let mut package = cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops");
+    let mut package =
+        cargo("package --allow-dirty -p abft-core -p abft-kernels -p abft-ops -p abft-model");
     package.arg("--target-dir").arg(folder.path()).env("CARGO_PROFILE_DEV_DEBUG", "false").run()
 }
 
@@ -140,7 +141,9 @@ fn plain() -> Result<()> {
 
 fn targets() -> Result<()> {
     OTHER_TARGETS.iter().try_for_each(|triple| {
-        cargo_for(triple, "check")?.args(["-p", "abft-ops", "--all-features"]).run()
+        cargo_for(triple, "check")?
+            .args(["-p", "abft-model", "-p", "abft-ops", "--all-features"])
+            .run()
     })
 }
 

@@ -5,7 +5,8 @@ use crate::shell::{Run, cargo, command, target};
 use anyhow::{Context, Result};
 use std::num::NonZeroU32;
 
-const TARGETS: [&str; 5] = ["linear", "bag", "floats", "arguments", "loader"];
+const TARGETS: [&str; 7] =
+    ["linear", "bag", "floats", "arguments", "loader", "graph", "model-loader"];
 
 /// What libFuzzer needs. Stable Rust takes these; guard pages stand in for a sanitizer.
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \

@@ -1,22 +1,18 @@
 //! The `models` suite: three whole DLRMs, from the request to the logit.
 //!
-//! The checked model is that of the `dlrm` example, with its seals and checksums between the
-//! operators. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has no interaction, so it
+//! Ours is an [`abft_model::Model`]. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has no interaction, so it
 //! gets abft's with the check off, which is faster than PyTorch's.
 
-#[path = "../../../crates/abft-ops/examples/dlrm/mlp.rs"]
-mod mlp;
 mod ours;
 mod peer;
 mod stages;
 
 use crate::Bench;
 use crate::args::Suite;
-use crate::row::Row;
+use crate::row::{Row, check_of};
 use crate::tables::criteo::{KAGGLE, MLPERF, Model};
 use crate::tables::{Element, Rows, Work};
-use crate::timing::{Samples, with_warm_up};
-use abft_ops::Check;
+use crate::timing::{Samples, pool, time_warm, with_warm_up};
 use abft_testkit::{Seeded, seeded};
 use anyhow::{Context, Result, ensure};
 use ours::Ours;
@@ -75,37 +71,39 @@ fn race(
     (ours, peer): (&mut Ours, &mut Peer<'_>),
     rng: &mut Seeded,
 ) -> Result<Samples> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let pair = (work.bags == 512 && cores > 1).then(|| pool(2)).transpose()?;
     let mut names = vec!["checked".to_owned(), "unchecked".to_owned()];
     names.extend(DISTANCES.map(|distance| format!("fbgemm@{distance}")));
-    let mut logits = vec![0.0; work.bags];
-    // This gives the nanoseconds of each stage for a request, after the first `warm` of them.
-    let mut score = |name: &str, requests: &[Request], warm: usize, all: &mut Vec<f32>| {
-        let model: &mut dyn Score = if let Some(distance) = name.strip_prefix("fbgemm@") {
+    names.extend(pair.as_ref().map(|_| "two_threads".to_owned()));
+    // This gives a contender to `work`, on the threads that it has.
+    let mut with = |name: &str, work: &mut (dyn FnMut(&mut dyn Score) -> Result<f64> + Send)| {
+        if let Some(distance) = name.strip_prefix("fbgemm@") {
             let distance = distance.parse()?;
             peer.setting = DISTANCES.partition_point(|&it| it < distance);
-            peer
-        } else {
-            ours.set_check(if name == "checked" { Check::Default } else { Check::Off })?;
-            ours
-        };
-        let mut clock = Clock::start();
-        for (number, request) in requests.iter().enumerate() {
-            if number == warm {
-                clock = Clock::start();
-            }
-            model.score(request, &mut logits, &mut clock)?;
-            all.extend(&logits);
+            return work(peer);
         }
-        anyhow::Ok(clock.nanoseconds.map(|ns| ns / (requests.len() - warm) as f64))
+        ours.set_check(check_of(name))?;
+        let mut model = &ours.model;
+        match &pair {
+            Some(pair) if name == "two_threads" => pair.install(|| work(&mut model)),
+            _ => work(&mut model),
+        }
     };
 
     // The layers, tables and quantizers of the two libraries must lead to the same scores.
     let requests = Vec::from_iter((0..512 / work.bags).map(|_| request(work, rng)));
-    let mut right = Vec::new();
-    score(&names[0], &requests, 0, &mut right)?;
+    let mut scores = |name: &str| {
+        let mut all = vec![0.0; 512];
+        with(name, &mut |model| {
+            let mut each = requests.iter().zip(all.chunks_mut(work.bags));
+            each.try_for_each(|(request, logits)| model.score(request, logits, None)).map(|()| 0.0)
+        })?;
+        anyhow::Ok(all)
+    };
+    let right = scores(&names[0])?;
     for name in &names[1..] {
-        let mut other = Vec::new();
-        score(name, &requests, 0, &mut other)?;
+        let other = scores(name)?;
         let mean = right.iter().sum::<f32>() / right.len() as f32;
         let spread: f32 = right.iter().map(|x| (x - mean).powi(2)).sum();
         let error: f32 = right.iter().zip(&other).map(|(a, b)| (a - b).powi(2)).sum();
@@ -113,23 +111,38 @@ fn race(
         ensure!(share < 0.05, "the logits of `{name}` are off by {share} of their spread");
     }
 
-    let (mut totals, mut by_stage) = (Samples::default(), Samples::default());
-    let calls = (64 / work.bags).max(2);
+    let (mut totals, mut logits, calls) =
+        (Samples::default(), vec![0.0; work.bags], (64 / work.bags).max(2));
+    let mut sample = || Vec::from_iter((0..with_warm_up(calls)).map(|_| request(work, rng)));
     totals.race(&names, 10 * bench.budget(), |name| {
-        let requests = Vec::from_iter((0..with_warm_up(calls)).map(|_| request(work, rng)));
-        let mut all = Vec::with_capacity(requests.len() * work.bags);
-        let stages = score(name, &requests, requests.len() - calls, &mut all)?;
-        for (stage, ns) in STAGES.iter().zip(stages) {
-            by_stage.add(format!("{stage}, {name}"), ns);
-        }
-        Ok(stages.iter().sum())
+        let requests = sample();
+        with(name, &mut |model| {
+            time_warm(calls, |at| model.score(&requests[at], &mut logits, None))
+        })
     })?;
-    let best = totals.best("fbgemm").context("FBGEMM did not run")?;
-    for stage in STAGES {
-        for (name, contender) in [("checked", "checked"), ("fbgemm", &best)] {
-            totals.adopt(format!("{stage}, {name}"), &by_stage, &format!("{stage}, {contender}"));
-        }
-    }
+
+    // Reading the clock takes time, so the stages have a race of their own.
+    let (best, mut stages) = (totals.best("fbgemm").context("FBGEMM did not run")?, Vec::new());
+    Samples::default().race(&["checked", &best], 3 * bench.budget(), |&name| {
+        let (requests, mut clock) = (sample(), Clock::start());
+        let (warm, timed) = requests.split_at(requests.len() - calls);
+        let time = with(name, &mut |model| {
+            warm.iter().try_for_each(|request| model.score(request, &mut logits, None))?;
+            timed
+                .iter()
+                .try_for_each(|request| model.score(request, &mut logits, Some(&mut clock)))
+                .map(|()| 0.0)
+        });
+        let name = if name == best { "fbgemm" } else { name };
+        stages.extend(
+            STAGES
+                .iter()
+                .zip(clock.nanoseconds)
+                .map(|(stage, ns)| (format!("{stage}, {name}"), ns)),
+        );
+        time
+    })?;
+    stages.into_iter().for_each(|(name, ns)| totals.add(name, ns / calls as f64));
     Ok(totals)
 }
 

@@ -1,25 +1,23 @@
-//! A DLRM on abft, and the calibration of its layers.
+//! A DLRM on `abft-model`, and the calibration of its layers.
 
-use super::mlp::{self, Codes, Pass};
 use super::stages::{Clock, DENSE, Request, Score};
 use crate::Bench;
 use crate::layers::Layer;
 use crate::tables::Rows;
-use abft_ops::{Check, EmbeddingBag, Features, Input, Interaction, Options, Quant, Vectors};
+use abft_model::{Check, Graph, Jagged, Model, Pooling, Tensor, Value};
+use abft_ops::{EmbeddingBag, Features, Input, Interaction, Options, Quant, Vectors};
 use anyhow::Result;
 use std::rc::Rc;
 
 /// The layers of the two MLPs, each with the quantization of its input and its output.
 pub type Layers = [Vec<(Layer, [Quant; 2])>; 2];
 
+/// The names of the steps of each stage start with these.
+const PREFIXES: [&str; 4] = ["bottom", "table", "interaction", "top"];
+
 pub struct Ours {
     pub layers: Rc<Layers>,
-    mlps: [Vec<mlp::Layer>; 2],
-    tables: Vec<EmbeddingBag<'static>>,
-    interaction: Interaction,
-    codes: [Codes; 2],
-    /// The dense vector, the pooled rows, and the input of the top MLP.
-    values: [Vec<f32>; 3],
+    pub model: Model,
 }
 
 /// Builds layers of these `widths`, each for the range that `values` reach in it, and leaves their
@@ -44,6 +42,20 @@ fn calibrate(
     Ok(layers)
 }
 
+fn mlp(
+    graph: &mut Graph,
+    (name, options): (&str, Options),
+    x: Value,
+    layers: &[(Layer, [Quant; 2])],
+) -> Result<Value> {
+    let mut codes = graph.named(name).quantize(x, layers[0].1[0])?;
+    for (at, (layer, [_, output])) in layers.iter().enumerate() {
+        let layer = graph.layer(&format!("{name}.{at}"), layer.build(options, true)?)?;
+        codes = graph.linear_u8(layer, codes, *output)?;
+    }
+    Ok(graph.named(name).dequantize(codes)?)
+}
+
 impl Ours {
     pub fn calibrated(
         bench: &Bench,
@@ -65,48 +77,45 @@ impl Ours {
         interaction.run(Vectors::new(&pooled, m).dense(&dense), &mut features[..])?;
         let layers = [bottom, calibrate((widths[1], false), (&mut features, m), options)?];
 
-        let built = |&(ref layer, [input, output]): &(Layer, [Quant; 2])| {
-            Ok(mlp::Layer { linear: layer.build(options, true)?, input, output })
-        };
-        let [bottom, top] =
-            layers.each_ref().map(|mlp| mlp.iter().map(built).collect::<Result<_>>());
-        let (mlps, codes, values) = ([bottom?, top?], Default::default(), Default::default());
-        Ok(Self { layers: Rc::new(layers), mlps, tables, interaction, codes, values })
+        let mut graph = Graph::new();
+        let dense = graph.input("dense", &[DENSE])?;
+        let bags =
+            graph.jagged(Jagged::with_offsets("indices", "offsets").features(tables.len()))?;
+        let mut vectors = vec![mlp(&mut graph, ("bottom", options), dense, &layers[0])?];
+        for (at, (table, bags)) in tables.into_iter().zip(bags).enumerate() {
+            let table = graph.table(&format!("table.{at}"), table)?;
+            vectors.push(graph.embedding_bag(table, bags, Pooling::Sum)?);
+        }
+        let stacked = graph.stack(&vectors, 0)?;
+        let products = graph.named("interaction").interaction(stacked)?;
+        let features = graph.named("interaction").concat(&[vectors[0], products], 0)?;
+        let logit = mlp(&mut graph, ("top", options), features, &layers[1])?;
+        graph.output("logit", logit)?;
+        Ok(Self { layers: Rc::new(layers), model: graph.build(options)? })
     }
 
     pub fn set_check(&mut self, check: Check) -> Result<()> {
-        let options = self.interaction.options().check(check);
-        self.mlps.iter_mut().flatten().try_for_each(|layer| layer.linear.set_options(options))?;
-        self.tables.iter_mut().try_for_each(|table| table.set_options(options))?;
-        Ok(self.interaction.set_options(options)?)
+        Ok(self.model.set_options(self.model.options().check(check))?)
     }
 }
 
-impl Score for Ours {
-    fn score(&mut self, request: &Request, logits: &mut [f32], clock: &mut Clock) -> Result<()> {
-        let Self { mlps, tables, interaction, codes: [bottom, top], values, .. } = self;
-        let (options, m, dim) = (interaction.options(), logits.len(), tables[0].format().dim);
-        let ([dense, pooled, features], mut pass) = (values, Pass::new(options, m));
-        let encoded = mlp::run(&mlps[0], &request.dense, bottom, &mut pass)?;
-        let dense_seal = pass.sealed((dense, m * dim), |out| encoded.decode(out, options))?;
-        clock.end(0);
-
-        let tables: [_; 26] = std::array::from_fn(|table| &tables[table]);
-        let bags = Features::new(request.sparse.all());
-        let pool = |out: &mut [f32]| EmbeddingBag::run_batched(&tables, bags, out);
-        let pooled_seal = pass.sealed((pooled, m * tables.len() * dim), pool)?;
-        clock.end(1);
-
-        let interact = |out: &mut [f32]| interaction.run(Vectors::new(pooled, m).dense(dense), out);
-        let seal = pass.sealed((features, m * interaction.width()), interact)?;
-        dense_seal.verify(dense)?;
-        pooled_seal.verify(pooled)?;
-        clock.end(2);
-
-        let encoded = mlp::run(&mlps[1], features, top, &mut pass)?;
-        seal.verify(features)?;
-        pass.note(encoded.decode(logits, options))?;
-        clock.end(3);
+impl Score for &Model {
+    fn score(
+        &mut self,
+        request: &Request,
+        logits: &mut [f32],
+        clock: Option<&mut Clock>,
+    ) -> Result<()> {
+        let (indices, offsets) = (request.sparse.indices().into(), request.sparse.offsets().into());
+        let inputs =
+            [("dense", Tensor::from(&request.dense)), ("indices", indices), ("offsets", offsets)];
+        let outputs = &mut [("logit", logits)];
+        let Some(clock) = clock else { return Ok(self.run(&inputs, outputs).map(drop)?) };
+        for (step, time) in self.profile(&inputs, outputs)?.steps {
+            let stage = PREFIXES.iter().position(|prefix| step.name.starts_with(prefix));
+            clock.nanoseconds[stage.expect("every step is named after its stage")] +=
+                time.as_nanos() as f64;
+        }
         Ok(())
     }
 }

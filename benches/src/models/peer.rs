@@ -96,18 +96,25 @@ impl Mlps<'_> {
 }
 
 impl Score for Peer<'_> {
-    fn score(&mut self, request: &Request, logits: &mut [f32], clock: &mut Clock) -> Result<()> {
+    fn score(
+        &mut self,
+        request: &Request,
+        logits: &mut [f32],
+        mut clock: Option<&mut Clock>,
+    ) -> Result<()> {
+        let mut end = |stage| clock.iter_mut().for_each(|clock| clock.end(stage));
         let (m, [dense, pooled, features]) = (logits.len(), &mut self.values);
         let (dense, pooled) = (&mut dense[..m * self.dim], &mut pooled[..m * 26 * self.dim]);
         let features = &mut features[..m * self.interaction.width()];
+        end(None);
         self.mlps.run(0, (&request.dense, m), dense);
-        clock.end(0);
+        end(Some(0));
         self.tables[self.setting].sum(&request.sparse, pooled)?;
-        clock.end(1);
+        end(Some(1));
         self.interaction.run(Vectors::new(pooled, m).dense(dense), &mut *features)?;
-        clock.end(2);
+        end(Some(2));
         self.mlps.run(1, (features, m), logits);
-        clock.end(3);
+        end(Some(3));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 /// The dense features of a request.
 pub const DENSE: usize = 13;
 
-/// Each MLP includes the conversions before and after it, and each stage the seal of its output.
+/// Each MLP includes the conversions before and after it, and each stage the digests of its outputs.
 pub const STAGES: [&str; 4] = ["Bottom MLP", "Tables", "Interaction", "Top MLP"];
 
 /// A batch of requests.
@@ -17,8 +17,13 @@ pub struct Request {
 }
 
 pub trait Score {
-    /// Writes one logit for each request, and tells `clock` when each stage ends.
-    fn score(&mut self, request: &Request, logits: &mut [f32], clock: &mut Clock) -> Result<()>;
+    /// Writes one logit for each request, and adds the time of each stage to a `clock`.
+    fn score(
+        &mut self,
+        request: &Request,
+        logits: &mut [f32],
+        clock: Option<&mut Clock>,
+    ) -> Result<()>;
 }
 
 pub struct Clock {
@@ -32,9 +37,9 @@ impl Clock {
         Self { last: Instant::now(), nanoseconds: [0.0; _] }
     }
 
-    /// Gives `stage` the time since the last call.
-    pub fn end(&mut self, stage: usize) {
+    /// Gives a `stage` the time since the last call.
+    pub fn end(&mut self, stage: Option<usize>) {
         let before = std::mem::replace(&mut self.last, Instant::now());
-        self.nanoseconds[stage] += (self.last - before).as_nanos() as f64;
+        stage.inspect(|&stage| self.nanoseconds[stage] += (self.last - before).as_nanos() as f64);
     }
 }

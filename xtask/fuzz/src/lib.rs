@@ -2,6 +2,7 @@
 
 mod arguments;
 mod loader;
+mod model;
 
 use abft_ops::{Backend, Check, Options, bf16, f16};
 use abft_testkit::producer::Producer;
@@ -12,12 +13,14 @@ use rand::RngCore;
 pub type Target = fn(&[u8]);
 
 /// The targets, by name.
-pub const TARGETS: [(&str, Target); 5] = [
+pub const TARGETS: [(&str, Target); 7] = [
     ("linear", linear),
     ("bag", bag),
     ("floats", floats),
     ("arguments", arguments::run),
     ("loader", loader::run),
+    ("graph", model::graph),
+    ("model-loader", model::loader),
 ];
 
 /// Makes choices from the fuzzer's bytes, so that a mutation changes one choice. When they run out,

@@ -9,7 +9,7 @@ use abft_testkit::{BagCase, LinearCase, pick};
 use rand::Rng;
 
 /// Words of a header that are worth putting in place of others.
-const WORDS: [&str; 16] = [
+pub(crate) const WORDS: [&str; 16] = [
     "0",
     "1",
     "2",
@@ -28,7 +28,7 @@ const WORDS: [&str; 16] = [
     "tbe",
 ];
 
-fn edit(c: &mut Choices<'_>, file: &mut Vec<u8>) {
+pub(crate) fn edit(c: &mut Choices<'_>, file: &mut Vec<u8>) {
     let header = 8 + usize::from(u16::from_le_bytes([file[0], file[1]])).min(file.len() - 8);
     let at = c.random_range(0..file.len());
     match c.random_range(0..4) {

@@ -1,6 +1,7 @@
 //! Walks every cell of the campaign, and decides how many trials it gets.
 
 use crate::args::{Args, Level};
+use crate::child::window::Ending;
 use crate::child::{Fault, Plan, lane, registers};
 use crate::explain::Escape;
 use crate::hardware::{Class, Defect, Width};
@@ -8,7 +9,7 @@ use crate::strike::{Note, Target};
 use crate::tally::{Cell, Counts, Damage, Outcome, Row};
 use crate::trials::{Remains, Trials};
 use crate::workloads::{Call, Calls, Case, Expected, Operator, Scale, Workload};
-use abft_ops::{Backend, Check, Options, Verdict};
+use abft_ops::{Backend, Check, Options};
 use abft_testkit::{Seeded, seeded};
 use anyhow::{Context, Result, anyhow, ensure};
 use rand::Rng;
@@ -35,8 +36,8 @@ fn share(args: &Args, cell: &Cell, scale: Scale) -> f64 {
     let level = if cell.check.has_goals() || is_proof && args.quick { 1.0 } else { 0.2 };
     let backend = if cell.backend == Backend::Scalar.name() { 0.15 } else { 1.0 };
     let length = if args.quick { 0.1 } else { 1.0 };
-    let is_model = cell.operator == Operator::Dlrm && !args.quick;
-    let model = if is_model { crate::whole::emphasis(cell.check) } else { 1.0 };
+    let is_model = cell.operator == Operator::Model && !args.quick;
+    let model = if is_model { crate::whole::emphasis(cell.check, cell.target) } else { 1.0 };
     args.trials.map_or(base * level * backend * length * model, |trials| trials.get().into())
 }
 
@@ -46,8 +47,7 @@ fn proven<'a>(case: &'a dyn Case, expected: &Expected, options: Options) -> Resu
     let mut words = vec![u32::MAX; len.div_ceil(4)];
     let output = &mut bytemuck::cast_slice_mut(&mut words)[..len];
     let result = call(output);
-    let clean = matches!(result, Ok(Verdict::Clean | Verdict::Unchecked));
-    ensure!(clean, "without a strike, the call returned {result:?}");
+    ensure!(result == Ending::Passed, "without a strike, the call ended as {result:?}");
     let damage = Damage::of(output, expected);
     ensure!(damage.is_none(), "without a strike, the output is wrong: {damage:?}");
     Ok(call)
@@ -113,7 +113,7 @@ fn run_cells(
     let classes =
         if scale == Scale::Stepped { subject.classes(&mut trials, backend)? } else { Vec::new() };
     let width = Width::of(backend);
-    for (check, on_fault) in args.settings() {
+    for (check, on_fault) in args.settings().into_iter().filter(|it| operator.has_level(it.0)) {
         let options = Options::new().backend(backend).check(check.into()).on_fault(on_fault.into());
         let calls = subject.calls(options).with_context(|| format!("at {check:?}"))?;
         for target in args.targets(workload) {
@@ -171,7 +171,7 @@ pub fn run(args: &Args, workloads: &[Workload]) -> Result<Results> {
 fn every_workload_is_right_and_raises_no_alarm_without_a_strike() {
     for workload in crate::workloads::all() {
         let subject = Subject::new(&workload, &mut seeded(1));
-        for level in crate::args::every::<Level>() {
+        for level in crate::args::every().filter(|&level| workload.operator.has_level(level)) {
             let calls = subject.calls(Options::new().check(level.into()));
             calls.map(drop).with_context(|| format!("{} at {level:?}", workload.name)).unwrap();
         }

@@ -113,7 +113,7 @@ pub fn text(escapes: &[Escape]) -> String {
         escapes.len(),
         program.display()
     )];
-    let operators = Operator::ALL.into_iter().chain([Operator::Dlrm]);
+    let operators = Operator::ALL.into_iter().chain([Operator::Model]);
     for kind in operators.flat_map(|op| every::<Target>().map(move |t| (op, t))) {
         let mut own = escapes.to_vec();
         own.retain(|escape| (escape.cell.operator, escape.cell.target) == kind);

@@ -66,7 +66,7 @@ pub fn run() -> Result<()> {
     }
     let rigour = if args.quick { goals::CLEAR_REGRESSION } else { goals::BEYOND_NOISE };
     let mut failures = goals::failures(&results.rows, rigour);
-    failures.extend(whole::failure(&results.rows, args.is_full(), rigour));
+    failures.extend(whole::failures(&results.rows, rigour));
     ensure!(failures.is_empty(), "the campaign failed:\n{}", failures.join("\n"));
     Ok(())
 }

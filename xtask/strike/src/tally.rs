@@ -6,8 +6,8 @@ use crate::strike::Target;
 use crate::workloads::{Expected, Operator};
 use serde::Serialize;
 
-/// A logit has moved if it is off by more than this.
-const LOGIT_TOLERANCE: f64 = 0.01;
+/// A score has moved if it is off by this share of the standard deviation of the model's scores.
+const SCORE_TOLERANCE: f64 = 0.01;
 
 /// Below `Strict`, a float sum is wrong if it is off by this share of the largest one.
 const POOLING_TOLERANCE: f64 = 0.01;
@@ -36,12 +36,12 @@ pub struct Damage {
     pub first: usize,
     /// The largest error, as a share of the largest right value. A NaN makes it infinite.
     pub error: f64,
-    /// The largest error itself.
+    /// The largest error itself, in the unit of the workload.
     pub distance: f64,
 }
 
 impl Damage {
-    pub fn of(output: &[u8], Expected { element, bytes }: &Expected) -> Option<Self> {
+    pub fn of(output: &[u8], Expected { element, bytes, unit }: &Expected) -> Option<Self> {
         if output == bytes {
             return None;
         }
@@ -51,8 +51,8 @@ impl Damage {
         let wrong = pairs.enumerate().filter(|(_, (got, right))| got != right);
         let each = wrong.map(|(first, (got, right))| {
             let distance = (element.value(got) - element.value(right)).abs();
-            let [error, distance] =
-                [distance / largest, distance].map(|x| if x.is_nan() { f64::INFINITY } else { x });
+            let [error, distance] = [distance / largest, distance / unit]
+                .map(|x| if x.is_nan() { f64::INFINITY } else { x });
             Self { values: 1, first, error, distance }
         });
         each.reduce(|a, b| Self {
@@ -80,7 +80,7 @@ impl Cell {
     pub fn judge(&self, ending: Ending, damage: Option<Damage>) -> Outcome {
         let tolerant = self.operator.has_bound() && self.check != Level::Strict;
         let is_small = |damage: Damage| match self.operator {
-            Operator::Dlrm => damage.distance <= LOGIT_TOLERANCE,
+            Operator::Model => damage.distance <= SCORE_TOLERANCE,
             // A typical output of these layers is 1.
             Operator::Float32 => damage.distance < 0.002,
             Operator::Float16 => damage.distance < 0.15,
@@ -163,8 +163,7 @@ pub struct Row {
 fn only_float_sums_below_strict_tolerate_a_small_error() {
     use Operator::{EmbeddingBag, Linear};
     let bytes = |values: [f32; 2]| values.map(f32::to_le_bytes).concat();
-    let expected =
-        Expected { element: crate::workloads::Element::F32, bytes: bytes([1.0, -100.0]) };
+    let expected = Expected::new(crate::workloads::Element::F32, bytes([1.0, -100.0]));
     let judge = |operator, check, ending, first| {
         let (on_fault, target) = (Response::Recover, Target::Vector);
         let cell = Cell { operator, workload: "", backend: "", check, on_fault, target };
@@ -178,6 +177,6 @@ fn only_float_sums_below_strict_tolerate_a_small_error() {
     assert_eq!(judge(Linear, Level::Default, Ending::Recovered, 1.001), Outcome::Silent);
     assert_eq!(judge(Linear, Level::Default, Ending::Recovered, 1.0), Outcome::Caught);
     assert_eq!(judge(Linear, Level::Default, Ending::Refused, 1.0), Outcome::Misreported);
-    assert_eq!(judge(Operator::Dlrm, Level::Strict, Ending::Passed, 1.009), Outcome::Small);
-    assert_eq!(judge(Operator::Dlrm, Level::Off, Ending::Passed, 1.011), Outcome::Silent);
+    assert_eq!(judge(Operator::Model, Level::Strict, Ending::Passed, 1.009), Outcome::Small);
+    assert_eq!(judge(Operator::Model, Level::Off, Ending::Passed, 1.011), Outcome::Silent);
 }

@@ -1,105 +1,112 @@
-//! The figure of the whole model: the share of all strikes that move a logit in silence.
+//! The figures of whole models: the share of all strikes that move a score in silence.
 
 use crate::args::{Level, every};
 use crate::goals::{Rigour, binomial_tail};
 use crate::strike::Target;
-use crate::tally::{Counts, Row};
+use crate::tally::{Cell, Counts, Row};
 use crate::workloads::Operator;
 use abft_report::table;
 
-/// How many times smaller the share must be at `Strict` than at `Off`.
-const FACTOR: f64 = 100.0;
+/// Each target, and the highest share that `Default` and `Strict` may have.
+const GOALS: [(Target, f64); 4] = [
+    (Target::Vector, 1e-4),
+    (Target::General, 1e-3),
+    (Target::Scratch, 1e-3),
+    (Target::Stack, 1e-3),
+];
 
-/// How many times the usual trials the model gets. A share that is [`FACTOR`] times below a few
-/// percent takes tens of thousands of strikes to measure.
-pub fn emphasis(level: Level) -> f64 {
-    match level {
-        Level::Default => 3.0,
-        Level::Off | Level::Paper | Level::Strict => 6.0,
+/// How many times the usual trials a model gets. A share of 1 in 10,000 takes tens of thousands of
+/// strikes to measure.
+pub fn emphasis(level: Level, target: Target) -> f64 {
+    match (level, target) {
+        (Level::Default, Target::Vector) => 25.0,
+        (Level::Default, _) => 10.0,
+        _ => 3.0,
     }
 }
 
-fn counts(rows: &[Row], level: Level, target: Option<Target>) -> Counts {
-    Counts::of(rows, |cell| {
-        (cell.operator, cell.check) == (Operator::Dlrm, level)
-            && target.is_none_or(|target| cell.target == target)
-    })
+fn counts(rows: &[Row], level: Level, wanted: impl Fn(&Cell) -> bool) -> Counts {
+    Counts::of(rows, |cell| (cell.operator, cell.check) == (Operator::Model, level) && wanted(cell))
 }
 
-fn share(counts: Counts) -> Option<f64> {
-    (counts.strikes() > 0).then(|| counts.silent as f64 / counts.strikes() as f64)
+fn workloads(rows: &[Row]) -> Vec<&'static str> {
+    let models = rows.iter().filter(|row| row.cell.operator == Operator::Model);
+    let mut names = Vec::from_iter(models.map(|row| row.cell.workload));
+    names.dedup();
+    names
 }
 
-/// One line for each level, with and without recovery together, unless the model was not struck.
+/// A line for each level and then for each workload at `Default`, with and without recovery together,
+/// unless no model was struck.
 pub fn summary(rows: &[Row]) -> Option<String> {
-    let targets = [Target::Vector, Target::General, Target::Scratch, Target::Stack];
-    let percent = |share: f64| format!("{:.3}%", 100.0 * share);
-    let line = |level: Level| {
-        let all = counts(rows, level, None);
-        let Counts { caught, crashed, misreported, silent, .. } = all;
-        let mut line = vec![format!("{level:?}")];
-        line.extend([all.strikes(), caught, crashed, misreported, silent].map(|n| n.to_string()));
-        line.push(format!("**{}**", percent(share(all)?)));
-        let of_target = |target| share(counts(rows, level, Some(target))).map(percent);
-        line.extend(targets.map(|target| of_target(target).unwrap_or_default()));
-        Some(line)
+    let line = |name: String, level, wanted: &dyn Fn(&Cell) -> bool| {
+        let all = Some(counts(rows, level, wanted)).filter(|all| all.strikes() > 0)?;
+        let silent = GOALS.map(|(target, _)| {
+            let own = counts(rows, level, |cell| wanted(cell) && cell.target == target);
+            format!("{} of {}", own.silent, own.strikes())
+        });
+        let others = [all.caught, all.crashed, all.misreported].map(|count| count.to_string());
+        Some([name].into_iter().chain(silent).chain(others).collect())
     };
-    let mut header =
-        vec!["Check", "Strikes", "Caught", "Crashed", "Misreported", "Silent", "Share"];
-    let names = targets.map(|target| format!("{target:?}"));
-    header.extend(names.iter().map(String::as_str));
-    let lines: Vec<_> = every().filter_map(line).collect();
+    let levels =
+        every().filter_map(|level: Level| line(format!("All at `{level:?}`"), level, &|_| true));
+    let each = workloads(rows).into_iter();
+    let each = each.filter_map(|name| {
+        line(format!("`{name}`"), Level::Default, &|cell| cell.workload == name)
+    });
+    let lines: Vec<Vec<String>> = levels.chain(each).collect();
+    let header = [
+        "Silent strikes",
+        "Vector",
+        "General",
+        "Scratch",
+        "Stack",
+        "Caught",
+        "Crashed",
+        "Misreported",
+    ];
     (!lines.is_empty()).then(|| table(&header, 1, lines))
 }
 
-/// Complains unless the share at `Strict` is [`FACTOR`] times smaller than at `Off`. A full run is
-/// held to just that. A shorter one fails only if chance cannot explain its count.
-pub fn failure(rows: &[Row], is_full: bool, rigour: Rigour) -> Option<String> {
-    let [off, strict] = [Level::Off, Level::Strict].map(|level| counts(rows, level, None));
-    let goal = share(off)? / FACTOR;
-    let fails = if is_full {
-        goal == 0.0 || share(strict)? > goal
-    } else {
-        // One more at `Off` keeps a short run from setting a goal of 0.
-        let goal = rigour.slack * (goal + 1.0 / off.strikes() as f64 / FACTOR);
-        binomial_tail(strict.silent, strict.strikes(), goal) < rigour.chance
-    };
-    fails.then(|| {
-        format!(
-            "Dlrm: {} of {} strikes moved a logit in silence at Strict, which is not {FACTOR} \
-             times rarer than {} of {} at Off",
-            strict.silent,
-            strict.strikes(),
-            off.silent,
+/// Holds all models together to the goals, and each alone. It also complains if strikes at `Off` moved
+/// no score, since the harness is then blind.
+pub fn failures(rows: &[Row], rigour: Rigour) -> Vec<String> {
+    let mut failures = Vec::new();
+    for name in workloads(rows).into_iter().map(Some).chain([None]) {
+        for (level, (target, goal)) in [Level::Default, Level::Strict]
+            .into_iter()
+            .flat_map(|level| GOALS.map(|it| (level, it)))
+        {
+            let own = counts(rows, level, |cell| {
+                cell.target == target && name.is_none_or(|name| name == cell.workload)
+            });
+            let (silent, strikes, name) = (own.silent, own.strikes(), name.unwrap_or("All models"));
+            if binomial_tail(silent, strikes, goal * rigour.slack) < rigour.chance {
+                failures.push(format!("{name}, {target:?}, {level:?}: {silent} of {strikes} were silent, and the goal is {goal}"));
+            }
+        }
+    }
+    let off = counts(rows, Level::Off, |cell| {
+        cell.target == Target::Vector && !cell.workload.ends_with("-1-threads")
+    });
+    if off.strikes() >= 1000 && off.silent == 0 {
+        failures.push(format!(
+            "Models: none of {} strikes moved a score at Off, so the harness is blind",
             off.strikes()
-        )
-    })
+        ));
+    }
+    failures
 }
 
 #[test]
-fn strict_must_be_a_hundred_times_better_than_off() {
-    let fails = |silent: [u64; 2], is_full| {
-        let row = |check, silent| {
-            let (on_fault, target) = (crate::args::Response::Report, Target::Vector);
-            let operator = Operator::Dlrm;
-            Row {
-                cell: crate::tally::Cell {
-                    operator,
-                    workload: "",
-                    backend: "",
-                    check,
-                    on_fault,
-                    target,
-                },
-                counts: Counts { silent, masked: 10_000 - silent, ..Counts::default() },
-            }
-        };
-        let rows = [row(Level::Off, silent[0]), row(Level::Strict, silent[1])];
-        failure(&rows, is_full, crate::goals::BEYOND_NOISE).is_some()
+fn a_model_above_its_goal_or_a_blind_harness_fails() {
+    let fails = |check, target, silent| {
+        let (operator, on_fault) = (Operator::Model, crate::args::Response::Report);
+        let cell = Cell { operator, workload: "", backend: "", check, on_fault, target };
+        let counts = Counts { silent, masked: 20_000 - silent, ..Counts::default() };
+        !failures(&[Row { cell, counts }], crate::goals::BEYOND_NOISE).is_empty()
     };
-    assert!(!fails([510, 5], true));
-    assert!(fails([510, 6], true));
-    assert!(fails([0, 0], true));
-    assert!(!fails([510, 6], false));
-    assert!(fails([510, 20], false));
+    assert!(!fails(Level::Default, Target::Vector, 4) && fails(Level::Default, Target::Vector, 10));
+    assert!(!fails(Level::Strict, Target::Stack, 25) && fails(Level::Strict, Target::Stack, 40));
+    assert!(!fails(Level::Off, Target::Vector, 500) && fails(Level::Off, Target::Vector, 0));
 }

@@ -44,6 +44,8 @@ struct Net {
     graph: Graph,
     rng: Seeded,
     precision: Precision,
+    /// The factor on the widths of hidden layers.
+    scale: usize,
     /// While calibrating, there are none, and the input and the output of each layer are outputs.
     quants: Option<HashMap<String, Quant>>,
 }
@@ -79,12 +81,13 @@ impl Net {
         graph.dequantize(codes)
     }
 
-    /// All layers but one of a single output have a ReLU.
-    fn mlp(&mut self, name: &str, x: Value, widths: &[usize]) -> Result<Value, Error> {
-        widths
-            .iter()
-            .enumerate()
-            .try_fold(x, |x, (at, &n)| self.layer(&format!("{name}.{at}"), x, n, n > 1))
+    /// All layers but one of a single output have a ReLU. The last one keeps its width at any scale.
+    fn mlp(&mut self, name: &str, mut x: Value, widths: &[usize]) -> Result<Value, Error> {
+        for (at, &n) in widths.iter().enumerate() {
+            let n = if at + 1 < widths.len() { n * self.scale } else { n };
+            x = self.layer(&format!("{name}.{at}"), x, n, n > 1)?;
+        }
+        Ok(x)
     }
 
     /// One row for each table, pooled from jagged bags or else looked up by the input `ids`.
@@ -209,11 +212,11 @@ impl Ranker {
 
     fn graph(
         self,
-        seed: u64,
+        (seed, scale): (u64, usize),
         precision: Precision,
         quants: Option<HashMap<String, Quant>>,
     ) -> Result<Graph, Error> {
-        let mut net = Net { graph: Graph::new(), rng: seeded(seed), precision, quants };
+        let mut net = Net { graph: Graph::new(), rng: seeded(seed), precision, scale, quants };
         let dense = net.graph.input("dense", &[DENSE])?;
         let score = [Net::dlrm, Net::dcn, Net::deep_fm, Net::two_towers, Net::experts]
             [self as usize](&mut net, dense)?;
@@ -222,17 +225,28 @@ impl Ranker {
 
     /// The model of this seed. Its weights are the same in each precision, up to quantization.
     pub fn build(self, seed: u64, precision: Precision, options: Options) -> Result<Model, Error> {
+        self.build_scaled((seed, 1), precision, options)
+    }
+
+    /// The same, with hidden layers that are `scale` times as wide.
+    pub fn build_scaled(
+        self,
+        (seed, scale): (u64, usize),
+        precision: Precision,
+        options: Options,
+    ) -> Result<Model, Error> {
         const SAMPLE: usize = 64;
         let mut quants = HashMap::new();
         if precision == Precision::Static {
-            let floats = self.graph(seed, Precision::Floats, None)?.build(Options::new())?;
+            let floats =
+                self.graph((seed, scale), Precision::Floats, None)?.build(Options::new())?;
             let (values, result) = self.requests(&mut seeded(seed), SAMPLE).run(&floats, SAMPLE);
             result?;
             for (output, values) in floats.outputs().iter().zip(values) {
                 quants.insert(output.name.clone(), Quant::choose(&values, true)?);
             }
         }
-        self.graph(seed, precision, Some(quants))?.build(options)
+        self.graph((seed, scale), precision, Some(quants))?.build(options)
     }
 
     /// Random requests. Of jagged bags, half of the features have one id, and the others up to eight.

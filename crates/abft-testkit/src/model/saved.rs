@@ -1,8 +1,9 @@
 //! The model that stands for its file format, and files with graphs that no builder would make.
 
 use super::{Data, Requests};
-use abft_model::{Codes, Dynamic, Error, Graph, Jagged, Padded, Pooling, Quant};
+use abft_model::{Codes, Dynamic, Error, Graph, Jagged, Options, Padded, Pooling, Quant};
 use abft_ops::{Bits, EmbeddingBag, Granularity, QuantizedWeights, RowFormat};
+use serde_json::json;
 
 /// What [`every_node`] gives for [`requests`] as its output `score`.
 pub const SCORES: [f32; 2] = [-0.790_141_2, 0.207_816_75];
@@ -87,15 +88,30 @@ pub fn requests() -> Requests {
     Requests(inputs.map(|(name, data)| (name.to_owned(), data)).into())
 }
 
+/// A saved model, with its graph edited and its CRC made right again.
+pub fn with_graph(file: &[u8], edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let (size, rest) = file.split_first_chunk().expect("it has a header");
+    let (header, data) = rest.split_at(u64::from_le_bytes(*size) as usize);
+    let mut header: serde_json::Value = serde_json::from_slice(header).expect("it is JSON");
+    let start =
+        |name: &str| header[name]["data_offsets"][0].as_u64().expect("it has the tensor") as usize;
+    let (checksums, graph) = (start("checksums"), start("graph"));
+    let mut text = data[graph..data.len() - 4].to_vec();
+    edit(&mut text);
+    let end = graph + text.len();
+    header["graph"] = json!({ "dtype": "U8", "shape": [text.len()], "data_offsets": [graph, end] });
+    header["crc32c"]["data_offsets"] = json!([end, end + 4]);
+    let header = header.to_string();
+    let header = [&(header.len() as u64).to_le_bytes(), header.as_bytes()].concat();
+    let crc = !abft_core::row::crc32c(!0, &[&header, &data[checksums..graph], &text].concat());
+    [&header, &data[..graph], &text, &crc.to_le_bytes()].concat()
+}
+
 /// A file with a right CRC, whose graph is `text` and has no parts.
 pub fn file_of_graph(text: &[u8]) -> Vec<u8> {
-    let (len, end) = (text.len(), text.len() + 4);
-    let header = format!(
-        r#"{{"__metadata__":{{"format":"abft-model","version":"4"}},
-        "checksums":{{"dtype":"U64","shape":[0,2],"data_offsets":[0,0]}},
-        "graph":{{"dtype":"U8","shape":[{len}],"data_offsets":[0,{len}]}},
-        "crc32c":{{"dtype":"U8","shape":[4],"data_offsets":[{len},{end}]}}}}"#
-    );
-    let file = [&(header.len() as u64).to_le_bytes(), header.as_bytes(), text].concat();
-    [&file[..], &(!abft_core::row::crc32c(!0, &file)).to_le_bytes()].concat()
+    let mut graph = Graph::new();
+    let least = graph.input("x", &[]).and_then(|x| graph.output("y", x));
+    let file =
+        least.and_then(|()| graph.build(Options::new())?.to_bytes()).expect("the graph is valid");
+    with_graph(&file, |own| *own = text.to_vec())
 }

@@ -1,8 +1,6 @@
 //! The span in which a strike may land: one call, and as little of the harness as can be.
 
 use crate::workloads::Call;
-use abft_ops::{Error, Verdict};
-use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// The stack pointer at which the running call began, or 0 between calls.
@@ -44,13 +42,7 @@ pub fn frame() -> Option<usize> {
 /// `output` and `len` must be the parts of a mutable slice.
 unsafe extern "C" fn enter(call: &Call<'_>, output: *mut u8, len: usize) -> Ending {
     // SAFETY: the caller's contract.
-    let output = unsafe { std::slice::from_raw_parts_mut(output, len) };
-    match &*ManuallyDrop::new(call(output)) {
-        Ok(Verdict::Recovered(_)) => Ending::Recovered,
-        Ok(_) => Ending::Passed,
-        Err(Error::Fault(_)) => Ending::Fault,
-        Err(_) => Ending::Refused,
-    }
+    call(unsafe { std::slice::from_raw_parts_mut(output, len) })
 }
 
 /// Makes the call, and returns `None` if a strike has garbled its ending. No value of the harness

@@ -1,6 +1,6 @@
 //! The calls of `EmbeddingBag`.
 
-use super::{Call, Case, Element, Expected, Operator, Scale, Workload, through_c};
+use super::{Call, Case, Element, Expected, Operator, Scale, Workload, boxed, through_c};
 use abft_ops::{Bags, Bits, EmbeddingBag, Error, Features, Float, Index, Options, RowFormat, f16};
 use abft_testkit::capi::LookupCall;
 use abft_testkit::{BagCase, Bounds, Seeded, bytes, reference};
@@ -185,7 +185,7 @@ impl Data {
         let built = self.lookups.iter().map(|l| Ok((l.case.build(options)?, l.bags(self.spec))));
         let mut built = built.collect::<Result<Vec<_>, Error>>()?;
         Ok(if self.spec.has(With::Many) {
-            Box::new(move |out| {
+            boxed(move |out| {
                 let lookups: [_; MANY] = std::array::from_fn(|t| (&built[t].0, built[t].1));
                 EmbeddingBag::run_many(&lookups, bytemuck::cast_slice_mut::<_, T>(out))
             })
@@ -195,14 +195,14 @@ impl Data {
                 offsets.extend(bounds[1..].iter().map(|end| end + indices.len() as i64));
                 indices.extend(&case.indices);
             }
-            Box::new(move |out| {
+            boxed(move |out| {
                 let tables: [_; MANY] = std::array::from_fn(|t| &built[t].0);
                 let features = Features::new(Bags::with_offsets(&indices, &offsets));
                 EmbeddingBag::run_batched(&tables, features, bytemuck::cast_slice_mut::<_, T>(out))
             })
         } else {
             let (table, bags) = built.remove(0);
-            Box::new(move |out| table.run(bags, bytemuck::cast_slice_mut::<_, T>(out)))
+            boxed(move |out| table.run(bags, bytemuck::cast_slice_mut::<_, T>(out)))
         })
     }
 }
@@ -215,16 +215,16 @@ impl Case for Data {
         let sums = (0..self.spec.bags.0).flat_map(row).map(|&bits| f32::from_bits(bits));
         if self.spec.has(With::F16) {
             let bytes = sums.map(f16::from_f32).flat_map(f16::to_le_bytes).collect();
-            Expected { element: Element::F16, bytes }
+            Expected::new(Element::F16, bytes)
         } else {
-            Expected { element: Element::F32, bytes: sums.flat_map(f32::to_le_bytes).collect() }
+            Expected::new(Element::F32, sums.flat_map(f32::to_le_bytes).collect())
         }
     }
 
     fn call(&self, options: Options) -> Result<Call<'_>, Error> {
         if self.spec.has(With::ThroughC) {
             let call = LookupCall::new(&self.lookups[0].case, options);
-            through_c::call(move |out| call.run(out))
+            Ok(through_c::call(move |out| call.run(out)))
         } else if self.spec.has(With::F16) {
             self.call_into::<f16>(options)
         } else {

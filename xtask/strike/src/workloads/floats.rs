@@ -1,7 +1,7 @@
 //! The calls of `LinearVerifier`, around the GEMM of `matrixmultiply`. Strikes land in both, and the
 //! GEMM's buffers count as scratch memory.
 
-use super::{Call, Case, Element, Expected, Operator, Scale, Workload};
+use super::{Call, Case, Element, Expected, Operator, Scale, Workload, boxed};
 use abft_ops::{Error, Options, bf16, f16};
 use abft_testkit::{FloatCase, Real, sgemm};
 
@@ -44,7 +44,7 @@ struct Data<T> {
 impl<T: Real> Case for Data<T> {
     fn expected(&self) -> Expected {
         let bytes = bytemuck::cast_slice(&self.case.multiplied(false)).into();
-        Expected { element: self.element, bytes }
+        Expected::new(self.element, bytes)
     }
 
     fn call(&self, options: Options) -> Result<Call<'_>, Error> {
@@ -61,7 +61,7 @@ impl<T: Real> Case for Data<T> {
             Ok(())
         };
         let (weights, batch) = (case.weights(), case.batch());
-        Ok(Box::new(move |out| {
+        Ok(boxed(move |out| {
             Ok(verifier.run(weights, batch, bytemuck::cast_slice_mut(out), compute)?.verdict)
         }))
     }

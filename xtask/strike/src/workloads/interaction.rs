@@ -1,6 +1,6 @@
 //! The calls of `Interaction`.
 
-use super::{Call, Case, Element, Expected, Operator, Scale, Workload};
+use super::{Call, Case, Element, Expected, Operator, Scale, Workload, boxed};
 use abft_ops::{Error, Interaction, Options};
 use abft_testkit::InteractionCase;
 
@@ -36,15 +36,12 @@ struct Data {
 
 impl Case for Data {
     fn expected(&self) -> Expected {
-        Expected {
-            element: Element::F32,
-            bytes: bytemuck::cast_slice(&self.case.expected()).into(),
-        }
+        Expected::new(Element::F32, bytemuck::cast_slice(&self.case.expected()).into())
     }
 
     fn call(&self, options: Options) -> Result<Call<'_>, Error> {
         let interaction: Interaction = self.case.build(options)?;
         let vectors = self.case.vectors(&self.inputs);
-        Ok(Box::new(move |out| interaction.run(vectors, bytemuck::cast_slice_mut(out))))
+        Ok(boxed(move |out| interaction.run(vectors, bytemuck::cast_slice_mut(out))))
     }
 }

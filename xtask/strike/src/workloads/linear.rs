@@ -1,6 +1,6 @@
 //! The calls of `Linear`.
 
-use super::{Call, Case, Element, Expected, Operator, Scale, Workload, through_c};
+use super::{Call, Case, Element, Expected, Operator, Scale, Workload, boxed, through_c};
 use abft_ops::{Code, Dynamic, Error, Input, Linear, Options, Quant};
 use abft_testkit::capi::LayerCall;
 use abft_testkit::{LinearCase, Seeded, Target, bytes};
@@ -189,9 +189,9 @@ impl Data {
         let input =
             if self.case.per_row { input.row_quants(quants) } else { input.quant(quants[0]) };
         match self.case.target {
-            Target::I32 => Box::new(move |out| layer.run_i32(input, bytemuck::cast_slice_mut(out))),
-            Target::U8(quant) => Box::new(move |out| layer.run_u8(input, quant, out)),
-            Target::F32 => Box::new(move |out| layer.run_f32(input, bytemuck::cast_slice_mut(out))),
+            Target::I32 => boxed(move |out| layer.run_i32(input, bytemuck::cast_slice_mut(out))),
+            Target::U8(quant) => boxed(move |out| layer.run_u8(input, quant, out)),
+            Target::F32 => boxed(move |out| layer.run_f32(input, bytemuck::cast_slice_mut(out))),
         }
     }
 }
@@ -204,20 +204,20 @@ impl Case for Data {
             Target::F32 => Element::F32,
         };
         let narrowed = |word: u32| word.to_le_bytes().into_iter().take(element.size());
-        Expected { element, bytes: self.case.expected().into_iter().flat_map(narrowed).collect() }
+        Expected::new(element, self.case.expected().into_iter().flat_map(narrowed).collect())
     }
 
     fn call(&self, options: Options) -> Result<Call<'_>, Error> {
         if self.spec.through_c {
             let call = LayerCall::new(&self.case, options);
-            return through_c::call(move |out| call.run(out));
+            return Ok(through_c::call(move |out| call.run(out)));
         }
         let layer = self.case.build(options)?;
         Ok(if self.spec.method == Method::Dynamic {
             let how = if self.case.per_row { Dynamic::per_row() } else { Dynamic::per_tensor() };
             let how = how.reduce_range(self.spec.activations == Activations::SevenBit);
             let input = Input::new(&self.floats, self.spec.shape.0);
-            Box::new(move |out| layer.run_dynamic(input, how, bytemuck::cast_slice_mut(out)))
+            boxed(move |out| layer.run_dynamic(input, how, bytemuck::cast_slice_mut(out)))
         } else if self.case.a_signed {
             self.on_codes::<i8>(layer, bytemuck::cast_slice(&self.case.a))
         } else {

@@ -1,15 +1,18 @@
 //! The calls that are struck. To add one, add a line to the table in its operator's file.
 
 mod bag;
-mod dlrm;
 mod floats;
 mod interaction;
 mod linear;
+mod model;
 mod through_c;
 
+use crate::args::Level;
+use crate::child::window::Ending;
 use crate::strike::Target;
 use abft_ops::{Error, Options, Verdict};
 use abft_testkit::Seeded;
+use std::mem::ManuallyDrop;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,14 +24,20 @@ pub enum Operator {
     Float32,
     /// A verified layer in bf16 or f16.
     Float16,
-    /// The whole model, which has a figure and a goal of its own.
-    Dlrm,
+    /// A whole model, which has figures and goals of its own.
+    #[serde(rename = "dlrm")]
+    Model,
 }
 
 impl Operator {
     /// The single operators.
     pub const ALL: [Self; 5] =
         [Self::Linear, Self::EmbeddingBag, Self::Interaction, Self::Float32, Self::Float16];
+
+    /// Whether it can run at this level. A model has no counterpart of the paper's checks.
+    pub fn has_level(self, level: Level) -> bool {
+        (self, level) != (Self::Model, Level::Paper)
+    }
 
     /// Whether it is checked against a round-off bound, at least below `Strict`.
     pub fn has_bound(self) -> bool {
@@ -92,11 +101,29 @@ impl Element {
 pub struct Expected {
     pub element: Element,
     pub bytes: Vec<u8>,
+    /// What errors are measured in: for a model, the standard deviation of its scores.
+    pub unit: f64,
+}
+
+impl Expected {
+    pub fn new(element: Element, bytes: Vec<u8>) -> Self {
+        Self { element, bytes, unit: 1.0 }
+    }
 }
 
 /// One call of an operator, into the given bytes. Strikes land in all of it, so it should do little
 /// but call. It must not allocate, or that would pass for the library's scratch memory.
-pub type Call<'a> = Box<dyn Fn(&mut [u8]) -> Result<Verdict, Error> + Send + Sync + 'a>;
+pub type Call<'a> = Box<dyn Fn(&mut [u8]) -> Ending + Send + Sync + 'a>;
+
+/// The call of an operator. Its result is never dropped, since a strike may have garbled it.
+fn boxed<'a>(call: impl Fn(&mut [u8]) -> Result<Verdict, Error> + Send + Sync + 'a) -> Call<'a> {
+    Box::new(move |out| match &*ManuallyDrop::new(call(out)) {
+        Ok(Verdict::Recovered(_)) => Ending::Recovered,
+        Ok(_) => Ending::Passed,
+        Err(Error::Fault(_)) => Ending::Fault,
+        Err(_) => Ending::Refused,
+    })
+}
 
 /// Two calls of one workload on different data.
 pub type Calls<'a> = [Call<'a>; 2];
@@ -120,5 +147,5 @@ pub struct Workload {
 
 pub fn all() -> Vec<Workload> {
     let operators = linear::workloads().chain(bag::workloads()).chain(interaction::workloads());
-    operators.chain(floats::workloads()).chain(dlrm::workloads()).collect()
+    operators.chain(floats::workloads()).chain(model::workloads()).collect()
 }

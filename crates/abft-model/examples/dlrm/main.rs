@@ -1,11 +1,9 @@
-//! A quantized DLRM on the checked operators.
+//! A quantized DLRM, checked from the request to the score.
 //!
 //! With no argument it builds a seeded model, times it, and shows two faults being caught. With a
 //! file it compares every operator with the outputs recorded there.
 
-mod mlp;
 mod model;
-mod random;
 mod recorded;
 mod seeded;
 
@@ -32,7 +30,7 @@ fn run() -> Result<ExitCode> {
 }
 
 fn main() -> ExitCode {
-    abft_ops::single_threaded(run).unwrap_or_else(|error| {
+    abft_model::single_threaded(run).unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::from(2)
     })
