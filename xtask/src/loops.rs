@@ -58,29 +58,26 @@ fn assembly(triple: &str, folder: &Path) -> Result<String> {
     Ok(std::fs::read_to_string(file)?)
 }
 
-/// The instructions of every innermost loop, without its branches. A loop ends at the first branch
-/// back to its start, so it has none of the blocks that lie behind that.
+/// The instructions of every innermost loop, without its branches. Only a tile's loop may have a
+/// branch inside, which leads to more prefetches. A loop ends at the first branch back to its start.
 fn loops(assembly: &str) -> Vec<Vec<&str>> {
-    // The instructions since the last loop or jump, and where each label stands among them.
-    let (mut found, mut labels, mut body) = (Vec::new(), Vec::new(), Vec::new());
+    // The lines since the last loop or unconditional jump.
+    let (mut found, mut lines) = (Vec::new(), Vec::<&str>::new());
+    let is_branch = |line: &str| line.contains(".LBB") && !line.ends_with(':');
+    let is_instruction =
+        |line: &str| line.starts_with(|first: char| first.is_ascii_lowercase() || first == '{');
     for line in assembly.lines().map(str::trim) {
-        let target = line.rsplit([' ', '\t']).next().filter(|word| word.starts_with(".LBB"));
-        if let Some(name) = line.strip_suffix(':') {
-            if name.starts_with(".LBB") {
-                labels.push((name, body.len()));
-            } else {
-                (labels, body) = (Vec::new(), Vec::new());
-            }
-        } else if let Some(&(_, start)) = labels.iter().find(|(name, _)| Some(*name) == target) {
-            found.push(body.split_off(start));
-            (labels, body) = (Vec::new(), Vec::new());
-        } else if line.starts_with("jmp") || line.starts_with("b\t") || line.starts_with("ret") {
-            // What follows is not reached from here.
-            (labels, body) = (Vec::new(), Vec::new());
-        } else if target.is_none()
-            && line.starts_with(|first: char| first.is_ascii_lowercase() || first == '{')
-        {
-            body.push(line);
+        let is_target = |label: &&str| label.strip_suffix(':').is_some_and(|it| line.ends_with(it));
+        if let Some(start) = is_branch(line).then(|| lines.iter().position(is_target)).flatten() {
+            let body = lines[start..].iter().copied().filter(|line| is_instruction(line));
+            let (branches, body): (Vec<_>, Vec<_>) = body.partition(|line| is_branch(line));
+            let prefetches = body.iter().any(|line| line.starts_with("prefetch"));
+            found.extend((branches.len() <= prefetches.into()).then_some(body));
+            lines.clear();
+        } else if ["jmp", "b\t", "ret"].iter().any(|jump| line.starts_with(jump)) {
+            lines.clear();
+        } else {
+            lines.push(line);
         }
     }
     found
@@ -190,8 +187,8 @@ fn a_spill_fails_only_a_pooling_loop_of_one_width() {
 }
 
 #[test]
-fn a_loop_may_have_several_blocks_but_no_inner_loop() {
-    let assembly = "f:\n.LBB0_1:\n\touter\n.LBB0_2:\n\tfirst\n\tje\t.LBB0_4\n.LBB0_3:\n\tsecond\n\
+fn a_loop_that_prefetches_may_have_a_branch_but_no_inner_loop() {
+    let assembly = "f:\n.LBB0_1:\n\touter\n.LBB0_2:\n\tfirst\n\tje\t.LBB0_4\n.LBB0_3:\n\tprefetcht1\n\
         \tjb\t.LBB0_2\n.LBB0_4:\n\tjne\t.LBB0_1\n";
-    assert_eq!(loops(assembly), [["first", "second"]]);
+    assert_eq!(loops(assembly), [["first", "prefetcht1"]]);
 }
