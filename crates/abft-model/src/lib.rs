@@ -40,3 +40,9 @@ pub use graph::{Codes, Feature, Graph, Jagged, Layer, Padded, Pooling, Table, Va
 pub use maintain::Repair;
 pub use model::{Model, Stats};
 pub use tensor::Tensor;
+
+/// The examples of the manual and of the repository's front page.
+#[cfg(doctest)]
+#[doc = include_str!("manual.md")]
+#[doc = include_str!("front.md")]
+struct Manual;

@@ -44,8 +44,7 @@ pub use scrubber::{ScrubError, ScrubTarget, Scrubber};
 pub use seal::Seal;
 pub use verifier::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Verification};
 
-/// The examples of the manual and of the repository's front page.
+/// The examples of the manual.
 #[cfg(doctest)]
 #[doc = include_str!("manual.md")]
-#[doc = include_str!("front.md")]
 struct Manual;

@@ -72,7 +72,9 @@ fn edit_graph(c: &mut Choices<'_>, text: &mut Vec<u8>) {
     let (old, new) = match c.random_range(0..8) {
         0 => (word(pick(c, &starts)), text[word(pick(c, &starts))].to_vec()),
         1 => (word(pick(c, &numbers)), pick(c, &WORDS).into()),
-        _ => (word(pick(c, &numbers)), c.random_range(0..pick(c, &[3, 9, 60])).to_string().into()),
+        kind => {
+            (word(pick(c, &numbers)), c.random_range(0..[3, 9, 60][kind % 3]).to_string().into())
+        }
     };
     text.splice(old, new);
 }

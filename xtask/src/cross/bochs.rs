@@ -27,6 +27,25 @@ speaker: enabled=0
 log: log
 ";
 
+/// Makes the boot disc and runs the guest. Bochs wants a terminal, and fails on a clean power-off,
+/// so the guest's last line is the verdict. It draws the guest's display on a second terminal, whose
+/// name it prints, and stops for good once that one's buffer is full: `drain` keeps it empty.
+const BOOT: &str = r#"set -e
+(cd root && find . | cpio --quiet -o -H newc) >iso/initrd
+xorriso -as mkisofs -quiet -o boot.iso -b isolinux.bin -no-emul-boot -boot-load-size 4 \
+    -boot-info-table iso 2>xorriso.log
+ulimit -t $CPU_SECONDS
+drain() {
+    until display=$(grep -aom1 '/dev/pts/[0-9]*"' screen); do sleep 0.2; done
+    exec <"${display%?}"
+    stty raw -echo
+    exec cat
+}
+drain >/dev/null 2>&1 &
+TERM=xterm script -qec 'timeout --foreground -s KILL 1h bochs -q -f bochsrc -rc debugger' \
+    /dev/null >screen 2>&1 || true
+kill $! 2>/dev/null || true"#;
+
 /// A guest that hangs keeps Bochs busy, so a limit on CPU time ends it. Unlike one on the clock,
 /// this does not depend on what else runs. The tests take about 140 s on Zen 3.
 const CPU_SECONDS: u32 = 1200;
@@ -97,15 +116,8 @@ pub fn run(model: &str, programs: &[PathBuf], environment: &str, args: &str) -> 
     let cpu = format!("cpu: model={model}, ips=50000000, ignore_bad_msrs=1\n");
     fs::write(work.join("bochsrc"), cpu + MACHINE)?;
     fs::write(work.join("debugger"), "continue\n")?;
-    // Bochs wants a terminal, and fails on a clean power-off: the guest's last line is the verdict.
-    let script = "(cd root && find . | cpio --quiet -o -H newc) >iso/initrd \
-        && xorriso -as mkisofs -quiet -o boot.iso -b isolinux.bin -no-emul-boot -boot-load-size 4 \
-           -boot-info-table iso 2>xorriso.log \
-        && ulimit -t $CPU_SECONDS \
-        && { TERM=xterm script -qec 'timeout --foreground -s KILL 1h bochs -q -f bochsrc -rc debugger' \
-             /dev/null >screen 2>&1 || true; }";
     let mut shell = command("sh", "-c");
-    shell.arg(script).env("CPU_SECONDS", CPU_SECONDS.to_string()).current_dir(work).text()?;
+    shell.arg(BOOT).env("CPU_SECONDS", CPU_SECONDS.to_string()).current_dir(work).text()?;
 
     let read = |name: &str| {
         String::from_utf8_lossy(&fs::read(work.join(name)).unwrap_or_default()).replace('\r', "")

@@ -92,10 +92,13 @@ struct Cross {
 /// Builds the test programs for `triple`.
 fn test_programs(triple: &str) -> Result<Vec<PathBuf>> {
     // Natively, this is what `cargo test --workspace` builds too.
-    let which = if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops" };
+    let which =
+        if is_native(triple) { "--workspace" } else { "-p abft-kernels -p abft-ops -p abft-model" };
     let mut build = cargo_for(triple, "test")?;
-    build.args(which.split(' ')).args(["--no-run", "--test", "kernels", "--test", "ops"]);
-    executables(&mut build, &["kernels", "ops"])
+    build
+        .args(which.split(' '))
+        .args(["--no-run", "--test", "kernels", "--test", "ops", "--test", "model"]);
+    executables(&mut build, &["kernels", "ops", "model"])
 }
 
 impl Cross {
