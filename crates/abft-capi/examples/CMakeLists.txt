@@ -1,4 +1,4 @@
-# Builds both examples against an installed abft, once shared and once static:
+# Builds the examples against an installed abft, once shared and once static:
 #   cmake -S . -B build -DCMAKE_PREFIX_PATH=PREFIX && cmake --build build
 cmake_minimum_required(VERSION 3.18)
 project(abft_examples C CXX)
@@ -25,6 +25,8 @@ target_link_libraries(serve PUBLIC OpenMP::OpenMP_CXX)
 foreach(kind shared static)
   add_executable(score_${kind} score.c)
   target_link_libraries(score_${kind} abft::${kind})
+  add_executable(model_${kind} model.c)
+  target_link_libraries(model_${kind} abft::${kind})
   add_executable(serve_${kind})
   target_link_libraries(serve_${kind} serve abft::${kind})
 endforeach()

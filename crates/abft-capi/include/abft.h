@@ -1,4 +1,4 @@
-// abft: int8 GEMM, EmbeddingBag and feature interaction that detect soft errors.
+// abft: int8 GEMM, EmbeddingBag, feature interaction and whole models that detect soft errors.
 // MIT OR Apache-2.0. Written by `cargo xtask header`; do not edit.
 //
 // These rules hold for every function.
@@ -33,6 +33,9 @@ typedef struct abft_interaction abft_interaction;
 
 // A fully connected layer with 8-bit weights, packed once and under checksums.
 typedef struct abft_linear abft_linear;
+
+// A whole model with its weights, checked from the request to the score.
+typedef struct abft_model abft_model;
 
 // What a call has to say beyond its status. It never changes, so threads may share it.
 typedef struct abft_report abft_report;
@@ -235,13 +238,86 @@ typedef struct abft_features {
   uint32_t reserved;
 } abft_features;
 
-// How far the scrub of one operator has come. It starts as zeros, and this struct will not grow.
+// How far the scrub of one operator or model has come. It starts as zeros, and this struct will not grow.
 typedef struct abft_cursor {
   // Where the scrub goes on. Not for the caller.
   size_t next;
   // How many times it has reached the end and started over.
   size_t passes;
 } abft_cursor;
+
+// What an input or an output holds, for a batch of B requests. Integers are `ABFT_I64` or
+// `ABFT_I32`, as the caller likes. Later versions may add more kinds.
+typedef uint32_t abft_kind;
+
+// An input or an output of a model. The library makes it, and later versions may add fields at its end.
+typedef struct abft_tensor_info {
+  // The size of this struct in the library that is loaded.
+  size_t size;
+  // Its name, in UTF-8.
+  const char *name;
+  // For floats and ids, the shape of one request. For offsets, starts and lengths, only F.
+  const size_t *shape;
+  // The number of its sizes. It is 0 for one value a request, and for jagged ids and weights.
+  size_t shape_len;
+  // What it holds.
+  abft_kind kind;
+  // 0.
+  uint32_t reserved;
+} abft_tensor_info;
+
+// What a model has done since it was loaded, over all threads. The caller zeroes it and sets its `size`.
+typedef struct abft_stats {
+  // `sizeof(abft_stats)`.
+  size_t size;
+  // The calls of `abft_model_run`, without those that had bad input.
+  size_t calls;
+  // The requests of the batches that passed.
+  size_t requests;
+  // The calls in which the model found a fault, and did not recover.
+  size_t faults;
+  // The calls that recovered from one.
+  size_t recovered;
+  // The rows of float layers that were computed again, because the quick check doubted them or
+  // because of `ABFT_CHECK_STRICT`.
+  size_t recomputed_rows;
+  // The scrubs and verifications that found a fault.
+  size_t scrub_faults;
+} abft_stats;
+
+// The row-major values of one input of a model, for all requests of a batch.
+typedef struct abft_model_input {
+  // `sizeof(abft_model_input)`, in every element of an array.
+  size_t size;
+  // Its name in the model.
+  const char *name;
+  // The values.
+  const void *data;
+  // Their number.
+  size_t len;
+  // Its shape with the batch first, for the call to check. With null, the call can check only `len`.
+  // All kinds but floats and ids have one dimension.
+  const size_t *shape;
+  // The number of its sizes, or 0.
+  size_t shape_len;
+  // `ABFT_F32`, `ABFT_I64` or `ABFT_I32`.
+  abft_type type;
+  // 0.
+  uint32_t reserved;
+} abft_model_input;
+
+// Room for one output of a model. It must overlap neither another output nor anything that the call
+// reads, and no other thread may use it meanwhile. After `ABFT_BAD_INPUT` it is unchanged.
+typedef struct abft_model_output {
+  // `sizeof(abft_model_output)`, in every element of an array.
+  size_t size;
+  // Its name in the model.
+  const char *name;
+  // The values, request by request.
+  float *data;
+  // Their number: exactly the requests times the values of one.
+  size_t len;
+} abft_model_output;
 
 // The check that found a fault. Later versions may add more.
 typedef uint32_t abft_cause;
@@ -253,7 +329,9 @@ typedef uint32_t abft_persistence;
 typedef struct abft_fault {
   // The size of this struct in the library that is loaded.
   size_t size;
-  // The rows of the output that may be wrong, in order. For a table they are the bags.
+  // The rows of the output that may be wrong, in order. For a table they are the bags. For a
+  // model they are the requests: the first fault lists all that have no score, and each later
+  // one those that failed at its step.
   const size_t *rows;
   // Their number. A scrub lists none.
   size_t rows_len;
@@ -273,6 +351,10 @@ typedef struct abft_fault {
   abft_cause cause;
   // Whether it went away.
   abft_persistence persistence;
+  // In a model, the name of the step that failed, or of the layer, table or constant that is
+  // corrupted. It is "(plan)" for the plan, and "(call)" for what belongs to no one step. Null
+  // if no model found the fault. Version 0.1.2 and older lack this field.
+  const char *step;
 } abft_fault;
 
 // The bytes of a row, which are little-endian. A code q stands for `scale * q + bias`, and narrow
@@ -394,6 +476,31 @@ typedef struct abft_float_weights {
 // PyTorch's dynamic modules.
 #define ABFT_REDUCE_RANGE (1 << 2)
 
+// A kind that has no constant here. `abft_model_text` names it.
+#define ABFT_KIND_OTHER 0
+
+// B times the shape of `ABFT_F32`. Every output is of this kind.
+#define ABFT_KIND_FLOATS 1
+
+// B times the shape of integers.
+#define ABFT_KIND_IDS 2
+
+// Any number of integers: the ids of all bags of some jagged features.
+#define ABFT_KIND_JAGGED_IDS 3
+
+// One `ABFT_F32` for each of those ids.
+#define ABFT_KIND_JAGGED_WEIGHTS 4
+
+// F * B + 1 integers, for F features: where each bag starts, and where the last ends. The bags of
+// the first feature come first.
+#define ABFT_KIND_OFFSETS 5
+
+// F * B integers: where each bag starts.
+#define ABFT_KIND_STARTS 6
+
+// F * B integers: the length of each bag.
+#define ABFT_KIND_LENGTHS 7
+
 // Everything from a call's arguments to its outputs, and all stored bytes that it reads. Float
 // sums are held to a round-off bound.
 #define ABFT_CHECK_DEFAULT 0
@@ -452,6 +559,12 @@ typedef struct abft_float_weights {
 
 // What a verifier itself stores is corrupted. Make it again from weights that are known to be good.
 #define ABFT_CAUSE_CHECKSUMS 11
+
+// The outputs of a model's step are wrong, or changed while they waited to be read.
+#define ABFT_CAUSE_OUTPUT 12
+
+// A model's plan or graph does not match its checksum.
+#define ABFT_CAUSE_PLAN 13
 
 // Nothing was computed again.
 #define ABFT_PERSISTENCE_UNKNOWN 0
@@ -688,6 +801,164 @@ abft_status abft_table_set_row(struct abft_table *table,
                                size_t len,
                                struct abft_report **report);
 
+// Opens a saved model, and verifies all of it. A file that is truncated or altered is
+// `ABFT_BAD_INPUT`, and so is `ABFT_CHECK_PAPER`. Its tables are mapped, so processes that load one
+// file share one copy.
+//
+// The caller owns `*model`, and frees it with `abft_model_free`. Until then the file may be replaced
+// only by a rename, as `abft_model_save` and `mv` do. Writing into it, as `cp` does, can kill the
+// process. It keeps no pointer. Any thread may call this.
+ABFT_MUST_USE
+abft_status abft_model_load(const char *path,
+                            const struct abft_options *options,
+                            struct abft_model **model,
+                            struct abft_report **report);
+
+// Verifies a model, and writes it with the rows that were set. The file is replaced atomically, and
+// after a failure an old one is unchanged.
+//
+// Threads may share the model. The call keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_save(const struct abft_model *model,
+                            const char *path,
+                            struct abft_report **report);
+
+// Replaces all settings. After a failure, the model keeps those that it had.
+//
+// No other thread may use the model meanwhile. It keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_set_options(struct abft_model *model,
+                                   const struct abft_options *options,
+                                   struct abft_report **report);
+
+// Frees a model, and closes its file. Null is allowed.
+//
+// Any thread may free it, once no other uses it.
+void abft_model_free(struct abft_model *model);
+
+// The input at `index`, or null after the last. A null model has none.
+//
+// The struct, its name and its shape belong to the model, and live as long. Threads may share the model.
+const struct abft_tensor_info *abft_model_input_info(const struct abft_model *model,
+                                                     size_t index);
+
+// The output at `index`, or null after the last. A null model has none.
+//
+// The struct, its name and its shape belong to the model, and live as long. Threads may share the model.
+const struct abft_tensor_info *abft_model_output_info(const struct abft_model *model,
+                                                      size_t index);
+
+// Its inputs, its outputs, and its steps with their checks, as lines of UTF-8 for people to read.
+// The wording may change in any release. A null model gives "".
+//
+// The string belongs to the model, and lives until `abft_model_set_options` or `abft_model_free`.
+// Threads may share the model.
+const char *abft_model_text(const struct abft_model *model);
+
+// Fills in the counters.
+//
+// Threads may share the model, and run it meanwhile.
+ABFT_MUST_USE
+abft_status abft_model_stats(const struct abft_model *model,
+                             struct abft_stats *stats,
+                             struct abft_report **report);
+
+// For fault drills: flips the bits of `mask` in a layer's weight from `input` to `output`. An int8
+// weight has only the low eight. The flip reaches neither the file nor another process.
+//
+// No other thread may use the model meanwhile. It keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_flip_weight(struct abft_model *model,
+                                   const char *layer,
+                                   size_t output,
+                                   size_t input,
+                                   uint32_t mask,
+                                   struct abft_report **report);
+
+// For fault drills: flips the bits of `mask` in one byte of a table's row, or of the check word
+// behind it. The flip reaches neither the file nor another process.
+//
+// No other thread may use the model meanwhile. It keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_flip_row(struct abft_model *model,
+                                const char *table,
+                                size_t row,
+                                size_t byte,
+                                uint8_t mask,
+                                struct abft_report **report);
+
+// Verifies about `bytes` of the layers, tables, constants and plan from `cursor` on. It stops early
+// at a fault and at the end of a pass. The cursor moves on even after `ABFT_FAULT`. If the model's
+// file was overwritten in place, the end of a pass is `ABFT_IO_ERROR`.
+//
+// Threads may share the model, and run it meanwhile. Each needs a cursor of its own.
+ABFT_MUST_USE
+abft_status abft_model_scrub(const struct abft_model *model,
+                             struct abft_cursor *cursor,
+                             size_t bytes,
+                             struct abft_report **report);
+
+// Scrubs the whole model. The report has a fault for each part that is corrupted.
+//
+// Threads may share the model, and run it meanwhile.
+ABFT_MUST_USE
+abft_status abft_model_verify(const struct abft_model *model,
+                              struct abft_report **report);
+
+// Restores all that is corrupted from the file that the model was loaded from, and gives the number
+// of parts that it restored. After `ABFT_FAULT` that number is 0, the report has what is still
+// corrupted, and all else is repaired. The file lacks rows from `abft_model_set_row`: set those again.
+//
+// No other thread may use the model meanwhile.
+ABFT_MUST_USE
+abft_status abft_model_repair(struct abft_model *model,
+                              size_t *restored,
+                              struct abft_report **report);
+
+// Copies a table's row to the start of `bytes`, and gives its length in `row_bytes`. With a `len` of
+// 0 it gives only the length. The row and the copy are both verified, so a healthy replica can give
+// it to `abft_model_set_row`.
+//
+// Threads may share the model. The call keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_get_row(const struct abft_model *model,
+                               const char *table,
+                               size_t row,
+                               void *bytes,
+                               size_t len,
+                               size_t *row_bytes,
+                               struct abft_report **report);
+
+// Replaces a table's row by `len` bytes in the table's format, and takes their check word. The
+// model's file stays as it is, and so does the model of every other process.
+//
+// No other thread may use the model meanwhile. The bytes are copied.
+ABFT_MUST_USE
+abft_status abft_model_set_row(struct abft_model *model,
+                               const char *table,
+                               size_t row,
+                               const void *bytes,
+                               size_t len,
+                               struct abft_report **report);
+
+// Scores a batch. It takes every input of the model, in any order, and fills those outputs that it
+// is given. The number of requests follows from the inputs, and may be 0. It takes no lock. Once a
+// thread has run a batch of some size, a call that is not split and finds no fault allocates nothing.
+//
+// After `ABFT_FAULT`, the `rows` of the report's first fault are the requests that have no score.
+// Their outputs are NaN, and those of all other requests passed every check. If that fault has no
+// `step`, or there is no report, no output may be used.
+//
+// Threads may share the model and the inputs. The call keeps no pointer.
+ABFT_MUST_USE
+abft_status abft_model_run(const struct abft_model *model,
+                           const struct abft_model_input *inputs,
+                           size_t inputs_len,
+                           const struct abft_model_output *outputs,
+                           size_t outputs_len,
+                           const struct abft_threads *threads,
+                           struct abft_report **report);
+
 // Fills in `*quant`. The scale must be positive and normal, and the zero point from -128 to 255.
 //
 // Any thread may call it, on a quant that no other uses.
@@ -703,10 +974,11 @@ abft_status abft_quant_init(float scale,
 const char *abft_report_message(const struct abft_report *report);
 
 // The fault at `index`, or null after the last. `ABFT_FAULT` and `ABFT_RECOVERED` have one, or
-// one for each feature that was hit. Other reports have none, and neither has a null report.
+// one for each feature or step that was hit. Other reports have none, and neither has a null report.
 //
 // The fault and its lists belong to the report, and live as long. Any thread may ask.
-const struct abft_fault *abft_report_fault(const struct abft_report *report, size_t index);
+const struct abft_fault *abft_report_fault(const struct abft_report *report,
+                                           size_t index);
 
 // Frees a report. Null is allowed.
 //

@@ -35,6 +35,8 @@ pub(crate) enum Incident {
     Failed(Error),
     /// An operator gave one, with a verdict that has more to say than a status can.
     Noted(Verdict),
+    /// A model met a fault. The status says whether it recovered.
+    ModelFault(abft_status, Box<abft_model::Fault>),
 }
 
 /// It is boxed so that a result fits in registers. Copying one of a hundred bytes from frame to
@@ -45,6 +47,18 @@ impl From<Error> for Failure {
     #[cold]
     fn from(error: Error) -> Self {
         Self::new(Incident::Failed(error))
+    }
+}
+
+impl From<abft_model::Error> for Failure {
+    #[cold]
+    fn from(error: abft_model::Error) -> Self {
+        match error {
+            abft_model::Error::Fault(fault) => Incident::ModelFault(ABFT_FAULT, fault).into(),
+            abft_model::Error::Input(error) => Error::Input(error).into(),
+            abft_model::Error::Io(error) => Error::Io(error).into(),
+            other => unreachable!("a model of this workspace has no {other:?}"),
+        }
     }
 }
 
@@ -175,6 +189,7 @@ fn explain(incident: Incident) -> (abft_status, abft_report) {
         Incident::Noted(Verdict::Recovered(fault)) => {
             (ABFT_RECOVERED, abft_report::of_fault(fault))
         }
+        Incident::ModelFault(status, fault) => (status, abft_report::of_model_fault(fault)),
         Incident::Noted(unknown) => {
             (ABFT_INTERNAL_ERROR, abft_report::new(&format!("{unknown:?}")))
         }

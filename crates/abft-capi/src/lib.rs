@@ -4,6 +4,7 @@
 //! A running call has two steps. It first inspects the caller's pointers and enums, and keeps
 //! nothing from that. It then reads the caller's structs anew into the arguments of `abft-ops`, as
 //! a Rust caller would. So no copy of an argument waits here, where a fault could change it unseen.
+//! A model takes lists, which have to be copied: `model/run.rs` says how those copies are checked.
 #![expect(non_camel_case_types, reason = "the names are those of the header")]
 
 mod bags;
@@ -15,6 +16,7 @@ mod lookup;
 mod maintain;
 mod matrix;
 mod memory;
+mod model;
 mod options;
 mod quant;
 mod report;
@@ -31,6 +33,7 @@ pub use linear::*;
 pub use lookup::*;
 pub use maintain::*;
 pub use matrix::*;
+pub use model::*;
 pub use options::*;
 pub use quant::*;
 pub use report::*;

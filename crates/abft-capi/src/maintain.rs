@@ -1,14 +1,14 @@
 //! Scrubbing stored data, and putting it right.
 
-use crate::boundary::{DONE, Outcome, enter, require, struck};
+use crate::boundary::{DONE, Failure, Outcome, enter, require, struck};
 use crate::handle::{answer, exclusive, shared};
 use crate::memory::{Span, array, present, slice_mut};
 use crate::{abft_linear, abft_report, abft_status, abft_table};
-use abft_ops::{Error, ScrubCursor};
+use abft_ops::ScrubCursor;
 use std::ffi::c_void;
 use std::hint::black_box;
 
-/// How far the scrub of one operator has come. It starts as zeros, and this struct will not grow.
+/// How far the scrub of one operator or model has come. It starts as zeros, and this struct will not grow.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
 pub struct abft_cursor {
@@ -22,9 +22,9 @@ pub struct abft_cursor {
 ///
 /// # Safety
 /// If `cursor` looks right, it must be writable.
-pub(crate) unsafe fn scrub(
+pub(crate) unsafe fn scrub<E: Into<Failure>>(
     cursor: *mut abft_cursor,
-    step: impl FnOnce(&mut ScrubCursor) -> Result<(), Error>,
+    step: impl FnOnce(&mut ScrubCursor) -> Result<(), E>,
 ) -> Outcome {
     present("cursor", cursor)?;
     // SAFETY: it is aligned and not null, and so writable.
@@ -33,7 +33,20 @@ pub(crate) unsafe fn scrub(
     let result = step(&mut moved);
     cursor.next = moved.position();
     cursor.passes = cursor.passes.wrapping_add(moved.passes() as usize);
-    result?;
+    result.map_err(E::into)?;
+    DONE
+}
+
+/// Copies the stored row that `verified` gives, and then verifies the row again and the copy.
+pub(crate) fn copy_row<'a>(
+    copy: &mut [u8],
+    verified: impl Fn() -> Result<&'a [u8], Failure>,
+) -> Outcome {
+    copy.copy_from_slice(verified()?);
+    // A bad copy would get a check word of its own from whichever table it went to.
+    if black_box(&*copy) != verified()? {
+        return Err(struck("the copy of a row differs from the row"));
+    }
     DONE
 }
 
@@ -127,12 +140,7 @@ pub unsafe extern "C" fn abft_table_get_row(
         require!(len == expected, "len is {len}, but a row has {expected} bytes");
         // SAFETY: `Span` has accepted the bytes, and they are no part of the table.
         let copy = unsafe { slice_mut(bytes.cast::<u8>(), len) };
-        copy.copy_from_slice(table.bag.row(row)?);
-        // A bad copy would get a check word of its own from whichever table it went to.
-        if black_box(&*copy) != table.bag.row(row)? {
-            return Err(struck("the copy of a row differs from the row"));
-        }
-        DONE
+        copy_row(copy, || Ok(table.bag.row(row)?))
     };
     // SAFETY: the header asks for a `report` that is null or writable.
     unsafe { enter(report, body) }

@@ -1,8 +1,8 @@
 //! The caller's memory: single values, arrays, strings, and structs that can grow.
 
-use crate::boundary::{Failure, require};
+use crate::boundary::{Failure, refuse, require};
 use std::borrow::Cow;
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, CString, c_char, c_void};
 use std::fmt::Display;
 
 /// Refuses a pointer to one value that is null or misaligned.
@@ -109,6 +109,27 @@ pub(crate) unsafe fn string<'a>(name: &str, text: *const c_char) -> Result<&'a C
     present(name, text)?;
     // SAFETY: it is not null, so it ends with a zero byte.
     Ok(unsafe { CStr::from_ptr(text) })
+}
+
+/// As [`string`], for one that must be UTF-8.
+///
+/// # Safety
+/// As for [`string`].
+#[inline]
+pub(crate) unsafe fn utf8<'a>(name: &str, text: *const c_char) -> Result<&'a str, Failure> {
+    // SAFETY: both functions ask the same of `text`.
+    let text = unsafe { string(name, text) }?;
+    text.to_str().or_else(|_| refuse!("{name} is {text:?}, which is not UTF-8"))
+}
+
+/// `text` for C, with any zero byte in it escaped.
+pub(crate) fn c_string(text: &str) -> CString {
+    CString::new(text.replace('\0', "\\0")).unwrap_or_default()
+}
+
+/// The start of a list that C reads, or null if it is empty.
+pub(crate) fn start_of(list: &[usize]) -> *const usize {
+    if list.is_empty() { std::ptr::null() } else { list.as_ptr() }
 }
 
 /// Refuses flags other than the `known` ones.

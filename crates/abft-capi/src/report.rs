@@ -1,5 +1,6 @@
 //! The message and the faults of a call.
 
+use crate::memory::{c_string, start_of};
 use abft_ops::{Cause, Fault, Persistence};
 use std::any::Any;
 use std::ffi::{CString, c_char};
@@ -31,6 +32,10 @@ pub const ABFT_CAUSE_ARGUMENTS: abft_cause = 9;
 pub const ABFT_CAUSE_INTERACTION: abft_cause = 10;
 /// What a verifier itself stores is corrupted. Make it again from weights that are known to be good.
 pub const ABFT_CAUSE_CHECKSUMS: abft_cause = 11;
+/// The outputs of a model's step are wrong, or changed while they waited to be read.
+pub const ABFT_CAUSE_OUTPUT: abft_cause = 12;
+/// A model's plan or graph does not match its checksum.
+pub const ABFT_CAUSE_PLAN: abft_cause = 13;
 
 /// Whether a fault went away.
 pub type abft_persistence = u32;
@@ -48,7 +53,9 @@ pub const ABFT_PERSISTENCE_PERSISTENT: abft_persistence = 2;
 pub struct abft_fault {
     /// The size of this struct in the library that is loaded.
     pub size: usize,
-    /// The rows of the output that may be wrong, in order. For a table they are the bags.
+    /// The rows of the output that may be wrong, in order. For a table they are the bags. For a
+    /// model they are the requests: the first fault lists all that have no score, and each later
+    /// one those that failed at its step.
     pub rows: *const usize,
     /// Their number. A scrub lists none.
     pub rows_len: usize,
@@ -68,6 +75,10 @@ pub struct abft_fault {
     pub cause: abft_cause,
     /// Whether it went away.
     pub persistence: abft_persistence,
+    /// In a model, the name of the step that failed, or of the layer, table or constant that is
+    /// corrupted. It is "(plan)" for the plan, and "(call)" for what belongs to no one step. Null
+    /// if no model found the fault. Version 0.1.2 and older lack this field.
+    pub step: *const c_char,
 }
 
 /// What a call has to say beyond its status. It never changes, so threads may share it.
@@ -75,29 +86,29 @@ pub struct abft_fault {
 pub struct abft_report {
     message: CString,
     faults: Vec<abft_fault>,
-    /// Owns the lists that `faults` point into.
-    _source: Option<Fault>,
+    /// Owns the lists and the names that `faults` point into.
+    _source: Option<Box<dyn Any>>,
 }
 
 impl abft_fault {
     fn new(cause: abft_cause, [rows, stored_rows, cpus]: [&[usize]; 3]) -> Self {
-        let start = |list: &[usize]| if list.is_empty() { std::ptr::null() } else { list.as_ptr() };
         Self {
             size: size_of::<Self>(),
-            rows: start(rows),
+            rows: start_of(rows),
             rows_len: rows.len(),
-            stored_rows: start(stored_rows),
+            stored_rows: start_of(stored_rows),
             stored_rows_len: stored_rows.len(),
-            cpus: start(cpus),
+            cpus: start_of(cpus),
             cpus_len: cpus.len(),
             feature: usize::MAX,
             cause,
             persistence: ABFT_PERSISTENCE_UNKNOWN,
+            step: std::ptr::null(),
         }
     }
 
-    fn of(fault: &Fault) -> Self {
-        let cause = match fault.cause {
+    fn found(cause: Cause, persistence: Persistence, lists: [&[usize]; 3]) -> Self {
+        let cause = match cause {
             Cause::Parameters => ABFT_CAUSE_PARAMETERS,
             Cause::Weights => ABFT_CAUSE_WEIGHTS,
             Cause::TableRow => ABFT_CAUSE_TABLE_ROW,
@@ -109,32 +120,46 @@ impl abft_fault {
             Cause::Arguments => ABFT_CAUSE_ARGUMENTS,
             Cause::Interaction => ABFT_CAUSE_INTERACTION,
             Cause::Checksums => ABFT_CAUSE_CHECKSUMS,
+            Cause::Output => ABFT_CAUSE_OUTPUT,
+            Cause::Plan => ABFT_CAUSE_PLAN,
             _ => ABFT_CAUSE_OTHER,
         };
-        let persistence = match fault.persistence {
+        let persistence = match persistence {
             Persistence::Transient => ABFT_PERSISTENCE_TRANSIENT,
             Persistence::Persistent => ABFT_PERSISTENCE_PERSISTENT,
             _ => ABFT_PERSISTENCE_UNKNOWN,
         };
+        Self { persistence, ..Self::new(cause, lists) }
+    }
+
+    fn of(fault: &Fault) -> Self {
+        let lists = [&fault.rows[..], &fault.stored_rows, &fault.cpus];
         let feature = fault.table.unwrap_or(usize::MAX);
-        Self {
-            feature,
-            persistence,
-            ..Self::new(cause, [&fault.rows, &fault.stored_rows, &fault.cpus])
-        }
+        Self { feature, ..Self::found(fault.cause, fault.persistence, lists) }
+    }
+
+    fn of_model((fault, step): (&abft_model::Fault, &CString)) -> Self {
+        let lists = [&fault.requests[..], &fault.stored_rows, &fault.cpus];
+        Self { step: step.as_ptr(), ..Self::found(fault.cause, fault.persistence, lists) }
     }
 }
 
 impl abft_report {
     pub(crate) fn new(message: &str) -> Self {
-        let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
-        Self { message, faults: Vec::new(), _source: None }
+        Self { message: c_string(message), faults: Vec::new(), _source: None }
     }
 
     pub(crate) fn of_fault(fault: Fault) -> Self {
         let faults = std::iter::once(&fault).chain(&fault.others).map(abft_fault::of).collect();
-        let Self { message, .. } = Self::new(&fault.to_string());
-        Self { message, faults, _source: Some(fault) }
+        Self { message: c_string(&fault.to_string()), faults, _source: Some(Box::new(fault)) }
+    }
+
+    pub(crate) fn of_model_fault(fault: Box<abft_model::Fault>) -> Self {
+        let all = || std::iter::once(&*fault).chain(&fault.others);
+        let steps = Vec::from_iter(all().map(|fault| c_string(&fault.step)));
+        let faults = all().zip(&steps).map(abft_fault::of_model).collect();
+        let message = c_string(&fault.to_string());
+        Self { message, faults, _source: Some(Box::new((fault, steps))) }
     }
 
     #[cold]
@@ -165,7 +190,7 @@ pub unsafe extern "C" fn abft_report_message(report: *const abft_report) -> *con
 }
 
 /// The fault at `index`, or null after the last. `ABFT_FAULT` and `ABFT_RECOVERED` have one, or
-/// one for each feature that was hit. Other reports have none, and neither has a null report.
+/// one for each feature or step that was hit. Other reports have none, and neither has a null report.
 ///
 /// # Safety
 /// The fault and its lists belong to the report, and live as long. Any thread may ask.

@@ -10,7 +10,7 @@ use std::path::Path;
 
 /// # Safety
 /// `path` must be null, or a C string that does not change during `'a`.
-unsafe fn path_of<'a>(path: *const c_char) -> Result<&'a Path, Failure> {
+pub(crate) unsafe fn path_of<'a>(path: *const c_char) -> Result<&'a Path, Failure> {
     // SAFETY: both functions ask the same.
     let path = unsafe { string("path", path) }?;
     #[cfg(unix)]

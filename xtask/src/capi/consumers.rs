@@ -10,11 +10,14 @@ use std::path::Path;
 
 const SANITIZED: &str = "-fsanitize=address -Wall -Wextra -Wpedantic -Werror";
 
+/// The model that `model.c` is written for.
+const MODEL: &str = "crates/abft-model/tests/data/model-v4.safetensors";
+
 /// Builds a copy of the examples' CMake project, and runs each program under AddressSanitizer.
 pub fn cmake(prefix: &Path, work: &Path) -> Result<()> {
     let (cmake, project) = (need("cmake", "cmake make pkg-config")?, work.join("project"));
     fs::create_dir(&project)?;
-    for name in ["CMakeLists.txt", "score.c", "serve.cc"] {
+    for name in ["CMakeLists.txt", "score.c", "model.c", "serve.cc"] {
         fs::copy(root().join(EXAMPLES).join(name), project.join(name))?;
     }
     let mut configure = command(&cmake, "-S . -B build --log-level=WARNING");
@@ -22,15 +25,25 @@ pub fn cmake(prefix: &Path, work: &Path) -> Result<()> {
     configure.envs([("CFLAGS", SANITIZED), ("CXXFLAGS", SANITIZED)]).current_dir(&project).run()?;
     command(&cmake, "--build build").current_dir(&project).run()?;
 
+    let model = root().join(MODEL);
+    // Each program, its argument, and something that it must print.
+    let programs = [
+        ("score", work, "corrupted stored rows [2]"),
+        ("model", model.as_path(), "request 1 has no score"),
+        ("serve", work, "all as expected"),
+    ];
     for kind in ["shared", "static"] {
-        for (name, line) in [("score", "corrupted stored rows [2]"), ("serve", "all as expected")] {
+        for (name, argument, line) in programs {
             let program = project.join(format!("build/{name}_{kind}"));
             let needs = dynamic_section(&program)?;
             let as_named = needs.contains(&soname()) == (kind == "shared");
             ensure!(as_named && needs.contains("libasan"), "{name}_{kind} is linked to\n{needs}");
             let mut run = command(&program, "");
-            let text =
-                run.arg(work).env_remove("ASAN_OPTIONS").env_remove("LD_LIBRARY_PATH").text()?;
+            let text = run
+                .arg(argument)
+                .env_remove("ASAN_OPTIONS")
+                .env_remove("LD_LIBRARY_PATH")
+                .text()?;
             ensure!(text.contains(line), "{name}_{kind} did not say {line:?}, but\n{text}");
             print!("{name}_{kind}:\n{text}");
         }

@@ -72,7 +72,8 @@ pub fn quotations() -> Result<()> {
         let text = text.with_context(|| format!("reading {folder}/{name}"))?;
         anyhow::Ok(Vec::from_iter(text.lines().map(str::trim_start)).join("\n") + "\n")
     };
-    let names = ["score.c", "serve.cc", "CMakeLists.txt", "fbgemm/before.cc", "fbgemm/after.cc"];
+    let names =
+        ["score.c", "model.c", "serve.cc", "CMakeLists.txt", "fbgemm/before.cc", "fbgemm/after.cc"];
     let sources = names.iter().map(|name| read(EXAMPLES, name)).collect::<Result<Vec<_>>>()?;
     for page in ["c.md", "fbgemm.md"] {
         let text = read("docs", page)?;

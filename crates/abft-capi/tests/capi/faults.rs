@@ -61,7 +61,8 @@ fn a_fault_in_flight_is_reported_or_recovered() {
             let first = cpus.first().map(|cpu| format!(" --cpus {cpu}"));
             assert_eq!(first.is_some(), cfg!(target_os = "linux"));
             assert!(ending.message.contains(&format!("`abft-scan{}", first.unwrap_or_default())));
-            let fault = SeenFault { cause, persistence, feature, rows, stored_rows, cpus };
+            let fault =
+                SeenFault { cause, persistence, feature, rows, stored_rows, cpus, step: None };
             assert_eq!(only_fault(ending, status), fault);
             assert_eq!(out == expected, status == ABFT_RECOVERED);
         }

@@ -24,6 +24,7 @@ macro_rules! make {
 
 mod faults;
 mod floats;
+mod model;
 mod refusals;
 mod resources;
 mod results;

@@ -70,7 +70,7 @@ fn threads_share_handles() {
 }
 
 /// The allocations of a call that has run before.
-fn when_warm(mut call: impl FnMut()) -> usize {
+pub fn when_warm(mut call: impl FnMut()) -> usize {
     call();
     allocations(call)
 }

@@ -65,6 +65,7 @@ pub struct SeenFault {
     pub rows: Vec<usize>,
     pub stored_rows: Vec<usize>,
     pub cpus: Vec<usize>,
+    pub step: Option<String>,
 }
 
 /// A status, and all that its report says.
@@ -89,13 +90,17 @@ impl Ending {
         unsafe {
             let list = |start: *const usize, len| (0..len).map(|at| *start.add(at)).collect();
             let faults = (0..).map_while(|at| abft_report_fault(report, at).as_ref());
-            let faults = Vec::from_iter(faults.map(|fault| SeenFault {
-                cause: fault.cause,
-                persistence: fault.persistence,
-                feature: fault.feature,
-                rows: list(fault.rows, fault.rows_len),
-                stored_rows: list(fault.stored_rows, fault.stored_rows_len),
-                cpus: list(fault.cpus, fault.cpus_len),
+            let faults = Vec::from_iter(faults.map(|fault| {
+                SeenFault {
+                    cause: fault.cause,
+                    persistence: fault.persistence,
+                    feature: fault.feature,
+                    rows: list(fault.rows, fault.rows_len),
+                    stored_rows: list(fault.stored_rows, fault.stored_rows_len),
+                    cpus: list(fault.cpus, fault.cpus_len),
+                    step: (!fault.step.is_null())
+                        .then(|| CStr::from_ptr(fault.step).to_string_lossy().into()),
+                }
             }));
             let message = CStr::from_ptr(abft_report_message(report)).to_string_lossy().into();
             abft_report_free(report);
