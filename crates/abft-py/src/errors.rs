@@ -1,6 +1,6 @@
-//! From `abft_ops::Error` to Python's exceptions.
+//! From the errors of operators and models to Python's exceptions.
 
-use abft_ops::{Error, Fault, InputErrorKind};
+use abft_ops::{Cause, Error, Fault, InputErrorKind, Persistence};
 use pyo3::exceptions::{PyIndexError, PyValueError};
 use pyo3::prelude::*;
 
@@ -15,6 +15,20 @@ pub type Result<T> = std::result::Result<T, Failure>;
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         Self::Ops(error)
+    }
+}
+
+/// It may take the GIL, so it must not be used inside `fork::guarded`.
+impl From<abft_model::Error> for Failure {
+    fn from(error: abft_model::Error) -> Self {
+        match error {
+            abft_model::Error::Fault(fault) => Self::Python(Python::attach(|py| {
+                model_soft_error(py, &fault).map_or_else(|error| error, PyErr::from_value)
+            })),
+            abft_model::Error::Input(error) => Self::Ops(Error::Input(error)),
+            abft_model::Error::Io(error) => Self::Ops(Error::Io(error)),
+            other => value_error(other.to_string()),
+        }
     }
 }
 
@@ -61,15 +75,43 @@ pub fn of_product(error: Error, threads: usize) -> Error {
     }
 }
 
-/// `fault` as an `abft.SoftError`.
+/// An `abft.SoftError` with what the faults of operators and of models both have.
+fn new_soft_error<'py>(
+    py: Python<'py>,
+    (message, operator): (String, &str),
+    (cause, persistence): (Cause, Persistence),
+    [rows, stored_rows, cpus]: [&[usize]; 3],
+) -> PyResult<Bound<'py, PyAny>> {
+    let error = py.import("abft._faults")?.getattr("SoftError")?.call1((message,))?;
+    error.setattr("operator", operator)?;
+    error.setattr("cause", cause.to_string())?;
+    error.setattr("persistence", persistence.to_string())?;
+    error.setattr("rows", rows)?;
+    error.setattr("stored_rows", stored_rows)?;
+    error.setattr("cpus", cpus)?;
+    Ok(error)
+}
+
+/// A model's `fault` as an `abft.SoftError`.
+pub fn model_soft_error<'py>(
+    py: Python<'py>,
+    fault: &abft_model::Fault,
+) -> PyResult<Bound<'py, PyAny>> {
+    let lists = [&fault.requests[..], &fault.stored_rows, &fault.cpus];
+    let error =
+        new_soft_error(py, (fault.to_string(), "Model"), (fault.cause, fault.persistence), lists)?;
+    error.setattr("step", &fault.step)?;
+    error.setattr("requests", &fault.requests)?;
+    let others = fault.others.iter().map(|other| model_soft_error(py, other));
+    error.setattr("others", others.collect::<PyResult<Vec<_>>>()?)?;
+    Ok(error)
+}
+
+/// An operator's `fault` as an `abft.SoftError`.
 pub fn soft_error<'py>(py: Python<'py>, fault: &Fault) -> PyResult<Bound<'py, PyAny>> {
-    let error = py.import("abft._faults")?.getattr("SoftError")?.call1((fault.to_string(),))?;
-    error.setattr("operator", fault.operator.to_string())?;
-    error.setattr("cause", fault.cause.to_string())?;
-    error.setattr("persistence", fault.persistence.to_string())?;
-    error.setattr("rows", &fault.rows)?;
-    error.setattr("stored_rows", &fault.stored_rows)?;
-    error.setattr("cpus", &fault.cpus)?;
+    let texts = (fault.to_string(), &*fault.operator.to_string());
+    let lists = [&fault.rows[..], &fault.stored_rows, &fault.cpus];
+    let error = new_soft_error(py, texts, (fault.cause, fault.persistence), lists)?;
     error.setattr("table", fault.table)?;
     let others = fault.others.iter().map(|other| soft_error(py, other));
     error.setattr("others", others.collect::<PyResult<Vec<_>>>()?)?;

@@ -1,5 +1,6 @@
 //! The native half of the Python package. It takes flat, aligned arrays of the right type, and
-//! fills the outputs that it is given; `python/abft` does the converting and the allocating.
+//! fills the outputs that it is given; `python/abft` does the converting and the allocating. Only a
+//! model, whose calls have many arrays, inspects them here and calls back for those to convert.
 #![expect(missing_debug_implementations, reason = "only Python sees these types")]
 
 mod bags;
@@ -9,6 +10,7 @@ mod errors;
 mod fork;
 mod interaction;
 mod linear;
+mod model;
 mod openmp;
 mod options;
 mod shared;
@@ -43,8 +45,8 @@ mod _native {
     use super::{
         backend, backends, bags::Division, batch::Batch, batch::run_many, fork::before_fork,
         interaction::gather_interaction, interaction::interact, interaction::verify_interaction,
-        linear::Linear, linear::Quant, openmp::use_openmp_of, options::Options, rounding,
-        shared::Counts, shared::ScrubCursor, table::Table, tensor::digest, verifier::Repeat,
-        verifier::Verifier,
+        linear::Linear, linear::Quant, model::Model, openmp::use_openmp_of, options::Options,
+        rounding, shared::Counts, shared::ScrubCursor, table::Table, tensor::digest,
+        verifier::Repeat, verifier::Verifier,
     };
 }

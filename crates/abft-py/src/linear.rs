@@ -2,9 +2,9 @@
 
 use crate::errors::{Result, value_error};
 use crate::options::Options;
-use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, methods};
+use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, corrupting, methods};
 use crate::tensor::Tensor;
-use abft_ops::inject::{self, Hook};
+use abft_ops::inject;
 use abft_ops::{Code, Dynamic, Granularity, Input, Output, QuantizedWeights, Verdict, Weights};
 use pyo3::prelude::*;
 
@@ -243,7 +243,10 @@ type Quantized<'py> = (Bound<'py, numpy::PyArray1<i8>>, Vec<f32>);
 struct Call<'py>(Bound<'py, Counts>, usize, usize);
 
 impl Linear {
-    const HOOK: fn(&mut abft_ops::Linear, Option<Hook>) = inject::hook_layer;
+    fn corrupt(layer: &mut abft_ops::Linear, calls: u64) -> Ops<()> {
+        inject::hook_layer(layer, corrupting(calls));
+        Ok(())
+    }
 
     fn detached(
         &self,

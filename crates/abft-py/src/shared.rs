@@ -1,34 +1,36 @@
-//! What layers and tables have in common: a lock for the calls that change them, counts, scrubbing.
+//! What layers, tables and models share: a lock for the calls that change them, counts, scrubbing.
 
-use crate::errors::{Result, soft_error};
+use crate::errors::{Failure, Result, soft_error};
 use crate::fork::guarded;
 use crate::threads::Threads;
 use abft_ops::{Error, Fault, Persistence, Verdict};
 use pyo3::prelude::*;
+use std::marker::PhantomData;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 
 pub type Ops<T> = std::result::Result<T, Error>;
 
-/// An operator that threads share. Its lock is taken only inside [`guarded`].
-pub struct Shared<T> {
+/// An operator that threads share, and whose errors are `E`. Its lock is taken only inside [`guarded`].
+pub struct Shared<T, E = Error> {
     lock: RwLock<T>,
-    /// About how long one thread takes for one row of activations, or for one index.
+    /// About how long one thread takes for one row of activations, one index or one request.
     pub nanoseconds: f32,
+    error: PhantomData<fn() -> E>,
 }
 
-impl<T: Send + Sync> Shared<T> {
+impl<T: Send + Sync, E: Send + Into<Failure>> Shared<T, E> {
     pub fn new(nanoseconds: f32, operator: T) -> Self {
-        Self { lock: RwLock::new(operator), nanoseconds }
+        Self { lock: RwLock::new(operator), nanoseconds, error: PhantomData }
     }
 
-    /// Calls the operator on `count` rows or indices, on up to `threads`.
-    pub fn run(
+    /// Calls the operator on `count` rows, indices or requests, on up to `threads`.
+    pub fn run<R: Send>(
         &self,
         py: Python<'_>,
         (threads, count): (usize, usize),
-        work: impl FnOnce(&T) -> Ops<Verdict> + Send,
-    ) -> Ops<Verdict> {
+        work: impl FnOnce(&T) -> R + Send,
+    ) -> R {
         let threads = Threads::choose(py, threads, (count as f32 * self.nanoseconds) as usize);
         guarded(py, || {
             let operator = &*self.get();
@@ -43,17 +45,18 @@ impl<T: Send + Sync> Shared<T> {
     pub fn read<R: Send>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce(&T) -> Ops<R> + Send,
+        work: impl FnOnce(&T) -> std::result::Result<R, E> + Send,
     ) -> Result<R> {
-        Ok(guarded(py, || work(&self.get()))?)
+        guarded(py, || work(&self.get())).map_err(E::into)
     }
 
     pub fn write<R: Send>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce(&mut T) -> Ops<R> + Send,
+        work: impl FnOnce(&mut T) -> std::result::Result<R, E> + Send,
     ) -> Result<R> {
-        Ok(guarded(py, || work(&mut self.lock.write().unwrap_or_else(PoisonError::into_inner)))?)
+        guarded(py, || work(&mut self.lock.write().unwrap_or_else(PoisonError::into_inner)))
+            .map_err(E::into)
     }
 
     /// No other thread may know `fresh` yet, so that the two locks need no order.
@@ -83,8 +86,8 @@ impl Counts {
         Self::default()
     }
 
-    /// Counts a fault that Python found in a call that is counted already.
-    fn add_fault(&self, recovered: bool) {
+    /// Counts a fault in a call that is counted already.
+    pub fn add_fault(&self, recovered: bool) {
         self.0[1].fetch_add(1, Relaxed);
         self.0[2].fetch_add(recovered.into(), Relaxed);
     }
@@ -132,7 +135,7 @@ pub fn recovered(py: Python<'_>, result: Ops<Verdict>) -> Result<Recovered<'_>> 
     }
 }
 
-/// How far a scrub of one layer or table has come.
+/// How far a scrub of one layer, table or model has come.
 #[pyclass(module = "abft")]
 #[derive(Default)]
 pub struct ScrubCursor(pub abft_ops::ScrubCursor);
@@ -151,7 +154,7 @@ impl ScrubCursor {
     }
 }
 
-/// The `#[pymethods]` of `$class`: those given, and those that both operators have.
+/// The `#[pymethods]` of `$class`: those given, and those that layers, tables and models all have.
 macro_rules! methods {
     ($operator:ty, impl $class:ident { $($own:tt)* }) => {
         #[pymethods]
@@ -207,12 +210,9 @@ macro_rules! methods {
                 self.0.read(py, |operator| Ok(operator.size_bytes()))
             }
 
-            /// Makes the next `calls` computations of row or bag 0 wrong.
+            /// Makes the next `calls` computations of row, bag or request 0 wrong.
             fn corrupt_next(&self, py: Python<'_>, calls: u64) -> Result<()> {
-                self.0.write(py, |operator| {
-                    Self::HOOK(operator, (calls > 0).then(|| $crate::shared::corrupting(calls)));
-                    Ok(())
-                })
+                self.0.write(py, |operator| Self::corrupt(operator, calls))
             }
         }
     };
@@ -223,13 +223,15 @@ pub(crate) use methods;
 pub type Flat<'py, T> = numpy::PyReadonlyArrayDyn<'py, T>;
 pub type FlatMut<'py, T> = numpy::PyReadwriteArrayDyn<'py, T>;
 
-pub fn corrupting(calls: u64) -> abft_ops::inject::Hook {
+/// A hook that corrupts the next `calls` computations, unless that is none.
+pub fn corrupting(calls: u64) -> Option<abft_ops::inject::Hook> {
     use abft_ops::inject::{Hook, Site};
     let left = AtomicU64::new(calls);
     let due = move || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
-    Hook::new(move |site| match site {
+    let hook = Hook::new(move |site| match site {
         Site::Accumulators { row: 0, column: 0, values, .. } if due() => values[0] ^= 1 << 20,
         Site::Pooling { bag: 0, values, .. } if due() => values[0] = f32::NAN,
         _ => {}
-    })
+    });
+    (calls > 0).then_some(hook)
 }

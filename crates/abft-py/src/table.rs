@@ -4,8 +4,8 @@ use crate::bags::{Bags, Floats, Ints, with_floats};
 use crate::borrowed::{Adopted, Borrowed};
 use crate::errors::{Result, value_error};
 use crate::options::Options;
-use crate::shared::{Counts, Flat, FlatMut, Recovered, Shared, methods};
-use abft_ops::inject::{self, Hook};
+use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, corrupting, methods};
+use abft_ops::inject;
 use abft_ops::{EmbeddingBag, EmbeddingBagBuilder, RowFormat};
 use numpy::PyArray1;
 use pyo3::prelude::*;
@@ -206,7 +206,10 @@ methods!(Operator, impl Table {
 });
 
 impl Table {
-    const HOOK: fn(&mut Operator, Option<Hook>) = inject::hook_table;
+    fn corrupt(table: &mut Operator, calls: u64) -> Ops<()> {
+        inject::hook_table(table, corrupting(calls));
+        Ok(())
+    }
 
     fn wrap(table: Operator) -> Self {
         Self(Shared::new(3.0 + table.format().dim as f32 / 24.0, table))

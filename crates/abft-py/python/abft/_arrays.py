@@ -50,6 +50,16 @@ def integers(
     return typed(name, array, dtypes)
 
 
+def model_input(name: str, value: ArrayLike, floats: bool) -> NDArray[Any]:
+    """An input of a model that takes ``floats`` there, or else integers."""
+    label = f'input "{name}"'
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{label} is no array: {error}") from None
+    return reals(label, array) if floats else integers(label, array)
+
+
 def ranked(name: str, array: NDArray[Any], *ranks: int) -> NDArray[Any]:
     if array.ndim not in ranks:
         expected = " or ".join(f"{rank}-D" for rank in ranks)

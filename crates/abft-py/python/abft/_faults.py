@@ -1,7 +1,10 @@
 """Faults, and their counts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class SoftError(RuntimeError):
@@ -10,13 +13,13 @@ class SoftError(RuntimeError):
     __module__ = "abft"
 
     operator: str = ""
-    """``"Linear"``, ``"FloatLinear"``, ``"EmbeddingBag"`` or ``"Interaction"``."""
+    """``"Linear"``, ``"FloatLinear"``, ``"EmbeddingBag"``, ``"Interaction"`` or ``"Model"``."""
     cause: str = ""
     """The check that failed, such as ``"product"`` or ``"table-row"``."""
     persistence: str = "unknown"
     """``"transient"``, ``"persistent"``, or ``"unknown"`` if nothing was computed again."""
     rows: Sequence[int] = ()
-    """The rows of the output that were hit; for a table, the bags."""
+    """The rows of the output that were hit; for a table the bags, for a `Model` the requests."""
     stored_rows: Sequence[int] = ()
     """The corrupted rows of a table, or after a scrub the inputs of a layer."""
     cpus: Sequence[int] = ()
@@ -28,9 +31,18 @@ class SoftError(RuntimeError):
     table: int | None = None
     """In a call on many tables, the position of this one."""
     others: Sequence["SoftError"] = ()
-    """In a call on many tables, or a scrub of a model, the faults of the others."""
+    """The faults of the other tables of a call, or of the other steps or parts of a model."""
     module: str | None = None
     """The ``name`` of the operator: in a PyTorch model, that of its module."""
+    step: str | None = None
+    """In a `Model`, the step that failed, or the layer, table or constant that is corrupted.
+
+    It is ``"(plan)"`` for the plan, and ``"(call)"`` for what belongs to no one step.
+    """
+    requests: Sequence[int] = ()
+    """In a `Model`, all requests that have no score. Each of ``others`` lists only its own."""
+    outputs: Mapping[str, NDArray[np.float32]] | None = None
+    """What `Model.run` would have returned: NaN for ``requests``, checked scores for the rest."""
 
     def __str__(self) -> str:
         return f"{self.module}: {super().__str__()}" if self.module else super().__str__()

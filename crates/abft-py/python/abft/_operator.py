@@ -1,4 +1,4 @@
-"""What layers and tables have in common."""
+"""What layers, tables and models have in common."""
 
 import logging
 import os
@@ -45,7 +45,7 @@ def get_num_threads() -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The settings of a layer or a table. They are pickled with it, but not saved in its file."""
+    """The settings of a layer, table or model. They are pickled with it, but not in its file."""
 
     check: Check = "default"
     on_fault: OnFault = "raise"
@@ -93,9 +93,9 @@ def raise_all(faults: list[SoftError]) -> None:
 
 
 class Operator:
-    """A layer or a table. Any number of threads may call one at once."""
+    """A layer, a table or a model. Any number of threads may call one at once."""
 
-    _KIND: ClassVar[type[_native.Linear] | type[_native.Table]]
+    _KIND: ClassVar[type[_native.Linear] | type[_native.Table] | type[_native.Model]]
     _REPAIR: ClassVar[str]
 
     name: str | None = None

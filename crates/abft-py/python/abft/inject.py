@@ -3,22 +3,53 @@
 from ._arrays import natural
 from ._bag import EmbeddingBag
 from ._linear import Linear
+from ._model import Model
 
 __all__ = ["corrupt_next", "flip_row", "flip_weight"]
 
 
-def flip_weight(layer: Linear, output: int, input: int, mask: int = 1) -> None:
-    """Flips the bits of ``mask`` in the stored weight from ``input`` to ``output``."""
+def _part(name: str | None, what: str) -> str:
+    if name is None:
+        raise TypeError(f"a model needs name=, the name of the {what} to corrupt")
+    return name
+
+
+def _unnamed(name: str | None) -> None:
+    if name is not None:
+        raise TypeError(f"name is {name!r}, but only an abft.Model has named parts")
+
+
+def flip_weight(
+    layer: Linear | Model, output: int, input: int, mask: int = 1, *, name: str | None = None
+) -> None:
+    """Flips the bits of ``mask`` in the stored weight from ``input`` to ``output``.
+
+    In a model, ``name`` is that of the layer. A float weight has 32 bits, and an int8 weight 8.
+    """
     place = natural("output", output, IndexError), natural("input", input, IndexError)
-    layer._native.flip_weight(*place, natural("mask", mask, limit=256))
+    if isinstance(layer, Model):
+        layer._native.flip_weight(_part(name, "layer"), *place, natural("mask", mask, limit=2**32))
+    else:
+        _unnamed(name)
+        layer._native.flip_weight(*place, natural("mask", mask, limit=256))
 
 
-def flip_row(table: EmbeddingBag, row: int, byte: int = 0, mask: int = 1) -> None:
-    """Flips the bits of ``mask`` in one byte of a stored row."""
+def flip_row(
+    table: EmbeddingBag | Model, row: int, byte: int = 0, mask: int = 1, *, name: str | None = None
+) -> None:
+    """Flips the bits of ``mask`` in one byte of a stored row. In a model, ``name`` is the table."""
     place = natural("row", row, IndexError), natural("byte", byte, IndexError)
-    table._flip_row(*place, natural("mask", mask, limit=256))
+    mask = natural("mask", mask, limit=256)
+    if isinstance(table, Model):
+        table._native.flip_row(_part(name, "table"), *place, mask)
+    else:
+        _unnamed(name)
+        table._flip_row(*place, mask)
 
 
-def corrupt_next(operator: Linear | EmbeddingBag, times: int = 1) -> None:
-    """Corrupts an accumulator of the first row or bag, the next ``times`` that it is computed."""
+def corrupt_next(operator: Linear | EmbeddingBag | Model, times: int = 1) -> None:
+    """Corrupts an accumulator of the first row or bag, the next ``times`` that it is computed.
+
+    In a model, it corrupts what the last step gives for the first request.
+    """
     operator._native.corrupt_next(natural("times", times))

@@ -1,0 +1,161 @@
+//! From a mapping of arrays to the lists that a model takes. The model itself validates them.
+
+use crate::errors::Result;
+use crate::shared::{Flat, FlatMut};
+use abft_model::{InputInfo, InputKind, OutputInfo, Tensor};
+use numpy::{Element, PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::{PyDict, PyMapping, PyTuple};
+use std::collections::HashMap;
+
+/// What a call must know of a model while it holds the GIL, and so cannot take the model's lock.
+pub struct Signature {
+    inputs: HashMap<String, InputInfo>,
+    outputs: Vec<OutputInfo>,
+}
+
+impl Signature {
+    pub fn of(model: &abft_model::Model) -> Self {
+        let inputs = model.inputs().iter().map(|input| (input.name.clone(), input.clone()));
+        Self { inputs: inputs.collect(), outputs: model.outputs().to_vec() }
+    }
+}
+
+/// The requests that `len` values of this input stand for, if its size shows them. It sizes the
+/// outputs. Where it is wrong, the model refuses the inputs before it looks at the outputs.
+fn requests_in(input: &InputInfo, len: usize) -> Option<usize> {
+    let len = match input.kind {
+        InputKind::JaggedIds | InputKind::JaggedWeights => return None,
+        InputKind::Offsets => len.saturating_sub(1),
+        _ => len,
+    };
+    len.checked_div(input.shape.iter().product())
+}
+
+enum Values<'py> {
+    Floats(Flat<'py, f32>),
+    Wide(Flat<'py, i64>),
+    Narrow(Flat<'py, i32>),
+    /// The model has no input of this name, and will say so.
+    Unknown,
+}
+
+impl<'py> Values<'py> {
+    /// `value`, if it can be read where it lies.
+    fn in_place(value: &Bound<'py, PyAny>, floats: bool) -> Option<Self> {
+        fn flat<'py, T: Element>(value: &Bound<'py, PyAny>) -> Option<Flat<'py, T>> {
+            let array = value.cast::<PyArrayDyn<T>>().ok()?;
+            (array.is_c_contiguous() && array.is_aligned()).then(|| array.try_readonly().ok())?
+        }
+        if floats {
+            return flat(value).map(Self::Floats);
+        }
+        flat(value).map(Self::Wide).or_else(|| flat(value).map(Self::Narrow))
+    }
+
+    /// `value` in place, or else as Python converts it.
+    fn of(input: &InputInfo, value: &Bound<'py, PyAny>) -> PyResult<Self> {
+        static CONVERT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+        let floats = matches!(input.kind, InputKind::Floats | InputKind::JaggedWeights);
+        if let Some(values) = Self::in_place(value, floats) {
+            return Ok(values);
+        }
+        let convert = CONVERT.import(value.py(), "abft._arrays", "model_input")?;
+        Self::in_place(&convert.call1((&input.name, value, floats))?, floats).ok_or_else(|| {
+            PyTypeError::new_err(format!("input {:?} is being written by another call", input.name))
+        })
+    }
+
+    fn shape(&self) -> &[usize] {
+        match self {
+            Self::Floats(array) => array.shape(),
+            Self::Wide(array) => array.shape(),
+            Self::Narrow(array) => array.shape(),
+            Self::Unknown => &[0],
+        }
+    }
+
+    fn tensor(&self) -> Result<Tensor<'_>> {
+        Ok(match self {
+            Self::Floats(array) => array.as_slice()?.into(),
+            Self::Wide(array) => array.as_slice()?.into(),
+            Self::Narrow(array) => array.as_slice()?.into(),
+            Self::Unknown => Tensor::from(&[0.0_f32; 0]),
+        })
+    }
+}
+
+/// The entries of a mapping. They are taken first, since converting a value can run code that changes it.
+fn entries<'py>(
+    inputs: &Bound<'py, PyAny>,
+) -> PyResult<Vec<(Bound<'py, PyAny>, Bound<'py, PyAny>)>> {
+    if let Ok(dict) = inputs.cast_exact::<PyDict>() {
+        return Ok(dict.iter().collect());
+    }
+    let Ok(mapping) = inputs.cast::<PyMapping>() else {
+        let found = inputs.get_type().name()?;
+        let message = format!("inputs is of type {found}, expected a mapping from names to arrays");
+        return Err(PyTypeError::new_err(message));
+    };
+    mapping.items()?.extract()
+}
+
+/// The lists that `abft_model::Model::run` takes.
+type Lists<'a> = (Vec<(&'a str, Tensor<'a>)>, Vec<(&'a str, &'a mut [f32])>);
+
+/// The arrays of one call.
+pub struct Call<'s, 'py> {
+    /// Each input, with where its shape lies in `sizes`.
+    inputs: Vec<(PyBackedStr, Values<'py>, std::ops::Range<usize>)>,
+    /// Copies of the shapes. NumPy frees its own if another thread reshapes an array in place.
+    sizes: Vec<usize>,
+    outputs: Vec<(&'s str, FlatMut<'py, f32>)>,
+    pub requests: usize,
+}
+
+impl<'s, 'py> Call<'s, 'py> {
+    /// Takes the arrays of the mapping `given`, and puts a new array for each output into `results`.
+    pub fn new(
+        signature: &'s Signature,
+        given: &Bound<'py, PyAny>,
+        results: &Bound<'py, PyDict>,
+    ) -> PyResult<Self> {
+        static EMPTY: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+        let (py, given, mut requests) = (given.py(), entries(given)?, None);
+        let (mut inputs, mut sizes) =
+            (Vec::with_capacity(given.len()), Vec::with_capacity(2 * given.len()));
+        for (key, value) in given {
+            let name: PyBackedStr = key.extract().map_err(|_| {
+                PyTypeError::new_err(format!("the name of an input is {key:?}, expected a str"))
+            })?;
+            let input = signature.inputs.get(&*name);
+            let values = input.map_or(Ok(Values::Unknown), |input| Values::of(input, &value))?;
+            let (start, shape) = (sizes.len(), values.shape());
+            requests = requests.or_else(|| requests_in(input?, shape.iter().product()));
+            sizes.extend_from_slice(shape);
+            inputs.push((name, values, start..sizes.len()));
+        }
+        // Unlike the constructors in Rust, `numpy.empty` raises `MemoryError` and does not panic.
+        let (requests, empty) = (requests.unwrap_or(0), EMPTY.import(py, "numpy", "empty")?);
+        let outputs = signature.outputs.iter().map(|OutputInfo { name, shape, .. }| {
+            let shape = PyTuple::new(py, [&[requests], &shape[..]].concat())?;
+            let array = empty.call1((shape, numpy::dtype::<f32>(py)))?;
+            results.set_item(name, &array)?;
+            Ok((name.as_str(), array.extract()?))
+        });
+        Ok(Self { inputs, sizes, outputs: outputs.collect::<PyResult<_>>()?, requests })
+    }
+
+    pub fn lists(&mut self) -> Result<Lists<'_>> {
+        let mut inputs = Vec::with_capacity(self.inputs.len());
+        for (name, values, shape) in &self.inputs {
+            inputs.push((&**name, values.tensor()?.shape(&self.sizes[shape.clone()])));
+        }
+        let outputs =
+            self.outputs.iter_mut().map(|(name, array)| Ok((*name, array.as_slice_mut()?)));
+        Ok((inputs, outputs.collect::<Result<_>>()?))
+    }
+}
