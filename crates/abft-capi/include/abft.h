@@ -639,7 +639,7 @@ typedef struct abft_float_weights {
 extern "C" {
 #endif // __cplusplus
 
-// The version of the library that is loaded, such as "0.1.2". The string is static, and any thread
+// The version of the library that is loaded, such as "0.1.3". The string is static, and any thread
 // may ask.
 const char *abft_version(void);
 

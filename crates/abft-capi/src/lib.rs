@@ -43,7 +43,7 @@ pub use threads::*;
 pub use types::*;
 pub use verifier::*;
 
-/// The version of the library that is loaded, such as "0.1.2". The string is static, and any thread
+/// The version of the library that is loaded, such as "0.1.3". The string is static, and any thread
 /// may ask.
 #[unsafe(no_mangle)]
 pub extern "C" fn abft_version() -> *const std::ffi::c_char {

@@ -220,6 +220,13 @@ impl Model {
         self.slice = requests.map(usize::from);
     }
 
+    /// The planner's estimate of a request's time, from which a binding decides whether to lend threads.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn nanoseconds(&self) -> u32 {
+        self.plan.program().header().nanoseconds
+    }
+
     /// The bytes that it holds or maps: weights, tables, checksums and the plan.
     #[must_use]
     pub fn size_bytes(&self) -> usize {

@@ -25,6 +25,26 @@ impl<'a> Tensor<'a> {
         Self { shape: Some(shape), ..self }
     }
 
+    /// Whether both point at the same values and the same shape, and have the same type.
+    #[doc(hidden)]
+    #[inline]
+    #[must_use]
+    pub fn is_same(&self, other: &Tensor<'_>) -> bool {
+        let shape = |it: &Tensor<'_>| it.shape.map(|shape| (shape.as_ptr(), shape.len()));
+        self.place() == other.place() && shape(self) == shape(other)
+    }
+
+    /// The address of its values, and their number with their type.
+    #[inline]
+    pub(crate) fn place(&self) -> (usize, usize) {
+        let kind = match self.values {
+            Values::Floats(_) => 0,
+            Values::Ints(Ints::I32(_)) => 1,
+            Values::Ints(Ints::I64(_)) => 2,
+        };
+        (self.bytes().as_ptr().addr(), self.len().rotate_left(2) ^ kind)
+    }
+
     #[inline]
     pub(crate) fn len(&self) -> usize {
         match self.values {

@@ -2,10 +2,7 @@
 //!
 //! `Model::run` takes lists of Rust's own types, so a call copies the caller's structs into lists that
 //! its thread keeps. Both sides of every check in the model read those copies, and would agree on a
-//! wrong one. So after the call, the names and the outputs are compared with the caller's structs.
-//!
-//! A `Tensor` does not show its address, length or type, so those of an input cannot be compared here.
-//! The inputs are therefore copied last. From its start, the model watches their addresses and lengths.
+//! wrong one. So after the call, they are compared with the caller's structs.
 
 use super::arguments::{Arguments, List};
 use crate::boundary::{Failure, Incident, Outcome, enter_running, require, struck};
@@ -60,7 +57,11 @@ impl Copies {
         };
         let mut same = (self.inputs.len(), self.outputs.len()) == (inputs.len(), outputs.len());
         let inputs = inputs.each(|at, input| {
-            same = same && is_named(self.inputs[at].0, input.name);
+            // SAFETY: the inputs were inspected, and no thread writes them until the call returns.
+            let (_, tensor) = unsafe { input.view() }?;
+            same = same
+                && is_named(self.inputs[at].0, input.name)
+                && self.inputs[at].1.is_same(&tensor);
             Ok(())
         });
         let outputs = outputs.each(|at, output| {

@@ -12,8 +12,7 @@ impl Arguments<'_, '_, '_> {
     /// A number that changes with any one address or length of the caller's lists.
     #[inline]
     pub(super) fn places(&self) -> usize {
-        let inputs =
-            self.inputs.iter().map(|(_, tensor)| (tensor.bytes().as_ptr().addr(), tensor.len()));
+        let inputs = self.inputs.iter().map(|(_, tensor)| tensor.place());
         let outputs = self.outputs.iter().map(|(_, values)| (values.as_ptr().addr(), values.len()));
         inputs
             .chain(outputs)

@@ -12,7 +12,6 @@ use crate::{Cause, Check, Error, Fault, Model};
 use abft_kernels::digest::Region;
 use abft_kernels::{for_each, worth};
 use std::hint::black_box;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// What the calling thread keeps from call to call.
 #[derive(Default)]
@@ -25,6 +24,8 @@ pub(super) struct Workspace {
     /// The digests of one slice's outputs in the caller's memory.
     digests: Vec<i32>,
     attempts: u32,
+    /// The requests of the last attempt that passed.
+    pub(super) passed: usize,
 }
 
 impl Model {
@@ -131,7 +132,7 @@ impl Model {
             }
         }
         if hits.is_empty() {
-            self.counters.requests.fetch_add(batch as u64, Relaxed);
+            work.passed = batch;
             return Ok(());
         }
         Err(self.fault_of(&job.call, hits).into())

@@ -87,8 +87,9 @@ impl Model {
 
     fn call(&self, arguments: &mut Arguments<'_, '_, '_>) -> Result<Verdict, Error> {
         let places = arguments.places();
-        let mut result =
-            FloatMode::standard(|| with_local(&WORKSPACE, |work| self.recovering(arguments, work)));
+        let (mut result, passed) = FloatMode::standard(|| {
+            with_local(&WORKSPACE, |work| (self.recovering(arguments, work), work.passed))
+        });
         // Both sides of every check find their addresses from the caller's lists.
         if places != black_box(&*arguments).places() && self.options.check != Check::Off {
             result = Err(self.lost(arguments, Cause::Arguments).into());
@@ -104,6 +105,7 @@ impl Model {
             Ok(_) => {}
         }
         counters.calls.fetch_add(1, Relaxed);
+        counters.requests.fetch_add(if result.is_ok() { passed as u64 } else { 0 }, Relaxed);
         result
     }
 

@@ -132,10 +132,7 @@ impl Model {
     }
 
     fn wrap(model: abft_model::Model) -> Self {
-        // A step takes in the order of a nanosecond for each byte that it writes. This only decides
-        // whether a call is offered threads: the model knows how many it is worth.
-        let nanoseconds: usize = model.steps().iter().map(|step| step.output_bytes).sum();
         let signature = Signature::of(&model);
-        Self(Box::new(Shared::new(nanoseconds as f32, model)), signature)
+        Self(Box::new(Shared::new(model.nanoseconds() as f32, model)), signature)
     }
 }
