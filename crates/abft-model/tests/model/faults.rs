@@ -182,7 +182,7 @@ fn no_flip_in_the_plan_a_constant_or_a_factor_gives_a_wrong_score() -> Result<()
     ];
     for (region, name, always) in regions {
         let (len, mut caught) = (inject::bytes(&mut model, region)?.len(), 0);
-        for byte in (0..len).step_by(len.div_ceil(cases(if always { 4000 } else { 100 }) as usize))
+        for byte in (0..len).step_by(len.div_ceil(if always { cases(4000) as usize } else { 100 }))
         {
             let mask = 1 << rng.random_range(0..8);
             inject::bytes(&mut model, region)?[byte] ^= mask;
