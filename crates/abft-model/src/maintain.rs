@@ -4,7 +4,7 @@ use crate::error::invalid;
 use crate::fault::PLAN;
 use crate::part::{Part, StoredTable};
 use crate::protected::Protected;
-use crate::{Cause, Error, Fault, Model, ScrubCursor};
+use crate::{Cause, Error, Fault, InputErrorKind, Model, ScrubCursor};
 use abft_kernels::digest::PERIOD;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -90,6 +90,11 @@ impl Model {
         }
     }
 
+    /// Fails if the file that it maps was overwritten in place.
+    pub(crate) fn require_own_file(&self) -> Result<(), Error> {
+        self.origin.as_ref().map_or(Ok(()), |origin| origin.require_unchanged())
+    }
+
     fn verify_whole(&self, at: usize) -> Result<(), Error> {
         self.verify_units(at, 0..usize::MAX)
     }
@@ -114,7 +119,7 @@ impl Model {
                 self.counters.scrub_faults.fetch_add(1, Relaxed);
             })?;
             if units.end == total {
-                return self.origin.as_ref().map_or(Ok(()), |origin| origin.require_unchanged());
+                return self.require_own_file();
             }
             if left < size {
                 return Ok(());
@@ -150,7 +155,11 @@ impl Model {
         for at in 0..=count {
             let Err(error) = self.verify_whole(at) else { continue };
             let Error::Fault(fault) = error else { return Err(error) };
-            if at < count { self.restore_part(at, &fault) } else { self.restore_graph() }?;
+            match if at < count { self.restore_part(at, &fault) } else { self.restore_graph() } {
+                // The file is damaged there too, so the part stays as it is, and fails below.
+                Err(Error::Input(error)) if error.kind() == InputErrorKind::Format => {}
+                other => other?,
+            }
             match self.verify_whole(at) {
                 Ok(()) => repairs.push(Repair { name: fault.step, stored_rows: fault.stored_rows }),
                 left => gather(left, &mut faults)?,
@@ -174,6 +183,7 @@ impl Model {
                 Err(_) => faults.extend_from_slice(broken),
             }
         }
+        self.require_own_file()?;
         joined(faults).map(|()| repairs)
     }
 

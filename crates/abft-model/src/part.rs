@@ -81,10 +81,19 @@ impl Floats {
         [weights, bias]: [&[f32]; 2],
         crc: u32,
     ) -> Result<Self, Error> {
-        let mut packed = zeroed(shape.packed_len().saturating_mul(4))?;
-        shape.pack(weights, bias, bytemuck::cast_slice_mut(&mut packed));
-        let floats = Self { data: Protected::seal(kernels, packed), layer: Some(shape), crc };
-        floats.portable((kernels, name)).map(|_| floats)
+        let pack = |(weights, bias): (&[f32], &[f32])| {
+            let mut packed = zeroed(shape.packed_len().saturating_mul(4))?;
+            shape.pack(weights, bias, bytemuck::cast_slice_mut(&mut packed));
+            Ok::<_, Error>(packed)
+        };
+        let data = Protected::seal(kernels, pack((weights, bias))?);
+        let floats = Self { data, layer: Some(shape), crc };
+        // The CRC vouches only for the values. A wrong sum beside them could blind the screen for good.
+        let again = pack(floats.portable((kernels, name))?.split_at(weights.len()))?;
+        if *again != *floats.data.bytes() || !floats.data.is_intact(kernels) {
+            return Err(Fault::stored(name, Cause::Checksums).into());
+        }
+        Ok(floats)
     }
 
     /// The values as a file has them.

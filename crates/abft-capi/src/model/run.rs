@@ -57,11 +57,10 @@ impl Copies {
         };
         let mut same = (self.inputs.len(), self.outputs.len()) == (inputs.len(), outputs.len());
         let inputs = inputs.each(|at, input| {
-            // SAFETY: the inputs were inspected, and no thread writes them until the call returns.
-            let (_, tensor) = unsafe { input.view() }?;
             same = same
                 && is_named(self.inputs[at].0, input.name)
-                && self.inputs[at].1.is_same(&tensor);
+                // SAFETY: the input was inspected, and has just shown the name that it had then.
+                && unsafe { input.view() }.is_ok_and(|it| self.inputs[at].1.is_same(&it.1));
             Ok(())
         });
         let outputs = outputs.each(|at, output| {

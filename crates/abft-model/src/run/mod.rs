@@ -121,12 +121,14 @@ impl Model {
         }
         // A retry from corrupted input would pass every check.
         let before = (recovers || check == Check::Strict).then(|| arguments.digest(self.kernels));
-        let verdict = match self.blaming_rightly(arguments, work) {
+        let result = match self.blaming_rightly(arguments, work) {
             Ok(()) if check != Check::Strict => return Ok(Verdict::Clean),
-            Ok(()) => Verdict::Clean,
+            Ok(()) => Ok(Verdict::Clean),
             Err(Error::Fault(first)) if recovers => {
-                Verdict::Recovered(self.retry(arguments, work, first)?)
+                self.retry(arguments, work, first).map(Verdict::Recovered)
             }
+            // A fault vouches for the requests that it does not list.
+            Err(fault @ Error::Fault(_)) if before.is_some() => Err(fault),
             Err(error) => return Err(error),
         };
         if before != Some(black_box(&*arguments).digest(self.kernels)) {
@@ -136,7 +138,7 @@ impl Model {
             }
             .into());
         }
-        Ok(verdict)
+        result
     }
 
     /// Runs the whole batch again, since a store to a wrong address may have spoiled any request.

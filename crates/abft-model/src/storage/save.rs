@@ -79,7 +79,7 @@ impl Model {
 
     fn draft(&self) -> Result<Draft, Error> {
         self.verify_graph()?;
-        self.origin.as_ref().map_or(Ok(()), |origin| origin.require_unchanged())?;
+        self.require_own_file()?;
         let specs: Vec<PartSpec> = parse(self.graph.bytes())?.spec.parts;
         let mut parts = Vec::new();
         for (at, part) in self.parts.iter().enumerate() {

@@ -6,6 +6,7 @@ use abft_model::{Cause, Check, Error, Model, OnFault, Options, Persistence, Scru
 use abft_testkit::model::{Data, GraphCase, Precision, Ranker, Requests};
 use abft_testkit::seeded;
 use rand::Rng;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 /// Runs a model that may be corrupted. Every request must be listed as failed and be NaN, or have the
 /// `expected` bits. Returns the fault, if there is one.
@@ -249,4 +250,31 @@ fn a_scrub_in_small_steps_finds_each_fault_once_in_a_pass() -> Result<(), Error>
     }
     assert_eq!(model.stats().scrub_faults, 6);
     Ok(())
+}
+
+#[test]
+fn a_fault_lists_every_request_if_the_input_changed_during_a_call_that_watches_it() {
+    static TARGET: AtomicPtr<u8> = AtomicPtr::new(std::ptr::null_mut());
+    /// Changes the input before the first step reads it, so that every step's own check passes.
+    fn spoiling(_: usize, work: &(dyn Fn() + Sync)) {
+        let target = TARGET.swap(std::ptr::null_mut(), Relaxed);
+        if !target.is_null() {
+            // SAFETY: it points into the live input, which no other thread reads. Writing behind
+            // the call's reference is the fault under test.
+            unsafe { target.write_volatile(target.read_volatile() ^ 0x40) };
+        }
+        work();
+    }
+    for options in [Options::new().check(Check::Strict), Options::new().on_fault(OnFault::Recover)]
+    {
+        let (mut model, mut requests) = ranker(Ranker::Dlrm, Precision::Floats, options, 400);
+        inject::flip_output(&mut model, 0, (0, 0), 1, usize::MAX).unwrap();
+        let dense = requests.0.iter_mut().find_map(|(_, data)| match data {
+            Data::F32(values) => values.last_mut(),
+            _ => None,
+        });
+        TARGET.store(std::ptr::from_mut(dense.unwrap()).cast(), Relaxed);
+        let found = fault(abft_model::with_threads(2, spoiling, || requests.run(&model, 400).1));
+        assert_eq!((found.cause, found.requests.len()), (Cause::Arguments, 400));
+    }
 }

@@ -139,6 +139,25 @@ fn a_replaced_row_is_private_is_saved_and_is_never_restored_from_the_old_file() 
 }
 
 #[test]
+fn a_layer_that_is_damaged_in_the_file_too_stops_no_other_repair() -> Result<(), Error> {
+    let ((_folder, path), mut graph) = (folder(), Graph::new());
+    let (x, layer) = (graph.input("x", &[1])?, graph.float_layer("f", &[1.375], [1, 1], None)?);
+    let y = graph.linear(layer, x)?;
+    graph.output("y", y)?;
+    graph.build(Options::new())?.save(&path)?;
+    let (mut model, mut bytes) = (Model::load(&path, Options::new())?, std::fs::read(&path)?);
+    let weight = bytes.windows(4).position(|it| it == 1.375_f32.to_le_bytes()).unwrap();
+    bytes[weight] ^= 1;
+    std::fs::write(&path, bytes)?;
+    inject::flip_weight(&mut model, "f", 0, 0, 4)?;
+    inject::bytes(&mut model, Region::Plan)?[9] ^= 2;
+    for left in [fault(model.repair()), fault(model.verify())] {
+        assert_eq!((left.step.as_str(), left.others.len()), ("f", 0));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_corrupted_model_is_not_saved() -> Result<(), Error> {
     for precision in [Precision::Static, Precision::Floats] {
         let (mut model, _) = ranker(Ranker::TwoTowers, precision, Options::new(), 0);
@@ -157,12 +176,12 @@ fn a_file_that_was_overwritten_in_place_is_reported() -> Result<(), Error> {
     let [first, second] =
         [1, 2].map(|seed| Ranker::Dlrm.build(seed, Precision::Floats, Options::new()).unwrap());
     first.save(&path)?;
-    let model = Model::load(&path, Options::new())?;
+    let mut model = Model::load(&path, Options::new())?;
     std::io::Write::write_all(
         &mut std::fs::File::options().write(true).open(&path)?,
         &second.to_bytes()?,
     )?;
-    for result in [model.verify(), model.to_bytes().map(drop)] {
+    for result in [model.verify(), model.to_bytes().map(drop), model.repair().map(drop)] {
         assert!(
             matches!(&result, Err(Error::Io(error)) if error.to_string().contains("overwritten in place")),
             "{result:?}"

@@ -94,14 +94,16 @@ fn a_copy_that_differs_from_the_callers_struct_is_a_fault() {
     let (model, mut batch, expected) = ranker(Ranker::Dlrm);
     let (mut scores, count) = (vec![FILLER; expected.len()], batch.inputs.len());
     let (inputs, first) = (batch.inputs.as_mut_ptr(), batch.inputs[0]);
-    for field in 0..4 {
+    for field in 0..6 {
         let mut output = room(c"score", &mut scores);
         let output = &raw mut output;
         // SAFETY: both pointers lead to live structs.
-        let words: [*mut c_void; 4] = unsafe {
+        let words: [*mut c_void; 6] = unsafe {
             inputs.write(first);
             [
                 (&raw mut (*inputs).name).cast(),
+                (&raw mut (*inputs).data).cast(),
+                (&raw mut (*inputs).len).cast(),
                 (&raw mut (*output).name).cast(),
                 (&raw mut (*output).data).cast(),
                 (&raw mut (*output).len).cast(),
