@@ -161,11 +161,13 @@ impl Job<'_> {
         memory[space] = [before, after];
         let read = Reader { call: &self.call, first, requests, memory, resumes: start + size };
         let out = &mut buffer[head.out.offset as usize..];
-        steps::run(
-            head,
-            words,
-            &mut Io { read, out, work: &mut scratch.work, hits: &mut slice.hits },
-        )?;
+        let mut io = Io { read, out, work: &mut scratch.work, hits: &mut slice.hits };
+        steps::run(head, words, &mut io)?;
+        let used = {
+            let Reader { first, requests, memory, resumes, .. } = black_box(&io.read);
+            let (starts, [before, after]) = (memory.map(|it| it[0].as_ptr().addr()), memory[space]);
+            [*first, *requests, starts[0], starts[1], before.len(), *resumes, after.as_ptr().addr()]
+        };
         #[cfg(feature = "inject")]
         if let Some(strike) = self.strike {
             strike.land(head, first..first + requests, out);
@@ -177,6 +179,10 @@ impl Job<'_> {
                 .iter_mut()
                 .zip(&scratch.work.digests)
                 .for_each(|(slot, digest)| *slot = digest.wrapping_add(salt));
+            // Both sides of the step have found their operands through the one reader.
+            if used != places(black_box((head, &*slice, &*scratch))) {
+                return Err(Stop::Lost);
+            }
         }
         Ok(())
     }
@@ -209,4 +215,14 @@ impl Job<'_> {
             hits.extend(wrong.map(|(request, _)| Hit::new(head, request, Cause::Output)));
         }
     }
+}
+
+/// The requests, addresses and lengths that the [`Reader`] of a step must have.
+#[inline(always)]
+fn places((head, slice, scratch): (&Head, &Slice, &Scratch)) -> [usize; 7] {
+    let starts = [&scratch.temporary, &slice.kept].map(|memory| memory.bytes().as_ptr().addr());
+    let before = head.out.start as usize * slice.requests;
+    let resumes = before + head.out.size as usize * slice.requests;
+    let after = starts[head.out.space as usize].wrapping_add(resumes);
+    [slice.first, slice.requests, starts[0], starts[1], before, resumes, after]
 }
