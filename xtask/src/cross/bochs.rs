@@ -47,8 +47,8 @@ TERM=xterm script -qec 'timeout --foreground -s KILL 1h bochs -q -f bochsrc -rc 
 kill $! 2>/dev/null || true"#;
 
 /// A guest that hangs keeps Bochs busy, so a limit on CPU time ends it. Unlike one on the clock,
-/// this does not depend on what else runs. The tests take about 140 s on Zen 3.
-const CPU_SECONDS: u32 = 1200;
+/// this does not depend on what else runs. The tests take about 10 minutes on a busy Zen 3.
+const CPU_SECONDS: u32 = 2400;
 
 const DONE: &str = "guest-exit ";
 
