@@ -41,7 +41,8 @@ def abft_calls(weight: Floats, bias: Floats, x: Floats, folder: Path) -> dict[st
         command += [*map(str, weight.shape), str(path)]
         data = weight.tobytes() + bias.tobytes()
         subprocess.run(command, input=data, cwd=Path(__file__).parents[1], check=True)
-    checked, off = abft.Model.load(path), abft.Model.load(path, abft.Options(check="off"))
+    unchecked = abft.Options(check="off")
+    checked, off = abft.Model.load(path), abft.Model.load(path, options=unchecked)
     return {"abft": lambda: checked.run({"x": x})["y"], "Off": lambda: off.run({"x": x})["y"]}
 
 
