@@ -51,7 +51,7 @@ fn rankers_give_the_same_bits_on_every_backend_thread_count_and_slice() {
 
 #[test]
 fn quantized_rankers_are_close_to_their_floats() {
-    let count = cases(60) as usize;
+    let count = cases(60).max(6) as usize;
     for kind in Ranker::ALL {
         let scores = |precision| {
             let (model, requests) = ranker(kind, precision, Options::new(), count);

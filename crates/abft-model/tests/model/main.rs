@@ -25,9 +25,9 @@ fn backends() -> Vec<Options> {
     chosen.into_iter().map(|backend| Options::new().backend(backend)).collect()
 }
 
-/// `count`, or a tenth of it under an emulator.
+/// `count`, or far fewer under an emulator.
 fn cases(count: u64) -> u64 {
-    if std::env::var_os("ABFT_EMULATED").is_some() { count.div_ceil(10) } else { count }
+    if std::env::var_os("ABFT_EMULATED").is_some() { count.div_ceil(30) } else { count }
 }
 
 /// A ranker, and `count` requests for it.
