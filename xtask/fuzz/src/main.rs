@@ -7,17 +7,23 @@ use std::sync::LazyLock;
 #[global_allocator]
 static ALLOCATOR: Watchful = Watchful;
 
-static TARGET: LazyLock<abft_fuzz::Target> = LazyLock::new(|| {
+/// These allocate more often than there are guard pages. A test of `abft-model` runs its steps on those.
+const UNGUARDED: [&str; 2] = ["graph", "model-loader"];
+
+static TARGET: LazyLock<(&str, abft_fuzz::Target)> = LazyLock::new(|| {
     let name = std::env::var("ABFT_FUZZ_TARGET").unwrap_or_default();
     let found = abft_fuzz::TARGETS.into_iter().find(|&(known, _)| known == name);
-    found.unwrap_or_else(|| panic!("ABFT_FUZZ_TARGET is {name:?}, which names no target")).1
+    found.unwrap_or_else(|| panic!("ABFT_FUZZ_TARGET is {name:?}, which names no target"))
 });
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // Guard pages are slow, so one input in 32 gets them.
+    let (name, target) = *TARGET;
     match data.split_first() {
-        Some((first, rest)) if first % 32 == 31 => guarded(|| TARGET(rest)),
-        Some((_, rest)) => TARGET(rest),
+        Some((first, rest)) if first % 32 == 31 && !UNGUARDED.contains(&name) => {
+            guarded(|| target(rest));
+        }
+        Some((_, rest)) => target(rest),
         None => {}
     }
 });
