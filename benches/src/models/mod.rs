@@ -1,7 +1,7 @@
 //! The `models` suite: three whole DLRMs, from the request to the logit.
 //!
-//! Ours is an [`abft_model::Model`]. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has no interaction, so it
-//! gets abft's with the check off, which is faster than PyTorch's.
+//! Ours is an [`abft_model::Model`]. The peer has FBGEMM's layers, tables and quantizer. FBGEMM has
+//! no interaction, so it gets abft's with the check off, which is faster than PyTorch's.
 
 mod ours;
 mod peer;

@@ -40,21 +40,26 @@ impl Buffer {
         Ok(Self { storage, len })
     }
 
-    /// `len` bytes of a file from `offset` on, which must be a multiple of 64. Processes share its
-    /// pages until they write to them, and no write reaches the file.
+    /// `len` bytes of a file from `offset` on. Processes share its pages until they write to them, and
+    /// no write reaches the file.
     ///
     /// Nothing may write to the file or shorten it while it is mapped. Replacing it by a rename is fine.
     ///
     /// # Errors
-    /// If the system refuses the mapping.
+    /// If `offset` is no multiple of 64, the file is too short, or the system refuses the mapping.
     #[doc(hidden)]
     pub fn map(file: &std::fs::File, offset: u64, len: usize) -> std::io::Result<Self> {
+        let (size, line) = (file.metadata()?.len(), size_of::<Line>() as u64);
+        if !offset.is_multiple_of(line) || offset.saturating_add(len as u64) > size {
+            let message = format!("cannot map {len} bytes at offset {offset} of a file of {size}");
+            return Err(std::io::Error::new(std::io::ErrorKind::InvalidInput, message));
+        }
         let mut options = memmap2::MmapOptions::new();
         // Only pages that are written take memory, so none is set aside for the others.
         options.offset(offset).len(len).no_reserve_swap();
-        // SAFETY: the mapping is private, so only a write to the file itself can change it. No process
-        // can rule that out, and so the loader's documentation forbids it. Readers of these bytes
-        // take no address or size from them.
+        // SAFETY: the file has these bytes, and the mapping is private, so only a write to the file itself
+        // can change them. No process can rule that out, and so the loader's documentation forbids it.
+        // Readers of these bytes take no address or size from them.
         let map = unsafe { options.map_copy(file) }?;
         Ok(Self { storage: Storage::Mapped { map, start: 0 }, len })
     }
@@ -98,5 +103,21 @@ impl DerefMut for Buffer {
 impl std::fmt::Debug for Buffer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Buffer({} bytes)", self.len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Buffer;
+
+    #[test]
+    fn a_mapping_starts_on_a_cache_line_and_ends_inside_its_file() {
+        let path = std::env::current_exe().unwrap();
+        let (file, bytes) = (std::fs::File::open(&path).unwrap(), std::fs::read(&path).unwrap());
+        assert_eq!(*Buffer::map(&file, 64, bytes.len() - 64).unwrap(), bytes[64..]);
+        for (offset, len) in [(8, 64), (64, bytes.len() - 63), (64, usize::MAX)] {
+            let error = Buffer::map(&file, offset, len).unwrap_err().to_string();
+            assert!(error.starts_with(&format!("cannot map {len} bytes at offset {offset} ")));
+        }
     }
 }

@@ -11,7 +11,7 @@ use crate::enter::enter;
 use crate::kernels::Kernels;
 use crate::simd::{DotOps, LANES, Simd};
 
-/// Defines [`Op`], and `with_op!`, which makes a constant of one.
+/// Defines [`Op`], and `with_op!`, which makes a constant of the number of one.
 macro_rules! ops {
     ($d:tt $($(#[$doc:meta])* $name:ident,)*) => {
         /// What a [`Map`] computes from its operands a and b. A *fold* takes `terms` values of each
@@ -30,7 +30,7 @@ macro_rules! ops {
             ($d op:expr, $d constant:ident => $d body:expr) => {
                 match $d op {
                     $(Op::$name => {
-                        const $d constant: Op = Op::$name;
+                        const $d constant: usize = Op::$name as usize;
                         $d body
                     })*
                 }
@@ -133,19 +133,26 @@ impl Map<'_> {
 fn pick<S: DotOps, const SECOND: bool>(s: S, map: &Map<'_>, sink: Sink<'_>) {
     if const { S::RESIDENT == 0 } {
         // Without vectors, a loop for each operation gains too little to be worth compiling.
-        return Pass::<S, SECOND> { s, op: map.op, map }.run(sink);
+        return Pass::<S, SECOND, ANY_OP> { s, map }.run(sink);
     }
-    with_op!(map.op, OP => enter!(s, move || Pass::<S, SECOND> { s, op: OP, map }.run(sink)));
+    with_op!(map.op, OP => enter!(s, move || Pass::<S, SECOND, OP> { s, map }.run(sink)));
 }
 
-/// One of the two computations. Once inlined, `op` is a constant.
-struct Pass<'a, S, const SECOND: bool> {
+/// In place of the number of an operation, for a loop that serves all of them.
+const ANY_OP: usize = usize::MAX;
+
+/// One of the two computations, for the operation with the number `OP`.
+struct Pass<'a, S, const SECOND: bool, const OP: usize> {
     s: S,
-    op: Op,
     map: &'a Map<'a>,
 }
 
-impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
+impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
+    #[inline(always)]
+    fn op(&self) -> Op {
+        if OP == ANY_OP { self.map.op } else { Op::ALL[OP] }
+    }
+
     #[inline(always)]
     fn run(&self, sink: Sink<'_>) {
         let (s, &Map { requests, outer, width, operands: [a, b], .. }) = (self.s, self.map);
@@ -218,12 +225,22 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
                 self.own(self.load(it.values, at[$which], it.inner, len))
             }};
         }
-        let value = match self.op {
+        // The guards keep the code of all other operations from reaching the optimizer, which would
+        // take minutes to remove it from every loop.
+        macro_rules! of_op {
+            ($($op:pat => $value:expr,)*) => {
+                match self.op() {
+                    $($op if const { OP == ANY_OP || matches!(Op::ALL[OP], $op) } => $value,)*
+                    $($op)|* => unreachable!("a loop runs only its own operation"),
+                }
+            };
+        }
+        let value = of_op! {
             Op::Copy => operand!(0),
             Op::Take => {
                 let places = &self.map.places[column..][..len];
                 self.own(s.fload(&taken(&a.values[starts[0]..], places)))
-            }
+            },
             Op::Add => s.fadd(operand!(0), operand!(1)),
             Op::Sub => s.fsub(operand!(0), operand!(1)),
             Op::Mul => s.fmul(operand!(0), operand!(1)),
@@ -233,7 +250,7 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
             Op::Prelu => {
                 let x = operand!(0);
                 s.if_less(x, s.fsplat(0.0), s.fmul(x, operand!(1)), x)
-            }
+            },
             Op::Relu => s.floats(math::activate(s, operand!(0), math::relu_floor(s, true))),
             Op::Abs => s.fabs(operand!(0)),
             Op::Sqrt => s.fsqrt(operand!(0)),
@@ -249,13 +266,13 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
     /// What a fold starts at.
     #[inline(always)]
     fn neutral(&self) -> S::F {
-        self.s.fsplat(if self.op == Op::Max { f32::NEG_INFINITY } else { 0.0 })
+        self.s.fsplat(if self.op() == Op::Max { f32::NEG_INFINITY } else { 0.0 })
     }
 
     /// Joins two partial results of a fold.
     #[inline(always)]
     fn join(&self, a: S::F, b: S::F) -> S::F {
-        if self.op == Op::Max { math::extreme::<S, false>(self.s, a, b) } else { self.s.fadd(a, b) }
+        if self.op() == Op::Max { math::extreme::<S, false>(self.s, a, b) } else { self.s.fadd(a, b) }
     }
 
     /// Folds `len` terms into the lanes of `so_far`. They start `at`, and are `steps` apart.
@@ -263,7 +280,7 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
     fn take_terms(&self, so_far: S::F, at: [usize; 2], steps: [usize; 2], len: usize) -> S::F {
         let [a, b] = &self.map.operands;
         let first = self.own(self.load(a.values, at[0], steps[0], len));
-        if self.op == Op::Dot {
+        if self.op() == Op::Dot {
             self.s.fma(first, self.own(self.load(b.values, at[1], steps[1], len)), so_far)
         } else {
             self.join(so_far, first)
