@@ -197,10 +197,10 @@ def test_a_graph_is_saved_with_the_changes_that_it_has_followed():
 
 
 def test_weights_are_packed_once(monkeypatch):
-    from abft.torch._owned.carried import Carrier
+    from abft.torch._export.packed import Opener
 
-    opened, original = [], Carrier._open
-    monkeypatch.setattr(Carrier, "_open", lambda *it: opened.append(1) or original(*it))
+    opened, original = [], Opener._open
+    monkeypatch.setattr(Opener, "_open", lambda *it: opened.append(1) or original(*it))
     module = reloaded(program(quantize(nn.Linear(4, 4)), torch.rand(3, 4))).module()
     for _ in range(3):
         module(torch.rand(3, 4))

@@ -31,7 +31,7 @@ needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="needs 
 
 @pytest.fixture(autouse=True)
 def short_steps(monkeypatch):
-    monkeypatch.setattr("abft.torch._convert.scrubber._SECONDS_OF_A_STEP", 0.002)
+    monkeypatch.setattr("abft.torch._inspect.scrubber._SECONDS_OF_A_STEP", 0.002)
 
 
 def until(condition):

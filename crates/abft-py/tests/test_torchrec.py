@@ -202,7 +202,7 @@ def collection(pooled=True, dtype=torch.int8, how="registered", split=False):
 
 
 def tbes(model):
-    return [it for _, it in abft.torch._walk.modules(model) if isinstance(it, Tbe)]
+    return [it for _, it in abft.torch._core.walk.modules(model) if isinstance(it, Tbe)]
 
 
 CASES = [

@@ -34,7 +34,7 @@ def protected(model, **keywords):
 
 
 def parts(model):
-    found = (module for _, module in abft.torch._walk.modules(model))
+    found = (module for _, module in abft.torch._core.walk.modules(model))
     return [module for module in found if isinstance(module, abft.torch.ProtectedModule)]
 
 

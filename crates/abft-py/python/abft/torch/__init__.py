@@ -1,28 +1,25 @@
 """Checked modules for PyTorch models. Start with `protect` or `quantize`.
 
-A protected module is of one of three kinds:
+A protected module is of one of three kinds, each with a folder in `_modules`:
 
-- It *owns* its weights, packed in an operator: quantized layers and tables (`_owned`).
-- It *borrows* them from PyTorch's tensor, and has check words beside it: float tables, and
-  FBGEMM's table-batched ones (`_borrowed`).
-- It lets PyTorch compute, and *verifies* the result: TorchRec's interaction (`_verified`).
-
-`_adapters` lists which module becomes which, and `_convert` applies that list to a model.
+- `packed`: it owns its weights, packed in an operator, as quantized layers and tables do.
+- `tables`: it reads PyTorch's tensor, and has check words beside it.
+- `floats`: it lets PyTorch compute, and verifies the result.
 """
 
 from . import _version as _version
 
 # isort: split
 from . import _pickles as _pickles
-from ._convert.audit import Audit, AuditEntry, audit
 from ._convert.protect import lower, protect, quantize
-from ._convert.report import coverage, stats, unprotected
-from ._convert.scrubber import Scrubber
-from ._convert.upkeep import refresh, verify
+from ._inspect.audit import Audit, AuditEntry, audit
+from ._inspect.report import coverage, stats, unprotected
+from ._inspect.scrubber import Scrubber
+from ._inspect.upkeep import refresh, verify
 from ._interact import interact
-from ._owned.linear import DynamicLinear, Linear
-from ._owned.module import ProtectedModule
-from ._owned.tables import Embedding, EmbeddingBag
+from ._modules.base import ProtectedModule
+from ._modules.packed.linear import DynamicLinear, Linear
+from ._modules.packed.tables import Embedding, EmbeddingBag
 
 __all__ = [
     "Audit",

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._interaction import Batch, Floats, batch_of, run
-from .._operator import DEFAULTS, Check, OnFault, Options
-from ._runtime.graph import is_recorded
-from ._runtime.tensors import Export
+from abft._interaction import Batch, Floats, batch_of, run
+from abft._operator import DEFAULTS, Check, OnFault, Options
+
+from ._core.kernel import is_recorded
+from ._core.tensors import Export
 
 
 def _array(name: str, tensor: Tensor) -> Floats:

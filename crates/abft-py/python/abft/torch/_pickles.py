@@ -11,25 +11,28 @@ from typing import Any
 _HOMES = {
     "_crossnets": dict.fromkeys(
         ("CrossNet", "LowRankCrossNet", "LowRankMixtureCrossNet", "VectorCrossNet"),
-        "_owned.crossnets",
+        "_modules.packed.crossnets",
     ),
-    "_exported": {"LoweredLinear": "_owned.lowered", "after_loading": "_convert.following"},
-    "_floats": {"FloatEmbedding": "_borrowed.floats", "FloatEmbeddingBag": "_borrowed.floats"},
-    "_interaction_arch": {"InteractionArch": "_verified.interaction_arch"},
-    "_layers": {
-        "Account": "_verified.weight",
-        "FloatLinear": "_verified.holders",
-        "Parameters": "_verified.holders",
-        "refuse_scripting": "_runtime.graph",
-        "restore": "_verified.checked",
+    "_exported": {"LoweredLinear": "_modules.packed.lowered", "after_loading": "_export.following"},
+    "_floats": {
+        "FloatEmbedding": "_modules.tables.floats",
+        "FloatEmbeddingBag": "_modules.tables.floats",
     },
-    "_lender": {"_owned": "_borrowed.tables"},
-    "_lent": {"Keeper": "_borrowed.keeper", "after_saving": "_borrowed.keeper"},
-    "_module": {"ProtectedModule": "_owned.module"},
-    "_slot": {"Slot": "_owned.slot"},
-    "_tbe": {"TableBatchedEmbeddings": "_borrowed.table_batched"},
-    "_torchao": {"Int8Linear": "_owned.int8"},
-    "_verifier": {"Verifier": "_verified.verifier"},
+    "_interaction_arch": {"InteractionArch": "_modules.floats.interaction_arch"},
+    "_layers": {
+        "Account": "_modules.floats.weight",
+        "FloatLinear": "_modules.floats.parameters",
+        "Parameters": "_modules.floats.parameters",
+        "refuse_scripting": "_core.kernel",
+        "restore": "_modules.floats.checked",
+    },
+    "_lender": {"_owned": "_modules.tables.operators"},
+    "_lent": {"Keeper": "_memory.keeper", "after_saving": "_memory.keeper"},
+    "_module": {"ProtectedModule": "_modules.base"},
+    "_slot": {"Slot": "_modules.packed.slot"},
+    "_tbe": {"TableBatchedEmbeddings": "_modules.tables.table_batched"},
+    "_torchao": {"Int8Linear": "_modules.packed.int8"},
+    "_verifier": {"Verifier": "_modules.floats.verifier"},
 }
 
 

@@ -1,1 +1,1 @@
-"""What acts on a whole model: converting it, reporting on it, and scrubbing it."""
+"""From a model to a protected one. `adapters` lists which module becomes which."""

@@ -8,25 +8,25 @@ import torch
 from torch import fx, nn
 
 import abft
+from abft._operator import Check, OnFault
 
-from ..._operator import Check, OnFault
-from .._adapters import adapters_for, plain, pt2e
-from .._adapters.job import Job
-from .._borrowed.keeper import watch
-from .._borrowed.module import LentModule
-from .._borrowed.states import refuse_corrupted
-from .._verified.interaction_arch import InteractionArch, wrapped
-from .._walk import modules, own_tensors
+from .._core.walk import Modules, modules, own_tensors
+from .._export import pt2e
+from .._memory.guard import refuse_corrupted
+from .._memory.keeper import watch
+from .._modules.floats.interaction_arch import InteractionArch, wrapped
+from .._modules.tables.module import LentModule
 from . import replace
+from .adapters import adapters_for, plain
+from .adapters.job import Job
 from .warning import warning
 
 Reasons = dict[str, str]
 
 
-def _adapt(model: nn.Module, job: Job, packs: bool, reasons: Reasons) -> replace.Twins:
+def _adapt(found: Modules, job: Job, packs: bool, reasons: Reasons) -> replace.Twins:
     """Runs the adapters of one sort. A module that is refused gets a reason, and stops no other."""
-    found, twins = modules(model), []
-    inside = wrapped(found)
+    inside, twins = wrapped(found), []
     for path, module in found:
         name = path or type(module).__name__
         for adapter in adapters_for(module, job):
@@ -47,7 +47,7 @@ def _adapt(model: nn.Module, job: Job, packs: bool, reasons: Reasons) -> replace
     return twins
 
 
-def _read_directly(found: list[tuple[str, nn.Module]]) -> Reasons:
+def _read_directly(found: Modules) -> Reasons:
     """The layers whose parent reads their weights instead of calling them."""
     parents = (module for _, module in found if type(module) is nn.TransformerEncoderLayer)
     children = {id(child) for parent in parents for child in parent.children()}
@@ -55,33 +55,34 @@ def _read_directly(found: list[tuple[str, nn.Module]]) -> Reasons:
     return dict.fromkeys(layers, "its parent does not always call it")
 
 
-def _in_fused_modules(found: list[tuple[str, nn.Module]]) -> Iterator[tuple[str, nn.Module]]:
+def _in_fused_modules(found: Modules) -> Iterator[tuple[str, nn.Module]]:
     """A checked parameter would turn off PyTorch's fused attention, and so change its bits."""
     fused = nn.MultiheadAttention, nn.TransformerEncoderLayer
     inner = {id(it) for _, module in found if isinstance(module, fused) for it in module.modules()}
     return ((path, module) for path, module in found if id(module) in inner)
 
 
-def _convert(model: nn.Module, job: Job, inplace: bool, reasons: Reasons) -> nn.Module:
-    found = modules(model)
+def _convert(found: Modules, job: Job, inplace: bool, reasons: Reasons) -> nn.Module:
+    model = found[0][1]
     reasons.update(_read_directly(found))
     # A module may be tied to a table that is protected already.
     refuse_corrupted(own_tensors(it) for _, it in found if not isinstance(it, LentModule))
     # Twins are made first, so that the weights which they replace are not copied.
-    twins = _adapt(model, job, True, reasons)
+    twins = _adapt(found, job, True, reasons)
     if inplace:
         replace.in_place(twins)
     else:
-        model = replace.copied(model, twins)
-    for path, module in _in_fused_modules(modules(model)) if "floats" in job.keywords else ():
+        model = replace.copied(found, twins)
+    found = modules(model) if twins or not inplace else found
+    for path, module in _in_fused_modules(found) if "floats" in job.keywords else ():
         job.left.update(id(it) for it in module.parameters(recurse=False))
         if isinstance(module, nn.Linear | nn.MultiheadAttention):
             reasons[path] = "PyTorch's fused attention reads its weights"
-    _adapt(model, job, False, reasons)
-    watch(model)
+    _adapt(found, job, False, reasons)
+    watch(found := modules(model) if "cross_nets" in job.keywords else found)
     for note in dict.fromkeys(job.notes):
         warnings.warn(note, stacklevel=3)
-    if message := warning(model, reasons, job):
+    if message := warning(found, reasons, job):
         warnings.warn(message, stacklevel=3)
     return model
 
@@ -114,7 +115,7 @@ def protect(
     A warning lists the layers that are left unprotected.
     """
     job = _job("protect", check, on_fault, float_tables=float_tables or floats, floats=floats)
-    return _convert(model, job, inplace, {})
+    return _convert(modules(model), job, inplace, {})
 
 
 def quantize(
@@ -137,18 +138,15 @@ def quantize(
     weights, not always float32. With ``cross_nets``, so are the kernels of TorchRec's cross
     networks. With ``inplace``, ``model`` itself is changed.
     """
-    job, found = (
-        _job("quantize", check, on_fault, embeddings=embeddings, cross_nets=cross_nets),
-        modules(model),
-    )
-    job.bits, job.per_row = bits, per_row
+    job = _job("quantize", check, on_fault, embeddings=embeddings, cross_nets=cross_nets)
+    job.bits, job.per_row, found = bits, per_row, modules(model)
     if bits not in (8, 4, 2) and any(
         plain.is_table(it) and any(adapters_for(it, job)) for _, it in found
     ):
         raise ValueError(f"bits is {bits}, not 8, 4 or 2")
     registered = {id(module) for module in model.modules()}
     reasons = {path: "it is not registered" for path, it in found if id(it) not in registered}
-    return _convert(model, job, inplace, reasons)
+    return _convert(found, job, inplace, reasons)
 
 
 def lower(
@@ -167,11 +165,11 @@ def lower(
     if not isinstance(graph, fx.GraphModule):
         raise TypeError(f"expected the GraphModule of convert_pt2e, not {type(graph).__name__}")
     job = _job("protect", check, on_fault, float_tables=True, floats=True)
-    lowered: Any = graph if inplace else replace.copied(graph, [])
+    lowered: Any = graph if inplace else replace.copied(modules(graph), [])
     with torch.no_grad():
         reasons = pt2e.convert(lowered, job)
     job.notes += [f"abft left the node {node} as it is: {why}" for node, why in reasons.items()]
     job.left.update(pt2e.other_parameters(lowered))
     job.is_lowered = True
-    _convert(lowered, job, True, {})
+    _convert(modules(lowered), job, True, {})
     return lowered  # type: ignore[no-any-return]

@@ -7,8 +7,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._runtime.graph import register
-from .._walk import UNUSED, holdings, is_sharded, modules
+from .. import _torch_private as private
+from .._core.registry import register
+from .._core.tensors import is_sharded
+from .._core.walk import UNUSED, Modules, holdings
+from .._patches import swap_class
 
 Twins = list[tuple[nn.Module, nn.Module]]
 
@@ -47,16 +50,13 @@ def in_place(twins: Twins) -> None:
         hooks = {kind: vars(module)[kind] for kind in (*HOOKS, *HOOK_FLAGS)}
         vars(module).clear()
         vars(module).update(vars(twin), **hooks)
-        module.__class__ = type(twin)
+        swap_class(module, type(twin))
         vars(module)["_key"] = register(module)
 
 
 def _sharded_copy(tensor: Any, memo: dict[int, Any]) -> Any:
     """deepcopy refuses the sharded tensors of TorchRec, which have no process group."""
-    from torch.distributed._shard.sharded_tensor.api import ShardedTensorBase
-
-    shards, metadata = copy.deepcopy((tensor.local_shards(), tensor.metadata()), memo)
-    return ShardedTensorBase._init_from_local_shards_and_global_metadata(shards, metadata)
+    return private.sharded(*copy.deepcopy((tensor.local_shards(), tensor.metadata()), memo))
 
 
 def _rebound(hook: Any, parts: Container[int], take: Callable[[Any], Any]) -> Any:
@@ -68,10 +68,10 @@ def _rebound(hook: Any, parts: Container[int], take: Callable[[Any], Any]) -> An
     return take(hook) if id(getattr(hook, "__self__", hook)) in parts else hook
 
 
-def copied(model: nn.Module, twins: Twins) -> nn.Module:
+def copied(found: Modules, twins: Twins) -> nn.Module:
     # Seeding the memo of deepcopy keeps shared modules shared, and copies no replaced weights.
     memo: dict[int, Any] = {id(module): twin for module, twin in twins}
-    parts = {id(module): module for _, module in modules(model)}
+    parts = {id(module): module for _, module in found}
     for module in parts.values():
         memo.update({id(it): it for name, it in vars(module).items() if name in UNUSED})
         for _, tensor in holdings(module):
@@ -92,7 +92,7 @@ def copied(model: nn.Module, twins: Twins) -> nn.Module:
             return value
 
     try:
-        result = copy.deepcopy(model, memo)
+        result = copy.deepcopy(found[0][1], memo)
     except (TypeError, RuntimeError) as error:
         raise type(error)(f"the model cannot be copied ({error}): pass inplace=True") from error
     for module, twin in twins:

@@ -2,12 +2,13 @@
 
 from torch import nn
 
-from .._adapters import advice_for, pt2e
-from .._adapters.job import Job
-from .._owned.linear import Layer
-from .._verified.interaction_arch import InteractionArch
-from .._walk import modules, own_tensors
-from .report import Census, census, kind_of
+from .._core.walk import Modules, own_tensors
+from .._export import pt2e
+from .._inspect.report import Census, census, kind_of
+from .._modules.floats.interaction_arch import InteractionArch
+from .._modules.packed.linear import Layer
+from .adapters import advice_for
+from .adapters.job import Job
 
 _NAMES_SHOWN, _GROUPS_SHOWN = 4, 4
 
@@ -44,8 +45,8 @@ def _share(left: int, total: int, noun: str) -> str:
     return f"{left} of its {total} {noun}s {'is' if left == 1 else 'are'} not checked"
 
 
-def _lead(model: nn.Module, found: Census) -> str:
-    every, parts = modules(model), []
+def _lead(every: Modules, found: Census) -> str:
+    parts = []
     for noun, count in ("layer", _layers), ("table", lambda it: int(_is_table(it))):
         if left := sum(map(count, found.left.values())):
             parts.append(_share(left, sum(count(it) for _, it in every), noun))
@@ -71,25 +72,25 @@ def _groups(found: Census, reasons: dict[str, str]) -> list[str]:
     return [f"  unprotected: {line}" for line in lines]
 
 
-def warning(model: nn.Module, reasons: dict[str, str], job: Job) -> str | None:
-    found = census(model)
+def warning(every: Modules, reasons: dict[str, str], job: Job) -> str | None:
+    found = census(every)
     if found.checked and not found.left:
         return None
     # Rounded down, so that 100% means all.
     total = found.checked + found.unchecked
     share = f"A scrub checks {int(found.share * 1000) / 10}% of {total:,} bytes of weights"
     if not found.checked:
-        archs = (it for _, it in modules(model) if isinstance(it, InteractionArch))
+        archs = (it for _, it in every if isinstance(it, InteractionArch))
         verifies = any(it.op.options.check in ("default", "strict") for it in archs)
         share = f"{'Only the interaction' if verifies else 'Nothing'} is protected: it checks 0%"
     names = [name for name in found.left if name not in reasons]
     # The weights of a cross network are in lists below it.
     names += [name.rpartition(".")[0] for name in names]
     wanted = set(names) - set(reasons)
-    left = (module for name, module in modules(model) if name in wanted)
+    left = (module for name, module in every if name in wanted)
     advice = dict.fromkeys(tip for module in left for tip in advice_for(module, job))
-    if not job.is_lowered and any(pt2e.is_quantized(it) for _, it in modules(model)):
+    if not job.is_lowered and any(pt2e.is_quantized(it) for _, it in every):
         advice = {"abft.torch.lower checks the quantized layers of a PT2E graph": None}
-    first = ". ".join([_lead(model, found), share, *advice]) + "."
+    first = ". ".join([_lead(every, found), share, *advice]) + "."
     last = ["abft.torch.audit(model, *inputs) shows how much of a call is checked."]
     return "\n".join([first, *_groups(found, reasons), *last * bool(found.left)])

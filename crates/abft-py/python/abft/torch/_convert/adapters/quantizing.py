@@ -1,0 +1,68 @@
+"""From float modules to quantized, checked ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+import abft
+from abft import _native
+from abft._operator import native_options
+
+from ..._core.tensors import floats
+from ..._modules.packed.linear import DynamicLinear
+from ..._modules.packed.slot import skeleton
+from ..._modules.packed.tables import Embedding, EmbeddingBag
+from .job import Job
+
+
+def table_by_parts(
+    shape: tuple[int, int], bits: int, part: Callable[[slice], NDArray[Any]], options: abft.Options
+) -> abft.EmbeddingBag:
+    """A fused table from the bytes or the floats of a few rows at a time, to save memory."""
+    rows, dim = shape
+    native = _native.Table.blank(rows, ("fused", bits, dim, None), native_options(options))
+    step = max((1 << 20) // dim, 1)
+    for first in range(0, rows, step):
+        native.set_rows(first, part(slice(first, first + step)))
+    return abft.EmbeddingBag.__new__(abft.EmbeddingBag)._adopt(native, options)
+
+
+def _rows(weight: Tensor, bits: int, options: abft.Options) -> abft.EmbeddingBag:
+    rows, dim = weight.shape
+    if weight.is_meta:
+        return skeleton(abft.EmbeddingBag, (rows, dim, bits, "fused"), options)
+    return table_by_parts((rows, dim), bits, lambda at: floats(weight[at].contiguous()), options)
+
+
+def table(module: Any, name: str, job: Job) -> Embedding | EmbeddingBag:
+    op = job.table(module.weight, lambda: _rows(module.weight, job.bits, job.options))
+    twin: Embedding | EmbeddingBag
+    if type(module) is torch.nn.Embedding:
+        twin = Embedding(op)
+    else:
+        twin = EmbeddingBag(
+            op,
+            mode="mean" if module.mode == "mean" else "sum",
+            include_last_offset=module.include_last_offset,
+            padding_idx=module.padding_idx,
+        )
+    twin._dtype = module.weight.dtype if "embeddings" in job.keywords else None
+    return twin
+
+
+def quantized_layer(weight: Tensor, bias: Tensor | None, job: Job) -> DynamicLinear:
+    if weight.is_meta:
+        op = skeleton(abft.Linear, tuple(weight.shape), job.options)
+    else:
+        values = None if bias is None else floats(bias)
+        op = abft.Linear.quantize(floats(weight), bias=values, options=job.options)
+    twin = DynamicLinear(op, per_row=job.per_row)
+    twin._dtype, twin._has_bias = weight.dtype, bias is not None
+    return twin
+
+
+def layer(module: Any, name: str, job: Job) -> DynamicLinear:
+    return quantized_layer(module.weight, module.bias, job)

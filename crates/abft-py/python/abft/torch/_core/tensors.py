@@ -1,0 +1,139 @@
+"""Between tensors and arrays."""
+
+import contextlib
+import ctypes
+import mmap
+import multiprocessing
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+import abft
+from abft._bags import Dtype
+
+from .. import _torch_private as private
+
+# In a forked worker, OpenMP would wait for its parent's threads.
+if not (multiprocessing.parent_process() and multiprocessing.get_start_method(True) == "fork"):
+    abft._native.use_openmp_of(private.EXTENSION)
+
+DTYPES: dict[torch.dtype, Dtype] = {
+    torch.float32: "float32",
+    torch.float16: "float16",
+    torch.bfloat16: "bfloat16",
+}
+
+
+class Export:
+    """A tensor for ``numpy.from_dlpack``, at a third of the cost of its own ``__dlpack__``."""
+
+    __slots__ = ("tensor",)
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    def __dlpack__(
+        self,
+        stream: object = None,
+        max_version: object = None,
+        dl_device: object = None,
+        copy: object = None,
+    ) -> Any:
+        return private.to_dlpack(self.tensor)
+
+
+class Room:
+    """A new float32 tensor that ``numpy.asarray`` can write, and that can still be resized."""
+
+    __slots__ = ("__array_interface__", "tensor")
+
+    def __init__(self, like: Tensor, shape: tuple[int, ...]) -> None:
+        self.tensor = like.new_empty(shape, dtype=torch.float32)
+        memory = self.tensor.data_ptr(), False
+        self.__array_interface__ = {"data": memory, "shape": shape, "typestr": "=f4", "version": 3}
+
+
+def array(tensor: Tensor) -> NDArray[Any]:
+    """A view to read during a call. ``Tensor.numpy`` would forbid resizing the tensor for good."""
+    if type(tensor) is not Tensor:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"expected a tensor, not {type(tensor).__name__}")
+        if is_wrapper(type(tensor)):
+            raise TypeError(f"expected a plain tensor, not {type(tensor).__name__}")
+    if not tensor.is_cpu:
+        raise TypeError(f"a tensor is on {tensor.device}, but abft runs on the CPU")
+    if tensor.dtype is torch.bfloat16 or tensor.is_neg():
+        tensor = tensor.float().resolve_neg()
+    return np.from_dlpack(Export(tensor))
+
+
+def floats(tensor: Tensor) -> NDArray[np.float32]:
+    return array(tensor.detach().float().cpu())
+
+
+def tensor_of(out: NDArray[Any], dtype: torch.dtype) -> Tensor:
+    """The output of a table, which has bfloat16 as uint16."""
+    tensor = torch.from_numpy(out)
+    return tensor.view(dtype) if dtype is torch.bfloat16 else tensor
+
+
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
+    """Hides our own bookkeeping from any mode that is watching PyTorch's operators."""
+    with private.no_dispatch(), private.no_overrides():
+        yield
+
+
+def version_of(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def is_unread(tensor: Tensor) -> bool:
+    """Whether ``torch.load`` has yet to fill it, as it does last in a file of its old format."""
+    return bool(getattr(tensor.untyped_storage(), "_torch_load_uninitialized", False))
+
+
+def advise(memory: NDArray[Any], advice: str) -> None:
+    """On Linux, calls ``madvise`` on the whole pages in a contiguous array."""
+    start = -(-memory.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    size = (memory.ctypes.data + memory.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and size > 0:
+        madvise = ctypes.CDLL(None).madvise
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(size), getattr(mmap, advice))
+
+
+def is_wrapper(kind: type[Tensor]) -> bool:
+    """Whether a class of tensors computes in its own way, and may have no bytes of its own."""
+    return kind.__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
+def is_plain(tensor: object) -> bool:
+    """Whether it is a tensor that has its own bytes, as a subclass of ``Parameter`` may."""
+    if not isinstance(tensor, Tensor):
+        return False
+    return not (is_wrapper(type(tensor)) or is_sharded(tensor) or nn.parameter.is_lazy(tensor))
+
+
+def has_bytes(tensor: Any) -> bool:
+    """Whether it is a tensor whose values abft can read where they lie."""
+    is_usual = type(tensor) in (Tensor, nn.Parameter)
+    return bool((is_usual or is_plain(tensor)) and tensor.is_cpu and private.has_storage(tensor))
+
+
+def layout_of(tensor: Tensor) -> tuple[Any, ...]:
+    """Two tensors with the same layout are the same values in the same memory."""
+    return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a ``ShardedTensor``, which answers hardly any question about itself."""
+    return hasattr(type(tensor), "local_shards")
+
+
+def set_version(tensor: Tensor, version: int) -> None:
+    private.set_versions((tensor,), (version,))

@@ -1,0 +1,1 @@
+"""Reporting on a whole model, and scrubbing it."""

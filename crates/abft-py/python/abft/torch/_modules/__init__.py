@@ -1,0 +1,1 @@
+"""The protected modules: `packed`, `tables` and `floats`, on one `base`."""

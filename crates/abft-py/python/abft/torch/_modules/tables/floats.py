@@ -1,0 +1,160 @@
+"""Float ``nn.Embedding`` and ``nn.EmbeddingBag``, checked as they are."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import abft
+from abft._bags import LENGTHS, OFFSETS
+
+from ... import _torch_private as private
+from ..._core.kernel import Kernel
+from ..._core.tensors import is_plain, layout_of
+from ..._memory.guard import Span
+from ..packed.tables import (
+    BAG_ARGUMENTS,
+    LOOK_UP,
+    Mode,
+    bags_of,
+    fake_pool,
+    from_the_start,
+    is_nested,
+    on_values,
+    pooled,
+    refuse_max_norm,
+    unnested,
+)
+from .lender import Lender
+from .module import LentModule
+from .spans import float_spans, validate_rows
+
+
+def _lengths(bags: abft.Bags, padding_idx: int | None) -> Tensor:
+    """The indices in each bag other than the padding, and at least 1, as a column."""
+    indices, how, by = bags._native[:3]
+    if how is LENGTHS:
+        bounds = np.append(0, by.cumsum())
+    else:
+        bounds = by if how is OFFSETS else np.append(by, len(indices))
+    if padding_idx is not None:
+        bounds = np.append(0, (indices != padding_idx).cumsum())[bounds]
+    return torch.from_numpy(np.maximum(np.diff(bounds), 1)[:, None])
+
+
+def _pool(
+    lender: Lender,
+    indices: Tensor,
+    offsets: Tensor | None,
+    weights: Tensor | None,
+    dim: int,
+    dtype: torch.dtype,
+    include_last_offset: bool,
+    mode: Mode,
+    padding_idx: int | None,
+) -> Tensor:
+    """Rounds wherever PyTorch does. With padding or strided weights, it does not use FBGEMM."""
+    op = lender.op  # First, so that new weights get their words even in a call that is refused.
+    if mode != "sum" and (mode != "mean" or weights is not None):
+        expected = "'sum' or 'mean'" if weights is None else "'sum' with per_sample_weights"
+        raise ValueError(f"the mode of {lender.name} is {mode!r}, expected {expected}")
+    padding_idx = from_the_start(padding_idx, op.rows)
+    bags = bags_of(indices, offsets, weights, include_last_offset, "sum", padding_idx)
+    fbgemm = padding_idx is None and (weights is None or weights.reshape(-1).stride(0) == 1)
+    if dtype is torch.float32 and weights is not None and not fbgemm and indices.numel():
+        # Each product is rounded before it is added, so the products become a table of their own.
+        each = abft.Bags(bags._native[0], weights=bags._native[3], padding_idx=padding_idx)
+        products = op._run(each, "float32", torch.get_num_threads())
+        op = abft.EmbeddingBag(products, borrow=True, options=op.options)
+        op.name, order = lender.name, torch.arange(len(products), device="cpu").view(indices.shape)
+        bags = bags_of(order, offsets, None, include_last_offset, "sum", None)
+    if dtype is torch.bfloat16 and fbgemm:
+        # FBGEMM rounds a tie away from zero.
+        bits = pooled(op, bags, torch.float32).view(torch.int32)
+        sums = ((bits + 0x8000) >> 16).to(torch.int16).view(dtype)
+    else:
+        sums = pooled(op, bags, dtype)
+    if mode == "sum":
+        return sums
+    # PyTorch rounds a length to the type of the sums, which changes only a 16-bit one.
+    lengths = _lengths(bags, padding_idx)
+    return sums.div_(lengths if dtype is torch.float32 else lengths.to(dtype))
+
+
+_POOL = Kernel("embedding_bag_float", BAG_ARGUMENTS, _pool, fake_pool)
+
+
+class FloatTable(LentModule):
+    _HELD = ("weight",)
+    weight: Tensor
+    max_norm: float | None
+
+    def _look(self) -> tuple[Any, ...] | None:
+        weight: Any = self._parameters.get("weight")
+        if type(weight) is nn.Parameter:
+            return layout_of(weight)
+        with private.no_subclasses():
+            return layout_of(weight) if is_plain(weight) else None
+
+    def _tensors(self) -> list[Tensor]:
+        weight = self._parameters.get("weight")
+        if weight is None or (type(weight) is not nn.Parameter and not is_plain(weight)):
+            raise ValueError("the weight of a protected table must be a plain parameter")
+        return [weight]
+
+    def _spans(self, index: int, tensor: Tensor) -> tuple[Span, ...]:
+        return float_spans(tensor)
+
+    def _map_bounds(self) -> list[tuple[int, int] | None]:
+        validate_rows(self._tensors()[0])
+        return [None]
+
+    def _kind(self) -> tuple[int, torch.dtype]:
+        """The width and type of a row."""
+        if self.max_norm is not None:
+            refuse_max_norm(self)
+        weight: Any = self._parameters.get("weight")
+        if weight is None:
+            self._tensors()
+        if type(weight) is nn.Parameter or torch.compiler.is_compiling():
+            return weight.shape[-1], weight.dtype
+        with private.no_subclasses():
+            return weight.shape[-1], weight.dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        self._target.refuse_corrupted()
+        return super()._apply(fn, recurse)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        if name == "weight" and not torch.compiler.is_compiling():
+            self._target.settle()
+
+
+class FloatEmbedding(FloatTable, nn.Embedding):
+    """A ``torch.nn.Embedding`` whose lookups are checked."""
+
+    __module__ = "abft.torch._floats"
+
+    def forward(self, input: Tensor) -> Tensor:
+        if is_nested(input):
+            return on_values(self.forward, input)
+        dim, dtype = self._kind()
+        return LOOK_UP(self, (input,), dim, dtype)
+
+
+class FloatEmbeddingBag(FloatTable, nn.EmbeddingBag):
+    """A ``torch.nn.EmbeddingBag`` whose sums are checked."""
+
+    __module__ = "abft.torch._floats"
+
+    def forward(
+        self, input: Tensor, offsets: Tensor | None = None, per_sample_weights: Tensor | None = None
+    ) -> Tensor:
+        (dim, dtype), last = self._kind(), self.include_last_offset
+        inputs = input, offsets, per_sample_weights
+        if type(input) is not Tensor and is_nested(input):
+            inputs, last = unnested(input, per_sample_weights), True
+        return _POOL(self, inputs, dim, dtype, last, self.mode, self.padding_idx)

@@ -1,1 +1,0 @@
-"""How calls and tensors pass between PyTorch and the operators."""

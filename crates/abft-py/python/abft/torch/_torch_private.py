@@ -1,0 +1,57 @@
+"""Every private name of PyTorch that abft uses. Look here first when a new release breaks it."""
+
+from typing import Any
+
+import torch
+from torch.nn.utils import _named_member_accessor
+from torch.utils import _python_dispatch, _pytree
+
+EXTENSION: Any = torch._C
+no_subclasses = torch._C.DisableTorchFunctionSubclass
+no_overrides = torch._C.DisableTorchFunction
+with_overrides = torch._C._EnableTorchFunction
+no_dispatch = torch._C._DisableTorchDispatch
+DispatchMode = _python_dispatch.TorchDispatchMode
+dispatch_modes = torch._C._len_torch_dispatch_stack
+has_function_mode = torch._C._is_torch_function_mode_enabled
+has_transform = torch._C._are_functorch_transforms_active
+has_autocast = torch._C._is_any_autocast_enabled
+jit_trace = torch._C._get_tracing_state
+is_key_included = torch._C._dispatch_tls_is_dispatch_key_included
+PRE_DISPATCH = torch._C.DispatchKey.PreDispatch
+fp32_precision = torch._C._get_fp32_precision_getter
+has_storage = torch._C._has_storage
+to_dlpack = torch._C._to_dlpack
+set_versions = torch._C._autograd._unsafe_set_version_counter
+swap_contents = torch._C._swap_tensor_impl
+swap_member = _named_member_accessor.swap_tensor
+make_wrapper = torch.Tensor._make_wrapper_subclass
+per_tensor_quantized = torch._make_per_tensor_quantized_tensor
+per_channel_quantized = torch._make_per_channel_quantized_tensor
+empty_per_channel_quantized = torch._empty_per_channel_affine_quantized
+tree_map_only = _pytree.tree_map_only
+PT2E_OPERATORS = "torch.ao.quantization.fx._decomposed"
+
+ATTRIBUTES = {
+    "nn.Linear(1, 1)": """_apply _buffers _forward_hooks _forward_hooks_always_called
+        _forward_hooks_with_kwargs _forward_pre_hooks _forward_pre_hooks_with_kwargs
+        _load_from_state_dict _modules _non_persistent_buffers_set _parameters
+        _register_state_dict_hook _save_to_state_dict _state_dict_hooks _version""",
+    "torch.ones(1).untyped_storage()": "_cdata",
+    "torch.storage": "_share_memory_lock _share_memory_map",
+    "torch.autograd.forward_ad": "_current_level",
+    "torch.ops.aten.mm.default": "_schema",
+    "DispatchMode": "_should_skip_dynamo",
+    "torch.compiler.assume_constant_result(lambda: 0)": "_dynamo_marked_constant",
+    "torch.nested.nested_tensor([torch.ones(1)], layout=torch.jagged)": """_maybe_max_seqlen
+        _maybe_min_seqlen _ragged_idx""",
+    "torch.ao.nn.quantized.Linear(1, 1)": "_packed_params _weight_bias",
+    "torch.ao.nn.quantized.Embedding(1, 1)._packed_params": "_packed_weight",
+}
+"""The private attributes that abft reads or overrides, under an object that has them."""
+
+
+def sharded(shards: list[Any], metadata: Any) -> Any:
+    from torch.distributed._shard.sharded_tensor.api import ShardedTensorBase
+
+    return ShardedTensorBase._init_from_local_shards_and_global_metadata(shards, metadata)
