@@ -6,12 +6,13 @@ use crate::shell::{Run, cache, cargo, command, find};
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
 
-/// The commits of the releases.
-const RELEASES: [&str; 3] = ["cd54fd6", "ec9a8f6", "db98bb7"];
+/// The commit of the last release. It passed this check against `cd54fd6` and `ec9a8f6`, so what
+/// keeps its API keeps theirs.
+const RELEASE: &str = "db98bb7";
 
 const SEMVER_CHECKS: &str = "cargo-semver-checks@0.51.0";
 
-/// Each command, and the words that its help had in those releases.
+/// Each command, and the words that its help had in the releases.
 #[rustfmt::skip]
 const COMMANDS: [(&str, &str, &str); 8] = [
     ("abft-scan", "", "--duration --cpus --backend --memory --seed --fail-fast --format --case --inject --inject-kind"),
@@ -38,14 +39,14 @@ fn semver_checks() -> Result<PathBuf> {
     Ok(tools.join("bin/cargo-semver-checks"))
 }
 
-/// Holds the library crates to each release. It builds in a folder of its own, so it can run beside
+/// Holds the library crates to the releases. It builds in a folder of its own, so it can run beside
 /// other steps.
 pub fn crates() -> Result<()> {
     let tool = semver_checks()?;
     let crates = "-p abft-core -p abft-kernels -p abft-ops";
     let words =
         format!("semver-checks {crates} --all-features --release-type minor --baseline-rev");
-    RELEASES.iter().try_for_each(|release| command(&tool, &words).arg(release).run())
+    command(&tool, &words).arg(RELEASE).run()
 }
 
 /// Holds the help of each command to [`COMMANDS`].

@@ -135,7 +135,9 @@ fn strike(skipped: &mut Skipped) -> Result<()> {
 
 fn plain() -> Result<()> {
     let features = cargo(&format!("tree {WITHOUT_INJECT} -e features -i abft-kernels")).text()?;
-    ensure!(!features.contains("\"inject\""), "`{WITHOUT_INJECT}` turns on `inject`");
+    // That of `abft-model`, which the C library has for its drills, puts no hook into a kernel.
+    let has_hooks = features.contains("abft-kernels feature \"inject\"");
+    ensure!(!has_hooks, "`{WITHOUT_INJECT}` turns on `inject`");
     cargo(&format!("test --release {WITHOUT_INJECT} --test plain")).run()
 }
 
