@@ -51,6 +51,17 @@ pub fn cmake(prefix: &Path, work: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Links an example with `-static` and the flags of `pkg-config --static`, and runs it.
+pub fn all_static(prefix: &Path, work: &Path) -> Result<()> {
+    let mut flags = command("pkg-config", "--static --cflags --libs abft");
+    let flags = flags.env("PKG_CONFIG_PATH", prefix.join("lib/pkgconfig")).text()?;
+    let (program, source) = (work.join("all_static"), root().join(EXAMPLES).join("score.c"));
+    // The shell undoes the escapes of pkg-config.
+    let mut compile = command("sh", "-c");
+    compile.arg(format!(r#"cc -static "$0" -o "$1" {flags}"#)).arg(source).arg(&program).run()?;
+    command(&program, "").arg(work).text().map(drop)
+}
+
 /// Runs the layer and the lookup of `docs/fbgemm.md` through both libraries, which must agree.
 pub fn fbgemm(prefix: &Path, work: &Path) -> Result<()> {
     let (folder, program) = (root().join(EXAMPLES).join("fbgemm"), work.join("compare"));

@@ -56,7 +56,9 @@ fn system_libraries() -> Result<String> {
     rustc.arg(folder.path()).arg(format!("--print=native-static-libs={}", list.display()));
     let output = rustc.output().context("running rustc")?;
     ensure!(output.status.success(), "rustc failed: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(fs::read_to_string(list)?.trim().into())
+    // There is no static `libgcc_s`. The compiler adds the unwinder that suits the link by itself.
+    let libraries = fs::read_to_string(list)?;
+    Ok(Vec::from_iter(libraries.split_whitespace().filter(|&it| it != "-lgcc_s")).join(" "))
 }
 
 /// A path as a pkg-config file has it.

@@ -20,6 +20,8 @@ pub fn ci(companions: &str) -> Result<()> {
     inspect::quotations()?;
     std::thread::scope(|scope| {
         let peer = scope.spawn(|| consumers::fbgemm(&prefix, work));
-        consumers::cmake(&prefix, work).and(join(peer))
+        let linked =
+            consumers::cmake(&prefix, work).and_then(|()| consumers::all_static(&prefix, work));
+        linked.and(join(peer))
     })
 }
