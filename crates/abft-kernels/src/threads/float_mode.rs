@@ -88,16 +88,22 @@ mod register {
     pub(super) const DIRECTIONS: &[&str] = &["downward", "upward", "toward zero"];
 
     pub(super) fn read() -> Bits {
+        with_flags() & !FLAGS
+    }
+
+    fn with_flags() -> Bits {
         let mut bits: Bits = 0;
         // SAFETY: it stores four bytes into `bits`, and the target has SSE.
         unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut bits, options(nostack, preserves_flags)) };
-        bits & !FLAGS
+        bits
     }
 
     /// # Safety
     /// `bits` must be a valid mode, and the code that runs in it must be meant to.
     pub(super) unsafe fn write(bits: Bits) {
-        // SAFETY: it loads four bytes from `bits`, which are a valid mode.
+        // The host may test its flags after the call.
+        let bits = bits | with_flags() & FLAGS;
+        // SAFETY: it loads four bytes from `bits`, which are a valid mode and valid flags.
         unsafe { asm!("ldmxcsr [{}]", in(reg) &raw const bits, options(nostack)) };
     }
 }
