@@ -1,6 +1,6 @@
 //! Protection for data that waits in memory between two operators.
 
-use crate::{Cause, Check, Error, Fault, Operator, Options};
+use crate::{Cause, Check, Error, Fault, Operator, Options, Persistence};
 use abft_kernels::Kernels;
 use bytemuck::Pod;
 use std::hint::black_box;
@@ -54,7 +54,9 @@ impl Seal {
     /// [`Error::Fault`] unless `values` are those that were sealed. One flipped bit always shows.
     pub fn verify<T: Pod>(&self, values: &[T]) -> Result<(), Error> {
         if self.0.is_some_and(|(kernels, sealed)| sealed != digest(kernels, black_box(values))) {
-            return Err(Fault::stored(Operator::Seal, Cause::Activations, Vec::new()).into());
+            // It may have been one glitch, of which the next run of the producer leaves nothing.
+            let fault = Fault::stored(Operator::Seal, Cause::Activations, Vec::new());
+            return Err(Fault { persistence: Persistence::Unknown, ..fault }.into());
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use crate::{backends, fault, refused};
 use abft_ops::InputErrorKind::{Shape, Value};
-use abft_ops::{Cause, Check, Code, Operator, Options, Quant, Seal, Verdict, inject};
+use abft_ops::{Cause, Check, Code, Operator, Options, Persistence, Quant, Seal, Verdict, inject};
 use abft_testkit::seeded;
 use rand::Rng;
 
@@ -62,7 +62,8 @@ fn a_seal_sees_every_bit_and_at_strict_one_that_flipped_before_it() {
         let seal = Seal::produce(options, &mut values, |_| Ok(())).unwrap();
         for bit in 0..8 * values.len() {
             values[bit / 8] ^= 1 << (bit % 8);
-            assert_eq!(fault(seal.verify(&values)).operator, Operator::Seal);
+            let found = fault(seal.verify(&values));
+            assert_eq!((found.operator, found.persistence), (Operator::Seal, Persistence::Unknown));
             values[bit / 8] ^= 1 << (bit % 8);
         }
         seal.verify(&values).unwrap();
