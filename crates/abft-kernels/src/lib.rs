@@ -47,7 +47,7 @@ pub use cpus::current_cpu;
 pub use error::Error;
 pub use kernels::Kernels;
 pub use quantize::Quantizer;
-pub use scratch::with_local;
+pub use scratch::{KEPT_BYTES, trim, with_local};
 #[doc(hidden)]
 pub use threads::{FloatMode, for_each, worth};
 pub use threads::{single_threaded, with_threads};

@@ -1,5 +1,6 @@
 //! Working memory that each thread keeps from call to call.
 
+use crate::error::Error;
 use crate::simd::{DotOps, Simd};
 use bytemuck::{Pod, Zeroable};
 use std::cell::Cell;
@@ -31,7 +32,37 @@ impl Line {
     }
 }
 
+/// The most bytes of one buffer that a thread keeps after a call, where the batch sets its size.
+#[doc(hidden)]
+pub const KEPT_BYTES: usize = 8 << 20;
+
+/// Frees a buffer that is above [`KEPT_BYTES`], so that one large batch does not cost memory for good.
+#[doc(hidden)]
+#[inline]
+pub fn trim<T>(buffer: &mut Vec<T>) {
+    if buffer.capacity() * size_of::<T>() > KEPT_BYTES {
+        *buffer = Vec::new();
+    }
+}
+
+/// Gives `buffer` the capacity for `len` values, or says that there is no memory for them.
+#[inline]
+pub(crate) fn reserve<T>(buffer: &mut Vec<T>, len: usize) -> Result<(), Error> {
+    if buffer.capacity() >= len {
+        return Ok(());
+    }
+    std::hint::cold_path();
+    let lacking = |_| Error::Memory(len.saturating_mul(size_of::<T>()));
+    buffer.try_reserve_exact(len - buffer.len()).map_err(lacking)
+}
+
+/// `len` zeros.
+pub(crate) fn zeros<T: Zeroable>(len: usize) -> Result<Vec<T>, Error> {
+    bytemuck::try_zeroed_vec(len).map_err(|()| Error::Memory(len.saturating_mul(size_of::<T>())))
+}
+
 /// Grows `lines` to hold `len` values, and views it as that many. Their contents are arbitrary.
+/// Call [`reserve`] first, or a lack of memory ends the process.
 #[inline]
 pub(crate) fn scratch<T: Pod>(lines: &mut Vec<Line>, len: usize) -> &mut [T] {
     let needed = (len * size_of::<T>()).div_ceil(size_of::<Line>());

@@ -83,7 +83,9 @@ impl Floats {
     ) -> Result<Self, Error> {
         let pack = |(weights, bias): (&[f32], &[f32])| {
             let mut packed = zeroed(shape.packed_len().saturating_mul(4))?;
-            shape.pack(weights, bias, bytemuck::cast_slice_mut(&mut packed));
+            shape
+                .pack(weights, bias, bytemuck::cast_slice_mut(&mut packed))
+                .map_err(abft_ops::Error::from)?;
             Ok::<_, Error>(packed)
         };
         let data = Protected::seal(kernels, pack((weights, bias))?);

@@ -116,3 +116,18 @@ pub(crate) fn resize<T: Clone>(buffer: &mut Vec<T>, len: usize, fill: T) -> Resu
     buffer.resize(len, fill);
     Ok(())
 }
+
+/// `len` copies of `fill`, unless there is no memory for them.
+pub fn filled<T: Clone>(len: usize, fill: T) -> Result<Vec<T>, Error> {
+    let mut buffer = Vec::new();
+    resize(&mut buffer, len, fill).map(|()| buffer)
+}
+
+/// All of `values`, unless there is no memory for them.
+pub fn collected<T>(values: impl ExactSizeIterator<Item = T>) -> Result<Vec<T>, Error> {
+    let (mut buffer, len) = (Vec::new(), values.len());
+    let reserved = buffer.try_reserve_exact(len);
+    ensure!(reserved.is_ok(), Limit, "cannot allocate {len} values of {} bytes", size_of::<T>());
+    buffer.extend(values);
+    Ok(buffer)
+}

@@ -8,6 +8,7 @@ use abft_kernels::gemm::{self, Packed};
 use abft_kernels::pool;
 use abft_kernels::pool::plumbing::{Feature, Hit, Lookups, Span};
 
+pub use crate::error::{collected, filled};
 #[cfg(feature = "storage")]
 pub use crate::storage::plumbing::*;
 

@@ -99,6 +99,18 @@ pub(crate) fn again(runs: impl Iterator<Item = Range<usize>>, attempt: Attempt<'
     hits
 }
 
+/// What a kernel gave for validated arguments. It refuses those only if a fault has changed them,
+/// and then this is `None`. Memory that is short is no fault.
+#[inline]
+pub(crate) fn unless_refused<T>(
+    result: Result<T, abft_kernels::Error>,
+) -> Result<Option<T>, Error> {
+    match result {
+        Err(error @ abft_kernels::Error::Memory(_)) => Err(error.into()),
+        other => Ok(other.ok()),
+    }
+}
+
 /// Runs `call`, and makes sure that an [`Error::Input`] is the caller's mistake. It is one only if
 /// the stored values that validation relies on are `intact`, and a second call is refused in the
 /// same words. `count` is the number of rows of a call whose arguments are right.

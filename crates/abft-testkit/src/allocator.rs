@@ -1,5 +1,5 @@
-//! A global allocator for tests. It counts and lists allocations, and can end each at an unmapped
-//! page.
+//! A global allocator for tests. It counts and lists allocations, can refuse large ones, and can end
+//! each at an unmapped page.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -11,6 +11,10 @@ thread_local! {
     static LATEST: [Cell<(usize, usize)>; 64] = const { [const { Cell::new((0, 0)) }; 64] };
     static ZEROED: Cell<bool> = const { Cell::new(false) };
     static GUARDED: Cell<bool> = const { Cell::new(false) };
+    /// How many more large blocks are granted.
+    static GRANTED: Cell<usize> = const { Cell::new(usize::MAX) };
+    /// The bytes that this thread has allocated, less those that it has freed.
+    static HELD: Cell<isize> = const { Cell::new(0) };
 }
 
 /// Install it with `#[global_allocator]`.
@@ -22,6 +26,27 @@ pub fn allocations(work: impl FnOnce()) -> usize {
     let before = COUNT.get();
     work();
     COUNT.get() - before
+}
+
+/// No operator has a block of this size unless its caller's sizes ask for one.
+const LARGE: usize = 128 << 10;
+
+/// Runs `work` with no large block granted, then with one, and so on until it succeeds. Each run has a
+/// new thread, and so no scratch memory. Returns the errors of the runs that failed.
+pub fn errors_without_memory<E: Send>(work: impl Fn() -> Result<(), E> + Sync) -> Vec<E> {
+    let run = |granted| {
+        GRANTED.set(granted);
+        abft_ops::single_threaded(&work).err()
+    };
+    let apart = |granted| std::thread::scope(|it| it.spawn(|| run(granted)).join().unwrap());
+    (0..100).map_while(apart).collect()
+}
+
+/// The bytes that `work` allocates on this thread and does not free.
+pub fn growth(work: impl FnOnce()) -> isize {
+    let before = HELD.get();
+    abft_ops::single_threaded(work);
+    HELD.get() - before
 }
 
 /// The address and the length of each block that `work` allocates on this thread and does not free.
@@ -64,6 +89,10 @@ pub fn guarded(work: impl FnOnce() + Send) {
 unsafe impl GlobalAlloc for Watchful {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         COUNT.set(COUNT.get() + 1);
+        if layout.size() >= LARGE && GRANTED.replace(GRANTED.get().saturating_sub(1)) == 0 {
+            return std::ptr::null_mut();
+        }
+        HELD.set(HELD.get() + layout.size().cast_signed());
         #[cfg(unix)]
         if GUARDED.get() {
             return arena::allocate(layout);
@@ -78,6 +107,7 @@ unsafe impl GlobalAlloc for Watchful {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        HELD.set(HELD.get() - layout.size().cast_signed());
         LATEST.with(|slots| {
             slots
                 .iter()

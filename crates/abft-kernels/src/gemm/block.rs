@@ -20,7 +20,7 @@ const SPAN_ROWS: usize = 32;
 
 /// One thread's working memory.
 pub(super) struct Scratch {
-    staging: Staging,
+    pub(super) staging: Staging,
     fixed: Box<Fixed>,
 }
 

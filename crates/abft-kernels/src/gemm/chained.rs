@@ -79,7 +79,7 @@ impl<'a> Chained<'a> {
     /// Writes the outputs on this thread, with rows `stride` bytes apart.
     ///
     /// # Errors
-    /// If the input is too short for its shape.
+    /// If the input is too short for its shape, or memory is short.
     ///
     /// # Panics
     /// If any other slice is.
@@ -88,10 +88,11 @@ impl<'a> Chained<'a> {
         at_least("the smaller size of the weights", n.min(k), 1)?;
         holds_rows("the number of activations", self.input.len(), (self.rows, k), self.stride)?;
         with_local(&SCRATCH, |scratch| {
+            scratch.staging.reserve(split::block_height(self.rows, k, 1), k)?;
             // SAFETY: the input holds its rows, and this backend has packed the weights.
             dispatch!(self.weights.kernels, isa => unsafe { self.run_on(isa, out, check, scratch) });
-        });
-        Ok(())
+            Ok(())
+        })
     }
 
     #[inline(always)]

@@ -49,7 +49,8 @@ impl<'a> Gemm<'a> {
     /// [`abft_core::gemm::keyed_sum`], and confirms the row by a second computation.
     ///
     /// # Errors
-    /// If a slice is too short for its shape, or the weights lack what the check needs.
+    /// If a slice is too short for its shape, the weights lack what the check needs, or memory is
+    /// short.
     #[must_use = "the rows listed are wrong"]
     pub fn run(
         &self,
@@ -99,7 +100,7 @@ impl<'a> Gemm<'a> {
             hook: self.hook,
         };
         // SAFETY: all that `Job` requires was checked above, and the outputs stay borrowed.
-        let outcome = dispatch!(self.weights.kernels, isa => unsafe { split::run(isa, &job) });
+        let outcome = dispatch!(self.weights.kernels, isa => unsafe { split::run(isa, &job) })?;
         // The arguments are read again, so that the job's copies of them are checked too.
         let (this, (out, _, kind)) = (black_box(self), black_box(&mut destination).parts());
         let covered = outcome.receipt == receipt(out, stride, &(0..this.a.m), &(0..job.strips()))

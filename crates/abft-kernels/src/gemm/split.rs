@@ -4,6 +4,7 @@ use super::block::{self, SCRATCH};
 use super::check::{self, Outcome, Tally};
 use super::job::{BLOCK_ROWS, Job};
 use crate::cpus::CpuSet;
+use crate::error::Error;
 use crate::scratch::with_local;
 use crate::threads::{map_reduce, worth};
 use crate::tile::Isa;
@@ -17,7 +18,7 @@ const ROW_UNIT: usize = 12;
 
 /// # Safety
 /// `job` must be as [`Job`] requires, and `s` the backend that packed its weights.
-pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
+pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Result<Outcome, Error> {
     let (m, n, k) = (job.a.m, job.weights.n, job.weights.k);
     let strips = job.strips();
     // About 200 multiply-adds per nanosecond; below three rows, reading the weights takes longer.
@@ -27,6 +28,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
 
     if threads == 1 {
         return with_local(&SCRATCH, |scratch| {
+            scratch.staging.reserve(height, k)?;
             let (mut outcome, mut first) = (Outcome::default(), 0);
             while first < m {
                 let rows = first..m.min(first + height);
@@ -37,7 +39,7 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
                     check::judge(job, rows.start, tallies, &mut outcome);
                 }
             }
-            outcome
+            Ok(outcome)
         });
     }
 
@@ -48,28 +50,32 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Outcome {
         let strips = part * strips / parts..(part + 1) * strips / parts;
         let mut tallies = [Tally::default(); BLOCK_ROWS];
         with_local(&SCRATCH, |scratch| {
+            scratch.staging.reserve(height, k)?;
             // SAFETY: the job is valid, and no other task has these rows and these strips.
             let own = unsafe { block::run(s, job, rows, strips, scratch) };
             tallies[..own.len()].copy_from_slice(own);
-        });
+            Ok(())
+        })?;
         cpus.add_current();
-        tallies
+        Ok(tallies)
     };
-    let merge = |mut left: [Tally; BLOCK_ROWS], right: [Tally; BLOCK_ROWS]| {
-        left.iter_mut().zip(right).for_each(|(left, right)| left.merge(right));
-        left
+    let merge = |left: Result<[Tally; BLOCK_ROWS], Error>,
+                 right: Result<[Tally; BLOCK_ROWS], _>| {
+        let mut left = left?;
+        left.iter_mut().zip(right?).for_each(|(left, right)| left.merge(right));
+        Ok(left)
     };
     let block = |block: usize| {
         let (rows, mut outcome, cpus) = (rows_of(block), Outcome::default(), CpuSet::new());
         let part = |index| part(rows.clone(), index, &cpus);
-        let tallies = map_reduce(threads.min(parts), 0..parts, &part, &merge);
+        let tallies = map_reduce(threads.min(parts), 0..parts, &part, &merge)?;
         // SAFETY: the job is valid, and no other task has these rows.
         unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut outcome) };
         // A row has one sum for all its columns, which does not tell whose part was wrong.
         outcome.cpus = Some(if outcome.faults.is_empty() { Vec::new() } else { cpus.list() });
-        outcome
+        Ok(outcome)
     };
-    map_reduce(threads, 0..blocks, &block, &Outcome::merge)
+    map_reduce(threads, 0..blocks, &block, &|first, later| Ok(first?.merge(later?)))
 }
 
 /// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.

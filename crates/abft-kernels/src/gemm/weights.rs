@@ -12,6 +12,7 @@ use super::keys;
 use super::source::Source;
 use crate::buffer::Buffer;
 use crate::error::Error;
+use crate::scratch::zeros;
 use crate::simd::LANES;
 use crate::tile::layout::Layout;
 use abft_core::paper::Modulus;
@@ -65,14 +66,14 @@ impl Weights {
         let (bytes, planes) = (Buffer::zeroed(len)?, Buffer::zeroed(2 * digits * padded)?);
         let mut weights =
             Self { n, k, bytes, panels, thin, planes, digits, paper_column, layout, mark: 0 };
-        weights.fill(source);
+        weights.fill(source)?;
         weights.mark = if weights.panels_are_narrow() { NARROW } else { 0 };
         Ok(weights)
     }
 
     /// Goes panel by panel, which stays in cache for either order of the source.
-    fn fill(&mut self, source: &Source<'_>) {
-        let mut sums = vec![(0_i64, 0_i64); self.k.next_multiple_of(WORD_STEP)];
+    fn fill(&mut self, source: &Source<'_>) -> Result<(), Error> {
+        let mut sums = zeros::<(i64, i64)>(self.k.next_multiple_of(WORD_STEP))?;
         for first in (0..self.n).step_by(LANES) {
             let (keys, lanes) = (keys::panel(first), LANES.min(self.n - first));
             for (p, (keyed, plain)) in sums[..self.k].iter_mut().enumerate() {
@@ -93,6 +94,7 @@ impl Weights {
                 self.bytes[offset] = Modulus::PAPER.residue(plain).cast_unsigned() ^ flip;
             }
         }
+        Ok(())
     }
 
     /// Tests the bytes that the tiles read, which include the paper's column unless it is thin.

@@ -6,7 +6,7 @@ use super::screen;
 use crate::backend::dispatch;
 use crate::cpus::current_cpu;
 use crate::error::Error;
-use crate::scratch::{Line, scratch, with_local};
+use crate::scratch::{Line, reserve, scratch, with_local};
 use crate::simd::Simd;
 use crate::threads::{Shared, concat, map_reduce, worth};
 use abft_core::Verdict;
@@ -65,12 +65,12 @@ impl Interact<'_> {
     /// Writes the outputs of each request, `stride` apart.
     ///
     /// # Errors
-    /// If a size is out of range, or a slice is too short for its shape.
+    /// If a size is out of range, a slice is too short for its shape, or memory is short.
     pub fn run(&self, out: &mut [f32], stride: usize) -> Result<Outcome, Error> {
         self.validate(Rows { values: out, stride })?;
         let (width, shared) = (self.shape.width(), &Shared(out.as_mut_ptr()));
         // About 50 multiply-adds per nanosecond.
-        Ok(self.split(width.saturating_mul(self.shape.dim + 16) / 50, &|requests, lines| {
+        self.split(width.saturating_mul(self.shape.dim + 16) / 50, &|requests, lines| {
             let len = (requests.len() - 1) * stride + width;
             // SAFETY: `out` stays borrowed, and was found to hold every request without overlap. No
             // other task has these requests.
@@ -78,7 +78,7 @@ impl Interact<'_> {
                 std::slice::from_raw_parts_mut(shared.0.add(requests.start * stride), len)
             };
             self.run_part(requests, (out, stride), lines)
-        }))
+        })
     }
 
     /// Holds outputs that something else has computed to the round-off bound.
@@ -87,7 +87,7 @@ impl Interact<'_> {
     /// As for [`Interact::run`].
     pub fn verify(&self, out: Rows<'_>, order: PairOrder) -> Result<Outcome, Error> {
         self.validate(out)?;
-        Ok(self.split(self.shape.count * (self.shape.dim + 64) / 16, &|requests, lines| {
+        self.split(self.shape.count * (self.shape.dim + 64) / 16, &|requests, lines| {
             let mut outcome = Outcome::default();
             for index in requests {
                 let (request, out) = (self.request(index), out.get(index, self.shape.width()));
@@ -96,7 +96,7 @@ impl Interact<'_> {
                 outcome.add(index, request.stamp(out), verdict != Verdict::Fault);
             }
             outcome
-        }))
+        })
     }
 
     /// Checks, on this thread, outputs that [`Interact::run`] has written with [`Check::Off`].
@@ -106,10 +106,18 @@ impl Interact<'_> {
     pub fn check_written(&self, out: &mut [f32], stride: usize) -> Result<Outcome, Error> {
         self.validate(Rows { values: out, stride })?;
         let mut outcome = Outcome::default();
-        with_local(&SCRATCH, |lines| {
+        self.with_scratch(|lines| {
             self.check_block(0..self.requests, (out, stride), lines, &mut outcome);
-        });
+        })?;
         Ok(outcome)
+    }
+
+    /// Lends out this thread's memory, with room for the panels and for a line for each vector.
+    fn with_scratch<R>(&self, work: impl FnOnce(&mut Vec<Line>) -> R) -> Result<R, Error> {
+        let panels = (4 * COLUMNS * self.shape.dim).div_ceil(size_of::<Line>());
+        with_local(&SCRATCH, |lines| {
+            reserve(lines, panels.max(self.shape.count)).map(|()| work(lines))
+        })
     }
 
     /// Runs `part` on ranges of requests that are not empty. Each request takes `nanoseconds`.
@@ -117,18 +125,18 @@ impl Interact<'_> {
         &self,
         nanoseconds: usize,
         part: &(dyn Fn(Range<usize>, &mut Vec<Line>) -> Outcome + Sync),
-    ) -> Outcome {
+    ) -> Result<Outcome, Error> {
         let (requests, threads) = (self.requests, worth(self.requests.saturating_mul(nanoseconds)));
         if requests == 0 {
-            return Outcome::default();
+            return Ok(Outcome::default());
         }
         // Several tasks for each thread even out a core that is slow or starts late.
         let each = requests.div_ceil(if threads == 1 { 1 } else { 4 * threads });
         let task = |task: usize| {
-            with_local(&SCRATCH, |lines| part(task * each..requests.min((task + 1) * each), lines))
+            self.with_scratch(|lines| part(task * each..requests.min((task + 1) * each), lines))
         };
         let tasks = requests.div_ceil(each);
-        map_reduce(threads.min(tasks), 0..tasks, &task, &Outcome::merge)
+        map_reduce(threads.min(tasks), 0..tasks, &task, &|first, later| Ok(first?.merge(later?)))
     }
 
     /// Computes and checks `requests`, whose outputs start at the start of `out`.

@@ -17,7 +17,7 @@ use super::{finish, ledger, prefetch, staging};
 use crate::cpus::current_cpu;
 use crate::digest;
 use crate::enter::enter;
-use crate::scratch::{Line, scratch, with_local};
+use crate::scratch::{Line, reserve, scratch, trim, with_local};
 use crate::simd::{DotOps, LANES, RowOps};
 use crate::threads::{Shared, concat};
 use abft_core::{Verdict, paper};
@@ -190,8 +190,11 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
             let Some(first) = features.get(from.0) else { return Outcome::default() };
             let mut origin = features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
             let Scratch { ends, ledger, paper, totals, staged, floats } = memory;
-            let spare =
-                scratch(floats, CHUNK_VECTORS.max(2 * job.widest.div_ceil(LANES))).as_mut_ptr();
+            let vectors = CHUNK_VECTORS.max(2 * job.widest.div_ceil(LANES));
+            if reserve(floats, vectors).is_err() {
+                return Outcome { lacking: Some(4 * LANES * vectors), ..Outcome::default() };
+            }
+            let spare = scratch(floats, vectors).as_mut_ptr();
             let (ledger, paper) = (ledger.as_mut_ptr(), paper.as_mut_ptr());
             let [first_ends, second_ends] = ends;
             let side = |job: &Job<'_>, ends: &mut [usize; CHUNK]| Chunk {
@@ -238,6 +241,7 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
                 origin = job.extent(feature).wrapping_mul(taken).wrapping_add(origin);
                 number += taken;
             }
+            trim(task.staged);
             task.outcome
         })
     })

@@ -6,6 +6,7 @@ use crate::backend::dispatch;
 use crate::enter::enter;
 use crate::error::{Error, within};
 use crate::kernels::Kernels;
+use crate::scratch::reserve;
 use crate::simd::Simd;
 use crate::threads::{concat, map_reduce, worth};
 use abft_core::float::{Format, Precision};
@@ -45,7 +46,7 @@ impl<'a> Screen<'a> {
     /// The rows that do not pass, in order.
     ///
     /// # Errors
-    /// If a slice does not fit the shape.
+    /// If a slice does not fit the shape, or memory is short.
     pub fn doubts(&self) -> Result<Vec<usize>, Error> {
         let (Shape { format, n, k }, m) = (self.shape, self.m);
         self.inputs.holds("the number of inputs", format, (m, k))?;
@@ -59,16 +60,20 @@ impl<'a> Screen<'a> {
         let each_row = 20 + (len / 4 + 2 * (n + k)) / 16;
         let threads = worth(m.saturating_mul(each_row));
         if threads == 1 {
-            return Ok(self.doubts_among(0..m));
+            return self.doubts_among(0..m);
         }
         let each = m.div_ceil(2 * threads);
         let task = |task: usize| self.doubts_among(task * each..m.min((task + 1) * each));
         let tasks = m.div_ceil(each);
-        Ok(map_reduce(threads.min(tasks), 0..tasks, &task, &concat))
+        map_reduce(threads.min(tasks), 0..tasks, &task, &|first, later| {
+            let (mut first, later) = (first?, later?);
+            let len = first.len() + later.len();
+            reserve(&mut first, len).map(|()| concat(first, later))
+        })
     }
 
     #[inline(never)]
-    fn doubts_among(&self, rows: Range<usize>) -> Vec<usize> {
+    fn doubts_among(&self, rows: Range<usize>) -> Result<Vec<usize>, Error> {
         let (tolerance, mut doubts) = (Tolerance::new(self.shape, self.precision), Vec::new());
         let Shape { format, n, k } = self.shape;
         let (mut tails, mut start) = ([[Tail([0; 64]); 3]; BLOCK], rows.start);
@@ -89,12 +94,15 @@ impl<'a> Screen<'a> {
             let mut doubted =
                 dispatch!(self.kernels, isa => screen(isa.base(), self, &tolerance, &block[..len]));
             while doubted != 0 {
+                // Every row may be NaN.
+                let room = (doubts.len() + 1).next_power_of_two();
+                reserve(&mut doubts, room)?;
                 doubts.push(start + doubted.trailing_zeros() as usize);
                 doubted &= doubted - 1;
             }
             start += len;
         }
-        doubts
+        Ok(doubts)
     }
 }
 

@@ -272,7 +272,11 @@ impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
     /// Joins two partial results of a fold.
     #[inline(always)]
     fn join(&self, a: S::F, b: S::F) -> S::F {
-        if self.op() == Op::Max { math::extreme::<S, false>(self.s, a, b) } else { self.s.fadd(a, b) }
+        if self.op() == Op::Max {
+            math::extreme::<S, false>(self.s, a, b)
+        } else {
+            self.s.fadd(a, b)
+        }
     }
 
     /// Folds `len` terms into the lanes of `so_far`. They start `at`, and are `steps` apart.

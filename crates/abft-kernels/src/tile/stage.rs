@@ -1,6 +1,7 @@
 //! Activations as the caller has them, and *staged*: in the form that tiles read.
 
-use crate::scratch::{Line, scratch};
+use crate::error::Error;
+use crate::scratch::{Line, reserve, scratch};
 use crate::simd::{Simd, flipped};
 use std::ops::Range;
 
@@ -96,6 +97,17 @@ pub(crate) struct Staging {
     pub(crate) lines: Vec<Line>,
     #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
     pub(crate) held: Vec<Held>,
+}
+
+impl Staging {
+    /// Makes room for `rows` rows of `k` in the largest form, and for the most that x86 holds back.
+    /// So no data makes staging allocate.
+    #[inline]
+    pub(crate) fn reserve(&mut self, rows: usize, k: usize) -> Result<(), Error> {
+        let lines = rows.next_multiple_of(2) * stride_for(2 * k) / size_of::<Line>();
+        reserve(&mut self.lines, lines)?;
+        reserve(&mut self.held, rows * k / 25 + 64)
+    }
 }
 
 /// A block of activations, ready for the tiles of the backend that staged it.

@@ -6,11 +6,11 @@ use super::{Arguments, arguments};
 use crate::error::grow;
 use crate::fault::PLAN;
 use crate::part::Part;
-use crate::program::{Entry, split};
+use crate::program::{Entry, KEPT, split};
 use crate::steps::{Call, Hit, Stop, dynamic};
 use crate::{Cause, Check, Error, Fault, Model};
 use abft_kernels::digest::Region;
-use abft_kernels::{for_each, worth};
+use abft_kernels::{KEPT_BYTES, for_each, worth};
 use std::hint::black_box;
 
 /// What the calling thread keeps from call to call.
@@ -21,6 +21,8 @@ pub(super) struct Workspace {
     /// The offsets that stand for the inputs that are lengths.
     offsets: Vec<i64>,
     slices: Vec<Slice>,
+    /// The largest batch that those have held.
+    largest: usize,
     /// The digests of one slice's outputs in the caller's memory.
     digests: Vec<i32>,
     attempts: u32,
@@ -56,7 +58,8 @@ impl Model {
         work.attempts = work.attempts.wrapping_add(1);
         // Another thread's attempts may use the same workers, and have the same count.
         let epoch = work.attempts.wrapping_mul(0x2c1b_3c6d) ^ (&raw const *work).addr() as u32;
-        let Workspace { orders: [order, second_order], offsets, slices, digests, .. } = work;
+        let Workspace { orders: [order, second_order], offsets, slices, largest, digests, .. } =
+            work;
         let (program, inputs) = (self.plan.program(), arguments.inputs);
         let batch = arguments::bind(program, inputs, order)?;
         for (position, (name, values)) in arguments.outputs.iter().enumerate() {
@@ -65,6 +68,16 @@ impl Model {
         arguments::divide((program, batch), (inputs, order), offsets)?;
 
         let (threads, size) = self.cut(batch);
+        // One large batch must not cost memory for good, nor batches of like sizes an allocation.
+        let kept = |requests: usize| {
+            requests.saturating_mul(program.header().bytes[KEPT as usize] as usize + 64)
+        };
+        if batch < *largest / 8 && kept(*largest) > KEPT_BYTES {
+            (*slices, *largest) = (Vec::new(), 0);
+            offsets.truncate(program.header().length_features as usize * (batch + 1));
+            offsets.shrink_to_fit();
+        }
+        *largest = batch.max(*largest);
         grow(slices, batch.div_ceil(size)).and(grow(digests, size))?;
         let slices = &mut slices[..batch.div_ceil(size)];
         for (slice, first) in slices.iter_mut().zip((0..).step_by(size)) {

@@ -2,7 +2,7 @@
 
 use crate::{backends, cases, ranker};
 use abft_model::{Check, Graph, InputErrorKind, OnFault, Options, single_threaded};
-use abft_testkit::allocator::allocations;
+use abft_testkit::allocator::{allocations, growth};
 use abft_testkit::model::{GraphCase, Precision, Ranker};
 use abft_testkit::seeded;
 
@@ -20,6 +20,21 @@ fn a_warm_call_allocates_nothing() {
         run();
         assert_eq!(allocations(run), 0, "seed {seed}: {model}");
     }
+}
+
+#[test]
+fn a_small_batch_frees_the_memory_of_a_large_one() {
+    let mut graph = Graph::new();
+    let x = graph.input("x", &[1]).unwrap();
+    let wide = graph.expand(x, &[1 << 14]).unwrap();
+    graph.output("wide", wide).unwrap();
+    let model = graph.build(Options::new().check(Check::Off)).unwrap();
+    let run = |count| {
+        growth(|| drop(model.run(&[("x", (&[0.0; 160][..count]).into())], &mut []).unwrap()))
+    };
+    assert!(run(160) > 10 << 20);
+    assert_eq!(run(40), 0);
+    assert!(run(1) < -9 << 20);
 }
 
 #[cfg(unix)]

@@ -4,7 +4,7 @@ use super::bags::Index;
 use super::pruning::PruningMap;
 use super::quantize::{float_rows, quantize_row};
 use super::rows::{Memory, Rows, validate_size};
-use crate::error::ensure;
+use crate::error::{ensure, filled};
 use crate::{EmbeddingBag, Error, Options, RowFormat};
 use abft_kernels::Buffer;
 use abft_kernels::pool::plumbing::{CHECK_BYTES, Ints};
@@ -82,7 +82,7 @@ impl<'p> EmbeddingBagBuilder<'p> {
     pub fn quantize(self, values: &[f32]) -> Result<EmbeddingBag<'static>, Error> {
         let rows = float_rows(self.format, values)?;
         let mut table = self.finish(Rows::allocate(self.format, rows.len())?)?;
-        let mut bytes = vec![0; self.format.row_bytes()];
+        let mut bytes = filled(self.format.row_bytes(), 0)?;
         for (row, values) in rows.enumerate() {
             quantize_row(self.format, row, values, &mut bytes)?;
             table.rows.write(table.kernels, row, (&bytes, bytes.len()))?;

@@ -2,6 +2,7 @@
 
 use super::EmbeddingBag;
 use super::quantize::quantize_row;
+use crate::error::filled;
 use crate::matrix::one_each;
 use crate::{Cause, Error, Fault, Operator, ScrubCursor};
 use std::ops::Range;
@@ -64,7 +65,7 @@ impl EmbeddingBag<'_> {
     pub fn set_row_f32(&mut self, row: usize, values: &[f32]) -> Result<(), Error> {
         self.verify_sizes()?;
         one_each("values", values.len(), self.format().dim, "in a row")?;
-        let mut bytes = vec![0; self.format().row_bytes()];
+        let mut bytes = filled(self.format().row_bytes(), 0)?;
         quantize_row(self.format(), row, values, &mut bytes)?;
         self.set_row(row, &bytes)
     }

@@ -4,7 +4,7 @@ use super::{Interaction, Vectors};
 use crate::error::invalid;
 use crate::fault::Hits;
 use crate::matrix::stride_of;
-use crate::recovery::{all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, unless_refused, with_second_opinion};
 use crate::{Cause, Check, Error, Fault, Operator, Output, PairOrder, Persistence, Verdict};
 use abft_kernels::FloatMode;
 use abft_kernels::interact::{self, Interact, Outcome, Rows};
@@ -33,7 +33,7 @@ impl Interaction {
             stride_of("the output", out.values.len(), (requests, width), out.stride)?;
             let is_empty = requests == 0 || width == 0;
             if !self.options.checks_parameters() {
-                let done = is_empty || self.attempt(vectors, out, &(0..requests)).is_empty();
+                let done = is_empty || self.attempt(vectors, out, &(0..requests))?.is_empty();
                 return if done { Ok(Verdict::Unchecked) } else { Err(lost(requests)) };
             }
             if is_empty {
@@ -47,7 +47,7 @@ impl Interaction {
                 // The output's place is noted first, since reading the input takes a while.
                 |out| black_box(out.place()) ^ vectors.digest(self.shape, self.kernels),
                 |out, rows| {
-                    let hits = self.attempt(vectors, out, &rows);
+                    let hits = self.attempt(vectors, out, &rows)?;
                     done.set(done.get() + black_box(&rows).len());
                     Ok(hits)
                 },
@@ -88,11 +88,11 @@ impl Interaction {
             let mut verdict = Verdict::Clean;
             if !values.is_empty() {
                 let out = Rows { values, stride };
-                let outcome = self.describe(vectors, &rows).verify(out, order);
-                if outcome.as_ref().is_ok_and(|outcome| outcome.undecided) {
+                let outcome = unless_refused(self.describe(vectors, &rows).verify(out, order))?;
+                if outcome.as_ref().is_some_and(|outcome| outcome.undecided) {
                     verdict = Verdict::Unchecked;
                 }
-                let hits = self.hits(outcome.ok(), vectors, &rows, out);
+                let hits = self.hits(outcome, vectors, &rows, out);
                 if !hits.is_empty() {
                     // Its CPUs are those of the check, and not of the product.
                     return Err(fault(&Hits { cpus: Vec::new(), ..hits }));
@@ -108,7 +108,7 @@ impl Interaction {
         vectors: &Vectors<'_>,
         out: &mut Output<'_, f32>,
         rows: &Range<usize>,
-    ) -> Hits {
+    ) -> Result<Hits, Error> {
         #[cfg_attr(not(feature = "inject"), expect(unused_mut))]
         let mut job = self.describe(vectors, rows);
         #[cfg(feature = "inject")]
@@ -118,19 +118,18 @@ impl Interaction {
             job.hook = hook.as_ref();
         }
         let stride = out.stride.unwrap_or(self.width());
-        let outcome = job.run(&mut out.values[rows.start * stride..], stride);
+        let outcome = unless_refused(job.run(&mut out.values[rows.start * stride..], stride))?;
         // The arguments are read again, so that the job's copies of them are checked too.
         let (this, vectors, out, rows) = black_box((self, vectors, &*out, rows));
-        if outcome.is_ok() && !this.options.checks_parameters() {
-            return Hits::default();
+        if outcome.is_some() && !this.options.checks_parameters() {
+            return Ok(Hits::default());
         }
         let stride = out.stride.unwrap_or(this.width());
         let values = &out.values[rows.start * stride..];
-        this.hits(outcome.ok(), vectors, rows, Rows { values, stride })
+        Ok(this.hits(outcome, vectors, rows, Rows { values, stride }))
     }
 
-    /// The requests that failed, or all of them unless the kernel has checked just these. The shapes
-    /// are validated, so the kernel refuses only what a fault has made of them.
+    /// The requests that failed, or all of them unless the kernel has checked just these.
     fn hits(
         &self,
         outcome: Option<Outcome>,

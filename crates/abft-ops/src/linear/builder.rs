@@ -4,7 +4,7 @@ use super::Linear;
 use super::maintain::pack;
 use super::params::{Bias, Params, Values};
 use super::survey::Survey;
-use crate::error::{ensure, invalid};
+use crate::error::{collected, ensure, invalid};
 use crate::matrix::{one_each, stride_of};
 use crate::quant::{not_finite, validate_code, validate_scale};
 use crate::{Code, Error, Options};
@@ -101,7 +101,7 @@ impl<'a> LinearBuilder<'a> {
         let shift = if self.source.unsigned { 128 } else { 0 };
         let (same, each) = match self.zero_points {
             Values::Each(all) if all.iter().any(|&z| z != all[0]) => {
-                (0, all.iter().map(|z| z - shift).collect())
+                (0, collected(all.iter().map(|z| z - shift))?)
             }
             Values::Each(all) => (all.first().map_or(0, |z| z - shift), Vec::new()),
             Values::One(zero_point) => (zero_point - shift, Vec::new()),

@@ -6,7 +6,7 @@ use crate::fault::Hits;
 use crate::quant::not_finite;
 use crate::recovery::{all_rows, checked, with_second_opinion};
 use crate::{Cause, Error, Operator, Output, Quant, Verdict};
-use abft_kernels::{Kernels, with_local};
+use abft_kernels::{Kernels, trim, with_local};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::ops::{Range, RangeInclusive};
@@ -49,6 +49,15 @@ thread_local! {
     static SCRATCH: Cell<Option<Box<Scratch>>> = const { Cell::new(None) };
 }
 
+fn with_scratch<R>(work: impl FnOnce(&mut Scratch) -> R) -> R {
+    with_local(&SCRATCH, |scratch| {
+        let result = work(scratch);
+        trim(&mut scratch.codes);
+        trim(&mut scratch.quants);
+        result
+    })
+}
+
 impl Linear {
     /// Quantizes float activations to u8, and writes the layer's outputs as real values. After the
     /// product, the check computes the scale, the zero point and the codes again.
@@ -81,7 +90,7 @@ impl Linear {
             if m == 0 || k == 0 {
                 return self.run_f32(Input::<u8>::new(&[], m), out.reborrow());
             }
-            with_local(&SCRATCH, |scratch| {
+            with_scratch(|scratch| {
                 resize(&mut scratch.quants, if how.per_row { m } else { 1 }, Quant::IDENTITY)?;
                 if scratch.codes.len() < m * k {
                     resize(&mut scratch.codes, m * k, 0)?;

@@ -3,7 +3,7 @@
 use super::Linear;
 use super::params::{Array, Params};
 use super::survey::{Survey, corrupted};
-use crate::error::{ensure, resize};
+use crate::error::{ensure, filled};
 use crate::{Cause, Check, Error, Options, ScrubCursor};
 use abft_kernels::gemm::{MAX_PAPER_K, Packed, Source};
 
@@ -63,7 +63,7 @@ impl Linear {
         let params_intact = inputs.start != 0
             || self.params.sources_are_intact(kernels)
                 && self.params.is_intact(kernels, Array::ColumnSums);
-        let (mut row, mut bad) = (vec![0; n], Vec::new());
+        let (mut row, mut bad) = (filled(n, 0)?, Vec::new());
         for p in inputs {
             if !self.packed.read_row(p, &mut row)?.intact {
                 bad.push(p);
@@ -134,8 +134,8 @@ impl Linear {
         if !self.params.has_shape(self.packed.shape()) {
             return Err(corrupted(Cause::Parameters, Vec::new()));
         }
-        let (mut weights, mut checksums) = (Vec::new(), Vec::new());
-        resize(&mut weights, self.n() * self.k(), 0)?;
+        let (mut weights, mut checksums) = (filled(self.n() * self.k(), 0)?, filled(self.k(), 0)?);
+        checksums.clear();
         let survey = Survey::of(&self.packed, |row, checksum| {
             weights[checksums.len() * row.len()..][..row.len()].copy_from_slice(row);
             checksums.push(checksum);

@@ -2,6 +2,7 @@
 
 use super::survey::Survey;
 use crate::Error;
+use crate::error::collected;
 use crate::matrix::one_each;
 use abft_core::gemm::key;
 use abft_kernels::gemm::{self, PerColumn, Requantize};
@@ -132,8 +133,7 @@ impl Params {
         relu: bool,
     ) -> Result<Self, Error> {
         let (n, k) = (survey.column_sums.len(), survey.k as i32);
-        let sums: Vec<i32> =
-            (0..n).map(|j| survey.column_sums[j] - k * zero_points.at(j)).collect();
+        let sums = collected((0..n).map(|j| survey.column_sums[j] - k * zero_points.at(j)))?;
         let ((scale, each_scale), (zero_point, each_zero)) = (scales.split(), zero_points.split());
         let mut scalars = Scalars {
             scale,

@@ -2,7 +2,7 @@
 
 use super::builder::validate_shape;
 use super::{Linear, LinearBuilder, Weights};
-use crate::error::resize;
+use crate::error::filled;
 use crate::matrix::stride_of;
 use crate::options::default_kernels;
 use crate::quant::finite_range;
@@ -48,13 +48,12 @@ impl QuantizedWeights {
             Granularity::PerTensor => (1, values.len()),
             Granularity::PerChannel => (n, k),
         };
-        let (mut codes, mut scales) = (Vec::new(), Vec::with_capacity(groups));
-        resize(&mut codes, values.len(), 0)?;
-        for group in (0..groups).map(|group| group * len..(group + 1) * len) {
+        let (mut codes, mut scales) = (filled(values.len(), 0)?, filled(groups, 0.0)?);
+        for (at, scale) in scales.iter_mut().enumerate() {
+            let group = at * len..(at + 1) * len;
             let (min, max) = finite_range(kernels, "weights", &values[group.clone()])?;
-            let scale = FloatMode::nearest(|| max.max(-min) / 127.5).max(f32::EPSILON);
-            Quant::new(scale, 0)?.quantize(&values[group.clone()], &mut codes[group])?;
-            scales.push(scale);
+            *scale = FloatMode::nearest(|| max.max(-min) / 127.5).max(f32::EPSILON);
+            Quant::new(*scale, 0)?.quantize(&values[group.clone()], &mut codes[group])?;
         }
         Ok(Self { codes, scales, shape: (n, k), granularity })
     }

@@ -7,7 +7,7 @@ use crate::error::ensure;
 use crate::fault::Hits;
 use crate::matrix::{one_each, stride_of};
 use crate::quant::validate_zero_point;
-use crate::recovery::{all_rows, checked, with_second_opinion};
+use crate::recovery::{all_rows, checked, unless_refused, with_second_opinion};
 use crate::{Cause, Check, Code, Error, Operator, Output, Quant, Verdict};
 use abft_kernels::gemm::{self, Activations, Destination, Gemm, RowQuant};
 use std::hint::black_box;
@@ -166,9 +166,9 @@ impl Linear {
         let stride = out.stride.unwrap_or(self.n());
         let destination = T::destination(&mut out.values[rows.start * stride..]);
         let checksums = out.checksums.as_deref_mut().map(|all| &mut all[rows.clone()]);
-        // The shapes are validated, so the kernel refuses only what a fault has made of them.
         let mut cpus = Vec::new();
-        let Ok(hits) = gemm.run_locating(destination, stride, checksums, &mut cpus) else {
+        let hits = gemm.run_locating(destination, stride, checksums, &mut cpus);
+        let Some(hits) = unless_refused(hits)? else {
             return Ok(all_rows(count, Cause::Bookkeeping));
         };
 

@@ -1,5 +1,6 @@
 //! One reading of all of a layer's packed weights.
 
+use crate::error::filled;
 use crate::{Cause, Error, Fault, Operator};
 use abft_kernels::gemm::Packed;
 
@@ -20,8 +21,8 @@ impl Survey {
     /// Shows `each` the weights of every input, and their stored checksum.
     pub(super) fn of(packed: &Packed, mut each: impl FnMut(&[i8], i64)) -> Result<Self, Error> {
         let (n, k) = packed.shape();
-        let mut survey = Self { k, column_sums: vec![0; n], crc: !0, bad: Vec::new() };
-        let mut row = vec![0; n];
+        let mut survey = Self { k, column_sums: filled(n, 0)?, crc: !0, bad: Vec::new() };
+        let mut row = filled(n, 0)?;
         for p in 0..k {
             let stored = packed.read_row(p, &mut row)?;
             if !stored.intact {

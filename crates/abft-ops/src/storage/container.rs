@@ -1,7 +1,7 @@
 //! A safetensors file that names its kind and version, and ends in a CRC-32C of all before it.
 
 use crate::Error;
-use crate::error::{ensure, invalid};
+use crate::error::{collected, ensure, invalid};
 use abft_kernels::Kernels;
 use bytemuck::Pod;
 use safetensors::Dtype;
@@ -189,6 +189,7 @@ impl Header {
         dtype: Dtype,
     ) -> Result<(&[usize], Vec<T>), Error> {
         let (shape, at) = self.require(name, dtype)?;
-        Ok((shape, bytemuck::pod_collect_to_vec(&file[at])))
+        let values = file[at].chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned);
+        Ok((shape, collected(values)?))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::container::{Entry, Header, LINEAR as KIND, Version, Writer};
 use super::files;
-use crate::error::{ensure, invalid};
+use crate::error::{ensure, filled, invalid};
 use crate::linear::params::{Bias, Values};
 use crate::{Error, Linear, Options, Weights};
 use bytemuck::{Pod, cast_slice};
@@ -111,7 +111,7 @@ impl Linear {
             "there are {} weight checksums for {k} inputs",
             saved.len()
         );
-        let mut row = vec![0; n];
+        let mut row = filled(n, 0)?;
         for (input, &saved) in saved.iter().enumerate() {
             let matches = layer.packed.read_row(input, &mut row)?.checksum == saved;
             ensure!(

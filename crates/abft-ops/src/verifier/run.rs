@@ -40,6 +40,7 @@ impl LinearVerifier {
         // The arguments have been accepted, so a later refusal means that they have changed.
         let as_fault = |error| match error {
             Error::Fault(_) => error,
+            Error::Input(ref it) if it.kind() == crate::InputErrorKind::Limit => error,
             _ => changed_input(OPERATOR, m).into(),
         };
         let mut attempt = || {

@@ -14,6 +14,7 @@ mod in_flight;
 mod interaction;
 mod linear_edges;
 mod linear_faults;
+mod memory;
 mod resources;
 #[cfg(all(unix, any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod rounding;

@@ -9,7 +9,7 @@
 //! [Narrow](Factor::narrow) weights keep any pair of activations exact, so no block is widened for them.
 
 use super::vectors::X86;
-use crate::scratch::{Line, scratch};
+use crate::scratch::scratch;
 use crate::simd::flipped;
 use crate::tile::stage::{self, Activations, Factor, Form, Held, Staged, Staging, Tail};
 
@@ -28,10 +28,8 @@ pub(super) fn shortest<'a, S: X86>(
     // activations and one panel, quads save 8 over pairs, and pairs about 20 over words.
     let share = |saved: usize| 256 * saved * b.panels / (8 * b.panels + 100);
     let stride = stage::stride_for(2 * a.k) / 2;
-    // Room for the largest form and the longest list, so that no data makes a later call allocate.
     held.clear();
-    held.reserve(worthwhile(a, share(20)) + 64);
-    lines.reserve((a.m * stride * 2 / size_of::<Line>()).saturating_sub(lines.len()));
+    debug_assert!(worthwhile(a, share(20)) + 64 <= held.capacity());
     let form = if hold_back::<S, true>(s, a, share(8), held) {
         Form::SmallQuads
     } else if b.narrow {
@@ -193,6 +191,7 @@ mod tests {
         ] {
             let (mut bytes, mut scratch) = ([common; 512], Staging::default());
             bytes[300] = rare;
+            scratch.reserve(2, 256).unwrap();
             let b = Factor { panels: 16, narrow };
             let staged = shortest(s, &Activations::new(&bytes, 2, 256), b, &mut scratch, |_| 1);
             assert_eq!((staged.form, staged.held.len()), (form, held));

@@ -8,6 +8,8 @@
 //! c has the factor of each column. For each input, s has `Σ c·w` and q has `Σ (c·w)²`, over all
 //! columns. The constants are the same two sums of the bias. All padding is zero.
 
+use crate::error::Error;
+use crate::scratch::zeros;
 use crate::simd::LANES;
 use abft_core::gemm::key;
 
@@ -66,14 +68,17 @@ impl DenseShape {
 
     /// Fills zeroed `packed` from `[n, k]` weights and their bias.
     ///
+    /// # Errors
+    /// If memory is short.
+    ///
     /// # Panics
     /// If a length does not fit the shape.
-    pub fn pack(self, weights: &[f32], bias: &[f32], packed: &mut [f32]) {
+    pub fn pack(self, weights: &[f32], bias: &[f32], packed: &mut [f32]) -> Result<(), Error> {
         let (Self { n, k }, padded) = (self, self.k.next_multiple_of(LANES));
         let (panels, rest) = packed.split_at_mut(self.panels() * (k + 1) * LANES);
         let (factors, rest) = rest.split_at_mut(self.panels() * LANES);
         // The bias counts as the weights of one more input.
-        let mut totals = vec![[0.0_f64; 2]; k + 1];
+        let mut totals = zeros::<[f64; 2]>(k + 1)?;
         for output in 0..n {
             factors[output] = factor(output);
             let values = std::iter::once(&bias[output]).chain(&weights[output * k..][..k]);
@@ -87,6 +92,7 @@ impl DenseShape {
             (rest[input], rest[padded + input]) = (*sum as f32, *square as f32);
         }
         rest[2 * padded..][..2].copy_from_slice(&totals[0].map(|total| total as f32));
+        Ok(())
     }
 
     /// # Panics
