@@ -1,12 +1,17 @@
 groups:
   - name: abft
     rules:
-      # A series appears with its first fault, and `increase` does not see that step.
+      # `increase` follows restarts, but needs two samples in its window. So the second term covers
+      # faults before the first scrape, and during an outage. It looks back for an hour.
       - record: instance_module_cause:abft_faults:increase15m
         expr: >
           sum by (instance, module, cause) (
-            (abft_faults_total unless abft_faults_total offset 15m)
-            or increase(abft_faults_total[15m])
+            max without (term) (
+              label_replace(increase(abft_faults_total[15m]), "term", "first", "", "")
+              or (max_over_time(abft_faults_total[15m])
+                  - last_over_time(abft_faults_total[1h] offset 15m))
+              or max_over_time(abft_faults_total[15m])
+            )
           )
 
       - alert: AbftStoredWeightsCorrupted
