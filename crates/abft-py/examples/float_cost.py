@@ -16,7 +16,9 @@ def extra_memory(model: nn.Module) -> float:
     """The check words and checksums of the float weights, as a share of those."""
     weights = [it._abft.weight for it in model.parameters() if hasattr(it, "_abft")]
     total = sum(it.hold.own.view.nbytes for it in weights)
-    return sum(it.size_bytes for it in weights) / total if total else 0.0
+    words = sum(it.hold.own.region.words.nbytes for it in weights)
+    checksums = sum(it.bound.size_bytes for it in weights if it.bound)
+    return (words + checksums) / total if total else 0.0
 
 
 def slowdown(models: tuple[nn.Module, nn.Module], size: int, seconds: float) -> tuple[float, float]:

@@ -11,6 +11,7 @@ mod fork;
 mod interaction;
 mod linear;
 mod model;
+mod nested;
 mod openmp;
 mod options;
 mod shared;
@@ -45,8 +46,8 @@ mod _native {
     use super::{
         backend, backends, bags::Division, batch::Batch, batch::run_many, fork::before_fork,
         interaction::gather_interaction, interaction::interact, interaction::verify_interaction,
-        linear::Linear, linear::Quant, model::Model, openmp::use_openmp_of, options::Options,
-        rounding, shared::Counts, shared::ScrubCursor, table::Table, tensor::digest,
-        verifier::Repeat, verifier::Verifier,
+        linear::Linear, linear::Quant, model::Model, nested::Nested, openmp::use_openmp_of,
+        options::Options, rounding, shared::Counts, shared::ScrubCursor, table::Table,
+        tensor::digest, verifier::Repeat, verifier::Verifier,
     };
 }

@@ -5,6 +5,7 @@ use crate::options::Options;
 use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, corrupting, methods};
 use crate::tensor::Tensor;
 use abft_ops::inject;
+use abft_ops::plumbing::{collected, filled};
 use abft_ops::{Code, Dynamic, Granularity, Input, Output, QuantizedWeights, Verdict, Weights};
 use pyo3::prelude::*;
 
@@ -66,9 +67,9 @@ enum Bias<'py> {
 struct Parts<'py>(Flat<'py, f32>, Flat<'py, i32>, Option<Bias<'py>>, bool);
 
 #[derive(FromPyObject)]
-enum Quants {
+enum Quants<'py> {
     Same(Quant),
-    PerRow(Vec<Quant>),
+    PerRow(Bound<'py, PyAny>),
 }
 
 /// The output of a call on codes. For u8, also its parameters and where its checksums go.
@@ -134,7 +135,9 @@ methods!(abft_ops::Linear, impl Linear {
         let granularity =
             if per_channel { Granularity::PerChannel } else { Granularity::PerTensor };
         let weights = py.detach(|| QuantizedWeights::new(values, shape.0, shape.1, granularity))?;
-        Ok((numpy::PyArray1::from_slice(py, weights.codes()), weights.scales().to_vec()))
+        let codes = collected(weights.codes().iter().copied())?;
+        let scales = collected(weights.scales().iter().copied())?;
+        Ok((numpy::PyArray1::from_vec(py, codes), numpy::PyArray1::from_vec(py, scales)))
     }
 
     fn shape(&self, py: Python<'_>) -> Result<(usize, usize)> {
@@ -146,7 +149,7 @@ methods!(abft_ops::Linear, impl Linear {
         py: Python<'py>,
         call: Call<'py>,
         a: Codes<'_>,
-        quants: Quants,
+        quants: Quants<'_>,
         checksums: Option<Flat<'_, i64>>,
         mut target: Target<'_>,
     ) -> Result<Recovered<'py>> {
@@ -191,7 +194,7 @@ methods!(abft_ops::Linear, impl Linear {
         let mut own = Vec::new();
         if is_float {
             let values = bytemuck::try_cast_slice(bytes).map_err(|it| value_error(it.to_string()))?;
-            own.resize(values.len(), 0);
+            own = filled(values.len(), 0)?;
             quant.quantize(values, &mut own)?;
             input.limit(&mut own);
         }
@@ -236,7 +239,7 @@ impl Range {
     }
 }
 
-type Quantized<'py> = (Bound<'py, numpy::PyArray1<i8>>, Vec<f32>);
+type Quantized<'py> = (Bound<'py, numpy::PyArray1<i8>>, Bound<'py, numpy::PyArray1<f32>>);
 
 /// The counts to add to, the threads to use, and the number of rows.
 #[derive(FromPyObject)]
@@ -265,15 +268,18 @@ impl Linear {
         &self,
         call: &Call<'_>,
         a: &[A],
-        quants: &Quants,
+        quants: &Quants<'_>,
         checksums: Option<&[i64]>,
         target: &mut Target<'_>,
     ) -> Result<Ops<Verdict>> {
-        let each: Vec<_>;
+        let mut each;
         let input = match quants {
             Quants::Same(quant) => Input::new(a, call.2).quant(quant.0),
             Quants::PerRow(quants) => {
-                each = quants.iter().map(|quant| quant.0).collect();
+                each = filled(quants.len()?, abft_ops::Quant::new(1.0, 0)?)?;
+                for (row, quant) in each.iter_mut().enumerate() {
+                    *quant = quants.get_item(row)?.extract::<Quant>().map_err(PyErr::from)?.0;
+                }
                 Input::new(a, call.2).row_quants(&each)
             }
         };

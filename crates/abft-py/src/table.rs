@@ -6,6 +6,7 @@ use crate::errors::{Result, value_error};
 use crate::options::Options;
 use crate::shared::{Counts, Flat, FlatMut, Ops, Recovered, Shared, corrupting, methods};
 use abft_ops::inject;
+use abft_ops::plumbing::collected;
 use abft_ops::{EmbeddingBag, EmbeddingBagBuilder, RowFormat};
 use numpy::PyArray1;
 use pyo3::prelude::*;
@@ -140,7 +141,8 @@ methods!(Operator, impl Table {
     }
 
     fn row<'py>(&self, py: Python<'py>, row: usize) -> Result<Bound<'py, PyArray1<u8>>> {
-        Ok(PyArray1::from_vec(py, self.0.read(py, |table| table.row(row).map(<[u8]>::to_vec))?))
+        let bytes = self.0.read(py, |table| collected(table.row(row)?.iter().copied()))?;
+        Ok(PyArray1::from_vec(py, bytes))
     }
 
     fn set_row(&self, py: Python<'_>, row: usize, source: Source<'_>) -> Result<()> {

@@ -7,8 +7,10 @@ use crate::options::Options;
 use crate::shared::{Counts, Flat};
 use crate::tensor::{Place, Tensor};
 use crate::threads::Threads;
+use abft_ops::plumbing::{collected, filled};
 use abft_ops::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Precision, bf16, f16};
 use pyo3::prelude::*;
+use std::borrow::Cow;
 
 #[derive(Clone, Copy)]
 enum Format {
@@ -32,8 +34,18 @@ fn cast<T: FloatElement>(bytes: &[u8]) -> Result<&[T]> {
     bytemuck::try_cast_slice(bytes).map_err(|error| value_error(format!("not floats: {error}")))
 }
 
+/// The values where they lie, or a copy if they are not aligned, as in some mapped checkpoints.
+fn aligned<T: FloatElement>(bytes: &[u8]) -> Result<Cow<'_, [T]>> {
+    if let Ok(values) = bytemuck::try_cast_slice(bytes) {
+        return Ok(Cow::Borrowed(values));
+    }
+    Ok(collected(bytes.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned))?.into())
+}
+
 struct Layer {
     bytes: Borrowed,
+    /// It takes the place of weights that are not aligned.
+    copy: Option<Vec<u32>>,
     n: usize,
     k: usize,
     k_major: bool,
@@ -42,7 +54,9 @@ struct Layer {
 
 impl Layer {
     fn weights<T: FloatElement>(&self) -> Result<FloatWeights<'_, T>> {
-        let (values, Self { n, k, .. }) = (cast(self.bytes.as_ref())?, self);
+        let (own, Self { n, k, .. }) = (self.bytes.as_ref(), self);
+        let copy = self.copy.as_deref().map(|copy| &bytemuck::cast_slice(copy)[..own.len()]);
+        let values = cast(copy.unwrap_or(own))?;
         let weights = if self.k_major {
             FloatWeights::kn(values, *k, *n)
         } else {
@@ -88,7 +102,13 @@ impl Verifier {
             _ => return Err(value_error(format!("dtype is {dtype:?}, which is no float type"))),
         };
         let (n, k, k_major, stride) = shape;
-        let layer = Layer { bytes: Borrowed::new(&weights)?, n, k, k_major, stride };
+        let (bytes, mut copy) = (Borrowed::new(&weights)?, None);
+        let (own, size) = (bytes.as_ref(), if matches!(format, Format::F32) { 4 } else { 2 });
+        if !own.as_ptr().addr().is_multiple_of(size) {
+            let words = copy.insert(filled(own.len().div_ceil(4), 0_u32)?);
+            bytemuck::cast_slice_mut(words)[..own.len()].copy_from_slice(own);
+        }
+        let layer = Layer { bytes, copy, n, k, k_major, stride };
         Ok(Self { verifier: by_format!(format, layer.encode(py, options))?, layer, format })
     }
 
@@ -127,8 +147,9 @@ impl Verifier {
     ) -> Result<(usize, usize, usize)> {
         let (Layer { n, k, .. }, outputs) = (&self.layer, cast::<T>(outputs)?);
         let m = outputs.len().checked_div(*n).unwrap_or(0);
-        let mut batch = FloatBatch::new(cast(inputs)?, m).precision(precision);
-        if let Some(addend) = addend.map(cast).transpose()? {
+        let (inputs, addend) = (aligned(inputs)?, addend.map(aligned).transpose()?);
+        let mut batch = FloatBatch::new(&inputs, m).precision(precision);
+        if let Some(addend) = &addend {
             let is_vector = addend.len() == *n;
             batch = if is_vector { batch.addend(addend) } else { batch.addend_rows(addend, *n) };
         }
@@ -161,7 +182,8 @@ impl Repeat {
         bias: Option<&Bound<'_, PyAny>>,
     ) -> Result<Self> {
         let places = [Tensor::of(weight)?.place(), Tensor::of(&anchor)?.place()];
-        let bias = bias.map(|bias| Tensor::of(bias)?.bytes()).transpose()?.map(<[u8]>::to_vec);
+        let bias = bias.map(|bias| Tensor::of(bias)?.bytes()).transpose()?;
+        let bias = bias.map(|bytes| collected(bytes.iter().copied())).transpose()?;
         Ok(Self { verifier, anchor: anchor.unbind(), places, bias })
     }
 

@@ -1,6 +1,6 @@
 """Describes the public API of the installed abft. As a script, it prints that as JSON.
 
-`data/api-0.1.0.json` is its output under release 0.1.0, which is commit cd54fd6.
+`data/api-0.1.0.json` is its output under release 0.1.0, and so on.
 """
 
 import importlib

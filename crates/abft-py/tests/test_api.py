@@ -26,7 +26,7 @@ def accepts_all(old: Parameters, new: Parameters) -> bool:
     )
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.1.1"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.1.1", "0.1.2"])
 def test_every_released_name_and_signature_remains(release: str) -> None:
     released = json.loads((Path(__file__).parent / f"data/api-{release}.json").read_text())
     current = describe()

@@ -177,7 +177,7 @@ def test_what_was_kept_follows_a_load(convert):
     twin(ALL[None])
     twin.load_state_dict(other.state_dict())
     assert twin.stats.checks == 1
-    assert np.array_equal(batch.run(abft.Bags([4])), other(ALL[None, 4:5]))
+    assert np.array_equal(batch.run(abft.Bags([4])), other(ALL[None, 4:5]).detach())
     abft.inject.flip_row(twin.op, 4)
     with pytest.raises(abft.SoftError):
         op.verify()

@@ -185,9 +185,13 @@ def test_a_scrubber_goes_on_after_bytes_that_do_not_open():
 @floats
 def test_replaced_weights_are_freed(kind):
     old = weakref.ref((graph := graph_of(kind)).weights.untyped_storage())
-    assign(graph, others(kind), "attribute")
-    gc.collect()
-    assert old() is None
+    gc.collect()  # PyTorch's exporter leaves cycles of its own.
+    gc.disable()
+    try:
+        assign(graph, others(kind), "attribute")
+        assert old() is None
+    finally:
+        gc.enable()
 
 
 def test_a_layer_and_its_table_agree_on_their_words_after_a_cast():

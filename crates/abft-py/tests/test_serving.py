@@ -21,6 +21,7 @@ from machines.borrowed import raw
 from prometheus_client.parser import text_string_to_metric_families
 from test_audit import recommenders
 from test_export import program, reloaded
+from test_process import run
 from test_torchrec import collection, tbes
 from torch import nn
 
@@ -134,6 +135,55 @@ def samples(text):
         (it.name, *sorted(it.labels.values())): it.value for each in families for it in each.samples
     }
 
+def risen(registry):
+    found = samples(prometheus_client.generate_latest(registry).decode())
+    return {key: value for key, value in found.items() if value}
+
+
+def test_two_models_are_told_apart():
+    layers = nn.Sequential(nn.Linear(4, 4))
+    models = {"new": quantize(layers, "recover"), "old": protect(layers, "recover", floats=True)}
+    both, own = prometheus_client.CollectorRegistry(), prometheus_client.CollectorRegistry()
+    both.register(Collector(models))
+    own.register(Collector(third := nn.ModuleDict({"in": quantize(layers, "recover")})))
+    for model in *models.values(), models["old"], third["in"]:
+        abft.inject.corrupt_next(model[0].op)
+        model(torch.rand(4))
+    for registry, counts in (both, {"new.0": 1, "old.0": 2}), (own, {"in.0": 1}):
+        expected = {}
+        for label, count in counts.items():
+            expected["abft_checks_total", label] = expected["abft_recoveries_total", label] = count
+            expected["abft_faults_total", label, "product"] = count
+        assert risen(registry) == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_the_fault_of_a_worker_that_has_ended_is_scraped(tmp_path, monkeypatch):
+    script = """
+        import os, torch, abft.torch
+        from abft.prometheus import Collector
+        from prometheus_client import CollectorRegistry, multiprocess
+        model = abft.torch.quantize(torch.nn.Sequential(torch.nn.Linear(4, 4)))
+        own, usual = CollectorRegistry(), CollectorRegistry()
+        own.register(Collector(model)), multiprocess.MultiProcessCollector(usual)
+        model(torch.rand(4))
+        for workers in range(3):
+            for registry in own, usual:
+                labels = {"module": "0", "cause": "product"}
+                assert registry.get_sample_value("abft_faults_total", labels) == workers
+                checks = registry.get_sample_value("abft_checks_total", {"module": "0"})
+                assert checks == 1 + workers, checks
+            if os.fork() == 0:
+                try:
+                    abft.inject.corrupt_next(model[0].op)
+                    model(torch.rand(4))
+                finally:
+                    os._exit(0)
+            os.wait()
+    """
+    monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
+    run(script)
+
 
 def test_names_stay_text():
     name, registry = 'a"} 9\n\\ é', prometheus_client.CollectorRegistry()
@@ -141,7 +191,7 @@ def test_names_stay_text():
     registry.register(Collector(model))
     abft.inject.corrupt_next(model[name].op)
     model[name](torch.rand(4)), model[name](torch.rand(4))
-    assert samples(prometheus_client.generate_latest(registry).decode()) == {
+    assert risen(registry) == {
         ("abft_checks_total", name): 2,
         ("abft_faults_total", name, "product"): 1,
         ("abft_recoveries_total", name): 1,
@@ -177,7 +227,7 @@ def test_from_a_fault_to_its_repair(server):
 
     plain, [tbe] = recommenders.build("DLRM_DCN", 100), tbes(server.service.model)
     metric = "abft_faults_total", tbe.ops[0].name, "table-row"
-    assert metric not in samples(call(server, "/metrics")[1])
+    assert samples(call(server, "/metrics")[1])[metric] == 0
     abft.inject.flip_row(tbe.ops[0], 99, 9)
     assert call(server, "/score", request(7)) == expected(7)
     until(lambda: samples(call(server, "/metrics")[1]).get(metric))

@@ -11,7 +11,7 @@ from . import _native
 from ._arrays import CODES, integers, natural, ranked, reals, typed
 from ._bags import Bags, Dtype, output, shape_of
 from ._faults import SoftError
-from ._operator import DEFAULTS, Operator, Options, get_num_threads, log_fault, native_options
+from ._operator import DEFAULTS, Operator, Options, get_num_threads, native_options
 
 Layout = Literal["fused", "tbe", "float", "bfloat"]
 
@@ -37,8 +37,7 @@ def watched_many(
 
 def _report(first: SoftError, tables: Sequence["EmbeddingBag"]) -> None:
     for fault in (first, *first.others):
-        fault.module = tables[fault.table or 0].name
-        log_fault(fault, recovered=fault.persistence == "transient")
+        tables[fault.table or 0]._log(fault, recovered=fault.persistence == "transient")
 
 
 def _whole_row(stride: int, bits: int, layout: Layout) -> int:

@@ -68,21 +68,22 @@ def native_options(options: Options) -> _native.Options:
 DEFAULTS = Options()
 
 
-def log_fault(fault: SoftError, recovered: bool) -> None:
+def log_fault(fault: SoftError, recovered: bool, source: _native.Counts | None = None) -> None:
+    """``source`` is the counts of what has failed. Names can repeat from model to model."""
     for listener in list(LISTENERS):
-        listener._hear(fault)
+        listener._hear(fault, source)
     if recovered:
         LOG.warning("recovered from %s", fault)
     else:
         LOG.error("%s", fault)
 
 
-def refusal(fault: SoftError, repair: str) -> SoftError:
+def refusal(fault: SoftError, repair: str, source: _native.Counts | None) -> SoftError:
     """``fault``, as the reason not to save or copy something."""
     fault.args = (
         f"{fault.args[0]}. Corrupted weights are not saved or copied. To repair them, {repair}",
     )
-    log_fault(fault, recovered=False)
+    log_fault(fault, False, source)
     return fault
 
 
@@ -100,6 +101,10 @@ class Operator:
 
     name: str | None = None
     """Put before the message of each fault, and in its ``module``."""
+    _source: _native.Counts | None = None
+    """If it works for something else, the counts under which its faults are logged."""
+    _advice = ""
+    """What it adds to the message of a fault in its rows."""
 
     def _adopt(self: Self, native: Any, options: Options) -> Self:
         self._native, self._options, self._counts = native, options, _native.Counts()
@@ -111,20 +116,24 @@ class Operator:
         try:
             result = call(*args)
         except SoftError as fault:
-            fault.module = self.name
-            log_fault(fault, recovered=False)
+            self._log(fault, recovered=False)
             raise
         if isinstance(result, SoftError):
-            result.module = self.name
-            log_fault(result, recovered=True)
+            self._log(result, recovered=True)
         return result
+
+    def _log(self, fault: SoftError, recovered: bool) -> None:
+        fault.module = self.name
+        if fault.stored_rows:
+            fault.args = (fault.args[0] + self._advice,)
+        log_fault(fault, recovered, self._source or self._counts)
 
     def _saving(self, call: Callable[..., Result], *args: object) -> Result:
         try:
             return call(*args)
         except SoftError as fault:
             fault.module = self.name
-            refusal(fault, self._REPAIR)
+            refusal(fault, self._REPAIR, self._source or self._counts)
             raise
 
     @property

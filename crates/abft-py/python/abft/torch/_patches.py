@@ -3,11 +3,16 @@
 import functools
 import inspect
 import os
+import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import nn
+from torch.export import ExportedProgram, UnflattenedModule
+
+from . import _torch_private as private
 
 _listeners: dict[Callable[..., Any], None] = {}
 
@@ -61,7 +66,34 @@ def on_export(before: Callable[[dict[str, Any]], None], after: Callable[[Any], A
         before(parts := inspect.signature(method).bind(*args, **kwargs).arguments)
         method(**parts)
 
-    _wrap(torch.export.ExportedProgram, "__init__", init)
-    _wrap(
-        torch.export.ExportedProgram, "module", lambda method, *it, **kw: after(method(*it, **kw))
-    )
+    _wrap(ExportedProgram, "__init__", init)
+    _wrap(ExportedProgram, "module", lambda method, *it, **kw: after(method(*it, **kw)))
+    _wrap(UnflattenedModule, "__init__", lambda m, *it, **kw: (m(*it, **kw), after(it[0]))[0])
+
+
+@functools.cache
+def let_parameters_take(kind: type) -> None:
+    """``nn.Parameter`` refuses a tensor whose class does not outlast ``detach``, as ours do not."""
+
+    def new(method: Any, cls: type, /, data: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return method(cls, data.detach() if isinstance(data, kind) else data, *args, **kwargs)
+
+    _wrap(nn.Parameter, "__new__", new)
+
+
+def on_package_constants(after: Callable[[], None]) -> None:
+    """``after`` is called when an AOTInductor package has got new constants.
+
+    The calls of a package also take turns from now on. It waits for its runner while it holds the
+    GIL, which our operators in the call before it need to go on.
+    """
+    turns = weakref.WeakKeyDictionary[Any, Any]()
+
+    def in_turn(method: Any, loader: Any, /, *args: Any, **kwargs: Any) -> Any:
+        with turns.setdefault(loader, threading.RLock()):
+            return method(loader, *args, **kwargs)
+
+    for name in "run", "boxed_run":
+        _wrap(private.PackageLoader, name, in_turn)
+    for name in "load_constants", "update_constant_buffer":
+        _wrap(private.PackageLoader, name, lambda *it, **kw: (in_turn(*it, **kw), after())[0])

@@ -11,6 +11,11 @@ no_subclasses = torch._C.DisableTorchFunctionSubclass
 no_overrides = torch._C.DisableTorchFunction
 with_overrides = torch._C._EnableTorchFunction
 no_dispatch = torch._C._DisableTorchDispatch
+no_transforms = torch._C._DisableFuncTorch
+inference_mode = torch._C._InferenceMode
+push_mode, pop_mode = torch._C._push_on_torch_dispatch_stack, torch._C._pop_torch_dispatch_stack
+mode_stack = _python_dispatch._get_current_dispatch_mode_stack
+is_functional = torch._is_functional_tensor
 DispatchMode = _python_dispatch.TorchDispatchMode
 dispatch_modes = torch._C._len_torch_dispatch_stack
 has_function_mode = torch._C._is_torch_function_mode_enabled
@@ -30,6 +35,7 @@ per_tensor_quantized = torch._make_per_tensor_quantized_tensor
 per_channel_quantized = torch._make_per_channel_quantized_tensor
 empty_per_channel_quantized = torch._empty_per_channel_affine_quantized
 tree_map_only = _pytree.tree_map_only
+PackageLoader: Any = torch._C._aoti.AOTIModelPackageLoader
 PT2E_OPERATORS = "torch.ao.quantization.fx._decomposed"
 
 ATTRIBUTES = {
@@ -55,3 +61,11 @@ def sharded(shards: list[Any], metadata: Any) -> Any:
     from torch.distributed._shard.sharded_tensor.api import ShardedTensorBase
 
     return ShardedTensorBase._init_from_local_shards_and_global_metadata(shards, metadata)
+
+
+def unwrapped(value: Any) -> Any:
+    """The tensor that holds the values of one of ``torch.func.functionalize``."""
+    while isinstance(value, torch.Tensor) and is_functional(value):
+        torch._sync(value)
+        value = torch._from_functional_tensor(value)
+    return value

@@ -15,6 +15,7 @@ from .._export import pt2e
 from .._memory.guard import refuse_corrupted
 from .._memory.keeper import watch
 from .._modules.floats.interaction_arch import InteractionArch, wrapped
+from .._modules.floats.parameters import guard_others
 from .._modules.tables.module import LentModule
 from . import replace
 from .adapters import adapters_for, plain
@@ -79,6 +80,8 @@ def _convert(found: Modules, job: Job, inplace: bool, reasons: Reasons) -> nn.Mo
         if isinstance(module, nn.Linear | nn.MultiheadAttention):
             reasons[path] = "PyTorch's fused attention reads its weights"
     _adapt(found, job, False, reasons)
+    for path, module in found if "floats" in job.keywords and not job.is_lowered else ():
+        guard_others(module, path or type(module).__name__, job.options)
     watch(found := modules(model) if "cross_nets" in job.keywords else found)
     for note in dict.fromkeys(job.notes):
         warnings.warn(note, stacklevel=3)

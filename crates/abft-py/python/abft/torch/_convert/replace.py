@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from .. import _torch_private as private
 from .._core.registry import register
 from .._core.tensors import is_sharded
-from .._core.walk import UNUSED, Modules, holdings
+from .._core.walk import UNUSED, Modules, holdings, own_tensors
+from .._modules.floats.checked import Checked
 from .._patches import swap_class
 
 Twins = list[tuple[nn.Module, nn.Module]]
@@ -35,6 +36,10 @@ def _inherit(
     for kind in ("_parameters", "_buffers", "_modules"):
         entries = vars(module)[kind].items()
         own[kind].update({name: take(it) for name, it in entries if name not in WEIGHTS})
+    for name, it in own_tensors(module):
+        if name in WEIGHTS and type(it) in (nn.Parameter, Checked):
+            extra = {key: take(value) for key, value in vars(it).items() if key != "_abft"}
+            own.update({f"_attributes_of_{name}": extra} if extra else {})
     for kind in HOOKS:
         own[kind] = copy.copy(vars(module)[kind])
         own[kind].update({key: rebind(hook) for key, hook in vars(module)[kind].items()})
@@ -72,6 +77,7 @@ def copied(found: Modules, twins: Twins) -> nn.Module:
     # Seeding the memo of deepcopy keeps shared modules shared, and copies no replaced weights.
     memo: dict[int, Any] = {id(module): twin for module, twin in twins}
     parts = {id(module): module for _, module in found}
+    parameters = [it for _, module in found for _, it in own_tensors(module) if vars(it)]
     for module in parts.values():
         memo.update({id(it): it for name, it in vars(module).items() if name in UNUSED})
         for _, tensor in holdings(module):
@@ -95,6 +101,9 @@ def copied(found: Modules, twins: Twins) -> nn.Module:
         result = copy.deepcopy(found[0][1], memo)
     except (TypeError, RuntimeError) as error:
         raise type(error)(f"the model cannot be copied ({error}): pass inplace=True") from error
+    for parameter in parameters:  # deepcopy drops their attributes.
+        own = vars(memo.get(id(parameter), parameter))
+        own.update({key: take(it) for key, it in vars(parameter).items() if key not in own})
     for module, twin in twins:
         _inherit(module, twin, take, lambda hook: _rebound(hook, parts, take))
     return result

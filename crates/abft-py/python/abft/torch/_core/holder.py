@@ -27,6 +27,7 @@ class Holder:
 
     name: Any
     counts: _native.Counts
+    """They also tell a listener whose fault it hears of."""
     stats: Any = None
     """The `abft.Stats` of the module's calls, if it is the one that counts them."""
 
@@ -62,7 +63,7 @@ class Holder:
 
     def report(self, fault: SoftError, recovered: bool = False) -> SoftError:
         fault.module = self.name
-        log_fault(fault, recovered)
+        log_fault(fault, recovered, self.counts)
         return fault
 
     def conclude(self, fault: SoftError, recovered: bool = False) -> None:

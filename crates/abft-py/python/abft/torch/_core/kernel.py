@@ -17,7 +17,7 @@ from torch.compiler import is_dynamo_compiling, is_exporting
 import abft
 
 from .. import _torch_private as private
-from .registry import OBJECTS, anchored, original_of, target_of
+from .registry import OBJECTS, carried, original_of
 from .tensors import untraced
 
 LIBRARY = torch.library.Library("abft", "DEF")
@@ -92,11 +92,9 @@ def restored(settings: str, stored: list[Tensor]) -> Any:
 
 def _given(handle: Tensor, stored: list[Tensor], settings: str) -> Any:
     with private.no_subclasses():
-        if (target := target_of(handle)) is None:
-            # Without settings it is a copy in a compiled graph, and stays in this process.
-            target = anchored(
-                handle, lambda: restored(settings, stored) if settings else original_of(handle)
-            )
+        if not settings:  # It is a compiled graph, which stays in this process.
+            return original_of(handle).given(stored, settings)
+        target, stored = carried(handle, stored, lambda own: restored(settings, own))
         return target.given(stored, settings)
 
 
@@ -111,18 +109,16 @@ class Kernel:
             name, lambda handle, *args: run(original_of(handle), *args), "CompositeExplicitAutograd"
         )
         torch.library.register_fake(f"abft::{name}", lambda _, *args: fake(*args), lib=LIBRARY)
-        carried = f"{name}_of"
-        LIBRARY.define(
-            f"{carried}(Tensor handle, Tensor[] stored, str settings, {arguments}) -> Tensor"
-        )
+        of = f"{name}_of"
+        LIBRARY.define(f"{of}(Tensor handle, Tensor[] stored, str settings, {arguments}) -> Tensor")
         LIBRARY.impl(
-            carried,
+            of,
             lambda handle, stored, settings, *args: run(_given(handle, stored, settings), *args),
             "CompositeExplicitAutograd",
         )
-        torch.library.register_fake(f"abft::{carried}", lambda *args: fake(*args[3:]), lib=LIBRARY)
+        torch.library.register_fake(f"abft::{of}", lambda *args: fake(*args[3:]), lib=LIBRARY)
         self.run, self.op = run, getattr(torch.ops.abft, name).default
-        self.carried = getattr(torch.ops.abft, carried).default
+        self.carried = getattr(torch.ops.abft, of).default
 
     def recorded(self, module: Any, *arguments: object) -> Tensor:
         travels = is_exporting()

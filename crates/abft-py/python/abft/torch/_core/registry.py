@@ -12,9 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._patches import on_package_constants
+
 OBJECTS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 # Inductor would make a constant of up to 8 values anew in each call.
 _LENGTH = 9
+_loads = 0
+"""How often packages have got new constants."""
 
 
 class _Memory(np.ndarray[Any, Any]):
@@ -59,3 +63,28 @@ def original_of(handle: Tensor) -> Any:
             "torch.export carries abft's weights, so export the model, or save the model itself"
         )
     return memory.target
+
+
+def carried(handle: Tensor, stored: list[Tensor], restore: Callable[[list[Tensor]], Any]) -> Any:
+    """The target of an operator's handle, and the tensors to give it. It may be the first call of
+    an AOTInductor package, or the first after ``load_constants``."""
+    found = vars(handle.untyped_storage())
+    loads, copies = found.get("_abft_package", (_loads, {}))
+    if "_abft_target" not in found or loads != _loads:
+        # A package writes each small constant into a buffer that it then uses for other things.
+        small = (at for at, it in enumerate(stored) if it.ndim < 2 and 0 < it.numel() < _LENGTH)
+        copies = {at: stored[at].detach().clone() for at in small}
+        target = restore([copies.get(at, it) for at, it in enumerate(stored)])
+        for hold in getattr(target, "holds", ()) if _loads else ():
+            hold.own and hold.own.region.begin_edit()
+        found.update(_abft_target=target, _abft_package=(_loads, copies))
+    for at, copy in copies.items():
+        copy.data.copy_(stored[at].detach())
+        stored[at] = copy
+    return found["_abft_target"], stored
+
+
+@on_package_constants
+def _count_load() -> None:
+    global _loads
+    _loads += 1

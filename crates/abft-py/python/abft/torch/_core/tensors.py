@@ -1,11 +1,10 @@
 """Between tensors and arrays."""
 
-import contextlib
 import ctypes
+import functools
 import mmap
 import multiprocessing
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 import abft
+from abft import _native
 from abft._bags import Dtype
 
 from .. import _torch_private as private
@@ -73,7 +73,7 @@ def array(tensor: Tensor) -> NDArray[Any]:
 
 
 def floats(tensor: Tensor) -> NDArray[np.float32]:
-    return array(tensor.detach().float().cpu())
+    return np.require(array(tensor.detach().float().cpu()), requirements="A")
 
 
 def tensor_of(out: NDArray[Any], dtype: torch.dtype) -> Tensor:
@@ -82,11 +82,11 @@ def tensor_of(out: NDArray[Any], dtype: torch.dtype) -> Tensor:
     return tensor.view(dtype) if dtype is torch.bfloat16 else tensor
 
 
-@contextlib.contextmanager
-def untraced() -> Iterator[None]:
-    """Hides our own bookkeeping from any mode that is watching PyTorch's operators."""
-    with private.no_dispatch(), private.no_overrides():
-        yield
+untraced = functools.partial(
+    _native.Nested, private.no_dispatch, private.no_overrides, private.no_transforms
+)
+"""A context that hides our own bookkeeping from whatever watches or transforms PyTorch's operators.
+It is native, because Ctrl-C can stop a Python context manager halfway, and leave checks off."""
 
 
 def version_of(tensor: Tensor) -> int:
@@ -121,8 +121,9 @@ def is_plain(tensor: object) -> bool:
 
 def has_bytes(tensor: Any) -> bool:
     """Whether it is a tensor whose values abft can read where they lie."""
-    is_usual = type(tensor) in (Tensor, nn.Parameter)
-    return bool((is_usual or is_plain(tensor)) and tensor.is_cpu and private.has_storage(tensor))
+    if type(tensor) not in (Tensor, nn.Parameter) and not is_plain(tensor):
+        return False
+    return bool(tensor.is_cpu and private.has_storage(tensor)) and not private.is_functional(tensor)
 
 
 def layout_of(tensor: Tensor) -> tuple[Any, ...]:

@@ -1,14 +1,17 @@
 """Finds the modules and the tensors of a model, wherever it keeps them."""
 
+import inspect
+import itertools
 import logging
 import types
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .tensors import is_sharded, is_wrapper
 
@@ -18,34 +21,53 @@ Modules = list[tuple[str, nn.Module]]
 UNUSED = ("_table_name_to_quantized_weights", "_sharding_type_device_group_to_sharding_infos")
 
 _NOT_DATA = {*vars(nn.Module()), *UNUSED, "_load_from_state_dict", "_handle", "_target", "_key"}
-_OPAQUE = (type, types.ModuleType, types.FunctionType, logging.Logger, fx.Graph, fx.Node, str)
+_OPAQUE: tuple[type, ...] = (
+    type,
+    types.ModuleType,
+    types.FunctionType,
+    logging.Logger,
+    fx.Graph,
+    fx.Node,
+)
+_OPAQUE += (str, int, float, types.NoneType)
 _FOUND = (nn.Module, Tensor, np.ndarray, torch.ScriptObject)
 
+_CONTAINERS: tuple[Any, ...] = (dict, types.MappingProxyType, list, tuple, set, frozenset, deque)
+_GLANCE = 32
 
-def _within(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
-    """The modules, tensors, arrays and packed objects in containers and in plain objects."""
-    stack = [(path, value)]
+_HIDING = WeakIdKeyDictionary()
+"""For each module, the attributes in which modules that are not registered have been found."""
+
+
+def _entries(value: Any, most: int | None) -> list[tuple[Any, Any]]:
+    """Of a container or a plain object. It runs no code of theirs, and other threads may write."""
+    kind = type(value)
+    if (base := next((it for it in _CONTAINERS if issubclass(kind, it)), None)) is None:
+        try:
+            return _entries(object.__getattribute__(value, "__dict__"), most)
+        except AttributeError:
+            slots = [it for it in vars(kind).items() if inspect.ismemberdescriptor(it[1])]
+            return [
+                (name, getattr(value, name, None)) for name, _ in slots if "__slots__" in vars(kind)
+            ]
+    # One call makes the iterator and empties it, so that no other thread runs in between.
+    each = map(getattr(base, "items", base.__iter__), [value])
+    found: Any = list(itertools.islice(itertools.chain.from_iterable(each), most))
+    return found if hasattr(base, "items") else list(enumerate(found))
+
+
+def _within(path: str, value: Any, most: int | None = None) -> Iterator[tuple[str, Any]]:
+    """The modules, tensors, arrays and packed objects in containers and in plain objects. It opens
+    at ``most`` so many of those, and reads so many entries of each."""
+    stack, seen = [(path, value)], {}
     while stack:
         path, value = stack.pop()
-        items: Any = ()
-        if isinstance(value, _OPAQUE) or value is None:
-            continue
-        if isinstance(value, _FOUND):
+        if issubclass(type(value), _FOUND):
             yield path, value
-        elif id(value) in seen:
-            continue
-        elif isinstance(value, dict | types.MappingProxyType):
-            items = value.items()
-        elif isinstance(value, list | tuple | set | frozenset | deque):
-            items = enumerate(value)
-        elif isinstance(attributes := getattr(value, "__dict__", None), Mapping):
-            items = attributes.items()
-        else:
-            slots = getattr(type(value), "__slots__", ())
-            items = [(name, getattr(value, name, None)) for name in slots]
-        seen.add(id(value))
-        inner = [(key, it) for key, it in items if not isinstance(it, int | float | str)]
-        stack += [(f"{path}.{key}", it) for key, it in reversed(inner)]
+        elif not issubclass(type(value), _OPAQUE) and id(value) not in seen and len(seen) != most:
+            seen[id(value)] = value
+            inner = [it for it in _entries(value, most) if not issubclass(type(it[1]), _OPAQUE)]
+            stack += [(f"{path}.{key}", it) for key, it in reversed(inner)]
 
 
 def own_tensors(module: nn.Module) -> list[tuple[str, Tensor]]:
@@ -67,47 +89,50 @@ def _scripted(module: Any) -> Iterator[tuple[str, Any]]:
             yield "constant", node.output().toIValue()
 
 
+def _attributes(module: nn.Module) -> list[tuple[str, Any]]:
+    if isinstance(module, torch.jit.ScriptModule):
+        return list(_scripted(module))
+    skipped = _NOT_DATA | {"meta"} if isinstance(module, fx.GraphModule) else _NOT_DATA
+    return [(name, it) for name, it in _entries(vars(module), None) if name not in skipped]
+
+
 def holdings(module: nn.Module) -> Iterator[tuple[str, Any]]:
     """All that `_within` finds in a module, other than its registered children."""
-    attributes = [(name, it) for name, it in vars(module).items() if name not in _NOT_DATA]
-    if isinstance(module, torch.jit.ScriptModule):
-        attributes = list(_scripted(module))
-    elif isinstance(module, fx.GraphModule):
-        attributes = [(name, it) for name, it in attributes if name != "meta"]
-    seen: set[int] = set()
-    for name, value in (*own_tensors(module), *attributes):
-        yield from _within(name, value, seen)
+    for name, value in (*own_tensors(module), *_attributes(module)):
+        yield from _within(name, value)
 
 
-def modules(model: nn.Module) -> Modules:
-    """Each module once: the registered ones as in ``named_modules``, and then the others."""
+def modules(model: nn.Module, quick: bool = False) -> Modules:
+    """Each module once: the registered ones as in ``named_modules``, and then the others.
+
+    A ``quick`` walk is for use beside calls. It searches only the attributes that are known to
+    hold modules, and takes a glance at the others, such as a cache, to notice a new one.
+    """
     if not isinstance(model, nn.Module):
         raise TypeError(f"expected a torch.nn.Module, not {type(model).__name__}")
-    found: Modules = []
-    seen: set[int] = set()
-
-    def add(path: str, module: nn.Module) -> None:
-        # A recursive closure is a cycle, which would keep the model until the collector runs.
-        stack: list[tuple[str, Any]] = [(path, module)]
+    found: dict[int, tuple[str, nn.Module]] = {}
+    queue: deque[tuple[str, Any]] = deque([("", model)])
+    while queue:
+        stack, new = [queue.popleft()], []
         while stack:
-            path, child = stack.pop()
-            if child is not None and id(child) not in seen:
-                seen.add(id(child))
-                found.append((path, child))
-                inner = reversed(list(child._modules.items()))
-                stack += [(f"{path}.{name}" if path else name, it) for name, it in inner]
-
-    add("", model)
-    for path, module in found:  # It grows on the way.
-        for name, value in holdings(module):
-            if isinstance(value, nn.Module):
-                add(f"{path}.{name}" if path else name, value)
-    return found
+            path, module = stack.pop()
+            if module is not None and id(module) not in found:
+                new.append(found.setdefault(id(module), (path, module)))
+                children = reversed(list(module._modules.items()))
+                stack += [(f"{path}.{name}" if path else name, it) for name, it in children]
+        for path, module in new:
+            for name, value in _attributes(module):
+                most = _GLANCE if quick and name not in _HIDING.get(module, ()) else None
+                for inner, it in _within(f"{path}.{name}" if path else name, value, most):
+                    if isinstance(it, nn.Module):
+                        _HIDING.setdefault(module, set()).add(name)
+                        queue.append((inner, it))
+    return list(found.values())
 
 
 def plain_tensors(value: object) -> Iterator[Tensor]:
     """The tensors that really hold the bytes of ``value``, which may be a wrapper or a shard."""
-    for _, found in _within("", value, set()):
+    for _, found in _within("", value):
         if not isinstance(found, Tensor):
             continue
         if is_sharded(found):

@@ -62,7 +62,7 @@ def _starts_with(storage: Any, start: Any) -> bool:
 
 
 def _attach(module: nn.Module) -> nn.Module:
-    uses = list(dict.fromkeys(uses_of(module)))
+    uses = uses_of(module)
     with LOCK, private.no_subclasses():
         if not uses or not all(has_values(module, use) for use in uses):
             return module

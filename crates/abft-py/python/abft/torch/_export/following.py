@@ -17,7 +17,7 @@ from .._core.kernel import restored
 from .._core.registry import anchored, handle_of
 from .._core.tensors import has_bytes
 from .._core.walk import modules
-from .._intent.loads import loading
+from .._intent.loads import observed
 from .._memory.guard import LOCK, Guard, refuse_corrupted
 from .._memory.keeper import load_graph, watch, watching
 from .._modules.floats.traced import new_weight
@@ -78,7 +78,7 @@ def _views(module: nn.Module) -> list[str]:
 
 def follow(module: nn.Module) -> None:
     """Takes the tensors that a graph has now for its own, and watches for others."""
-    if not (uses := [it for it in dict.fromkeys(uses_of(module)) if it.weights]):
+    if not (uses := [it for it in uses_of(module) if it.weights]):
         return
     with LOCK, private.no_subclasses():
         _follow(module, uses)
@@ -86,7 +86,7 @@ def follow(module: nn.Module) -> None:
         for holder in (module.get_submodule(it.rpartition(".")[0]) for it in paths):
             _READERS.setdefault(holder, weakref.WeakSet()).add(module)
         on_registration(_assigning)
-        for name, method in _METHODS.items():
+        for name, method in _METHODS.items() if isinstance(module, fx.GraphModule) else ():
             shadow(module, name, method)
     watch(modules(module))
 
@@ -146,8 +146,8 @@ def _assigning(holder: nn.Module, entries: str, name: str, tensor: Any) -> Any:
                 held[name] = tensor  # PyTorch does so only after its hooks.
                 _follow(module, uses)
             elif Guard.find(held.get(name)) and assigned & set(_views(module)):
-                with loading({name: tensor}, ""):  # The graph would not read another tensor.
-                    return held[name].copy_(tensor)
+                # The graph would not read another tensor.
+                return observed(lambda: held[name].copy_(tensor), [tensor])
     return tensor
 
 

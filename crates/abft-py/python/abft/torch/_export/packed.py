@@ -35,6 +35,7 @@ class Opener:
     def __init__(self, settings: str) -> None:
         self._saved = json.loads(settings)
         self._opened: _Opened | None = None
+        self.counts = _native.Counts()
 
     def given(self, stored: list[Tensor], _: str = "") -> Slot[Any]:
         """Other bytes get another slot, since a call in another thread may be about to use this."""
@@ -47,7 +48,7 @@ class Opener:
         saved = self._saved
         kind: Any = abft.Linear if saved["kind"] == "Linear" else abft.EmbeddingBag
         slot = Slot(skeleton(kind, tuple(saved["shape"]), abft.Options(**saved["options"])))
-        op, slot.op.name = slot.op, saved["name"]
+        op, slot.op.name, slot.op._source = slot.op, saved["name"], self.counts
         data, options = np.asarray(file.detach()), native_options(op.options)
         try:
             if isinstance(op, abft.Linear):
@@ -79,7 +80,9 @@ class Carried(Holder):
 
     def __init__(self, target: Any, file: Tensor, settings: str) -> None:
         self._target, self._given = target, ([file], settings)
-        self.name = json.loads(settings)["name"]
+        self.name, self.counts = json.loads(settings)["name"], target.counts
+
+    key = property(lambda self: self._given[0][0].data_ptr())
 
     def _native(self) -> Any:
         with contextlib.suppress(abft.SoftError):  # The next pass tells of bytes that do not open.
@@ -91,4 +94,6 @@ class Carried(Holder):
     def verify(self) -> None:
         """A model's own slot would not read the graph's bytes."""
         stored, settings = self._given
-        (self._target if isinstance(self._target, Opener) else Opener(settings)).verify(stored)
+        opener = self._target if isinstance(self._target, Opener) else Opener(settings)
+        opener.counts = self.counts
+        opener.verify(stored)

@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from torch import Tensor, fx, nn
+from torch.export.unflatten import InterpreterModule, UnflattenedModule
 
 
 class Use(NamedTuple):
@@ -30,28 +31,46 @@ class Use(NamedTuple):
 
 def source_of(node: Any) -> Any:
     """The node whose tensor this one only passes on."""
-    passing = "lift_fresh", "detach", "alias"
+    passing = "lift_fresh", "detach", "alias", "view"
     while node.op == "call_function" and node.target.__name__.startswith(passing):
         node = node.args[0]
     return node
 
 
-def _attribute(node: Any) -> str | None:
-    return node.target if (node := source_of(node)).op == "get_attr" else None
+def _uses(module: Any, prefix: str, paths: dict[fx.Node, str | None]) -> Iterator[Use]:
+    """``module`` is at ``prefix``, and ``paths`` has the attributes that it is given."""
 
+    def path_of(node: Any) -> str | None:
+        node = source_of(node) if isinstance(node, fx.Node) else None
+        return prefix + node.target if node and node.op == "get_attr" else paths.get(node)
 
-def uses_of(module: nn.Module) -> Iterator[Use]:
-    for node in module.graph.nodes if isinstance(module, fx.GraphModule) else ():
-        if getattr(node.target, "namespace", None) != "abft":
-            continue
-        names = [it.name for it in node.target._schema.arguments]
+    for node in module.graph.nodes:
+        space, given = getattr(node.target, "namespace", None), list[Any]()
+        if space == "higher_order" or node.op == "call_module":
+            # The first is `no_grad`, `autocast`, `cond` or a loop. Its operands come last.
+            fx.node.map_aggregate(node.args, given.append)
+            nodes = [it for it in given if getattr(it, "op", 0) == "get_attr"] if space else [node]
+            for path in (it.target for it in nodes):
+                if is_graph(graph := getattr(module, path, None) if space else get(module, path)):
+                    inputs = graph.graph.find_nodes(op="placeholder")[::-1]
+                    inner = dict(zip(inputs, map(path_of, given[::-1]), strict=False))
+                    yield from _uses(graph, f"{prefix}{path}.", inner)
+        names = [it.name for it in node.target._schema.arguments] if space == "abft" else []
         if "settings" in names:
             handle, *stored, settings = node.args[: names.index("settings") + 1]
-            paths: Any = [
-                _attribute(it) for it in (handle, *(stored if "words" in names else stored[0]))
-            ]
-            if all(paths):
-                yield Use(paths[0], tuple(paths[1:]), settings, "words" in names)
+            stored = stored if "words" in names else stored[0]
+            found: Any = [path_of(it) for it in (handle, *stored)]
+            if all(found):
+                yield Use(found[0], tuple(found[1:]), settings, "words" in names)
+
+
+def is_graph(module: object) -> bool:
+    """Also a part of the result of ``torch.export.unflatten``."""
+    return isinstance(module, fx.GraphModule | InterpreterModule | UnflattenedModule)
+
+
+def uses_of(module: nn.Module) -> list[Use]:
+    return list(dict.fromkeys(_uses(module, "", {}))) if is_graph(module) else []
 
 
 def get(module: nn.Module, path: str) -> Any:

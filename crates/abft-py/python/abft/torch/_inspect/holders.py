@@ -1,8 +1,11 @@
 """Finds all that holds checksums in a model."""
 
+import dataclasses
 from typing import Any
 
 from torch import nn
+
+import abft
 
 from .._core.holder import Holder
 from .._core.walk import Modules
@@ -31,3 +34,8 @@ def distinct(holders: list[Holder]) -> list[Holder]:
     """What several modules share comes once, under the first of them."""
     first: dict[object, Holder] = {}
     return [it for it in dict.fromkeys(holders) if first.setdefault(it.key, it) is it]
+
+
+def stats_of(module: nn.Module) -> abft.Stats | None:
+    each = [dataclasses.astuple(counts) for it in own_holders(module) if (counts := it.stats)]
+    return abft.Stats(*map(sum, zip(*each, strict=True))) if each else None

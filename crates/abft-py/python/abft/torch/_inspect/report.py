@@ -1,6 +1,5 @@
 """What is checked in a model, and what is not."""
 
-import dataclasses
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from .._core.walk import Modules, holdings, modules, plain_tensors
 from .._modules.floats.checked import Checked
 from .._modules.floats.interaction_arch import wrapped
 from .._modules.tables.module import LentModule
-from .holders import own_holders
+from .holders import own_holders, stats_of
 
 # Children in which torch.ao keeps the weights of their parent.
 _PACKING = re.compile(r"(^|\.)(_packed_params|_all_weight_values)(\..*)?$")
@@ -135,8 +134,4 @@ def coverage(model: nn.Module) -> float:
 
 def stats(model: nn.Module) -> dict[str, abft.Stats]:
     """The counts of checks, faults and recoveries of each protected module, by name."""
-    found = {}
-    for name, module in modules(model):
-        if each := [counts for it in own_holders(module) if (counts := it.stats)]:
-            found[name] = abft.Stats(*map(sum, zip(*map(dataclasses.astuple, each), strict=True)))
-    return found
+    return {name: found for name, module in modules(model) if (found := stats_of(module))}

@@ -116,12 +116,14 @@ class Scrubber:
 
     def _parts(self) -> list[tuple[Holder, Part]]:
         parts = []
-        for holder in distinct(holders_in(modules(self._model))):
+        for holder in distinct(holders_in(modules(self._model, quick=True))):
             try:
                 with LOCK:
                     parts += [(holder, part) for part in holder.scrub_parts()]
             except abft.SoftError as fault:
                 self._tell(fault)
+            except RuntimeError as error:
+                LOG.error("the scrubber skips %s", error)
         return parts
 
     def _scrub(self, holder: Holder, part: Part) -> bool:

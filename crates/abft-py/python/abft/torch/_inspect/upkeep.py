@@ -34,7 +34,7 @@ def verify(model: nn.Module) -> None:
 def refresh(model: nn.Module) -> None:
     """Takes the weights that stay in PyTorch's tensors as they are now, after you wrote to them."""
     with LOCK:
-        holders = _settled(model)
-        with Writes() as writes:
-            for holder in holders:
-                holder.refresh(writes)
+        writes = Writes()
+        for holder in _settled(model):
+            holder.refresh(writes)
+        writes.finish()

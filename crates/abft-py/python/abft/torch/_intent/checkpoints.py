@@ -97,10 +97,10 @@ def hand_out(value: Any) -> Any:
         return twin
     if (place := _place(value)) is None or not (is_plain(value) or "elem" in vars(value)):
         return value
-    with torch.inference_mode(False):
+    with private.inference_mode(False):
         alias = _alias(value)
     _reset(alias)
-    place[0].handed_out[alias] = Mark(*place)
+    place[0].hand_out(alias, Mark(*place))
     return alias
 
 
@@ -118,26 +118,28 @@ def take_in(values: Iterable[object]) -> None:
     places = dict.fromkeys(place for it in filled if (place := _place(it)))
     copies = {
         (guard, mark.extent): mark.copy
-        for guard in {guard for guard, _ in places}
-        for mark in guard.handed_out.values()
+        for guard, extent in places
+        for region, index, _ in guard.spans(extent, True)
+        for _, mark in guard.marks(region.spans[index].extent)
         if mark.copy is not None
     }
-    with Writes() as writes:
-        # The small parts are put back for a moment, to see whether the rest of each row is intact.
-        views = {place: place[1].view(place[0].memory) for place in places if place in copies}
-        new = {place: view.copy() for place, view in views.items()}
+    writes = Writes()
+    # The small parts are put back for a moment, to see whether the rest of each row is intact.
+    views = {place: place[1].view(place[0].memory) for place in places if place in copies}
+    new = {place: view.copy() for place, view in views.items()}
+    for place, view in views.items():
+        view[:] = copies[place]
+    try:
+        for place in places:
+            writes.trust(*place)
+    finally:
         for place, view in views.items():
-            view[:] = copies[place]
-        try:
-            for place in places:
-                writes.trust(*place)
-        finally:
-            for place, view in views.items():
-                view[:] = new[place]
-        for (guard, extent), old in copies.items():
-            if (guard, extent) not in places:
-                changed = np.flatnonzero((extent.view(guard.memory) != old).any(1))
-                writes.vouch(guard, extent, changed)
+            view[:] = new[place]
+    for (guard, extent), old in copies.items():
+        if (guard, extent) not in places:
+            changed = np.flatnonzero((extent.view(guard.memory) != old).any(1))
+            writes.vouch(guard, extent, changed)
+    writes.finish()
     for tensor in filled:
         if is_handed_out(tensor):
             _reset(tensor)

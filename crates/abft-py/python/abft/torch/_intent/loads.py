@@ -1,7 +1,7 @@
 """Guess 1: what PyTorch's operators write during a load is meant."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -11,10 +11,6 @@ from .._core.tensors import has_bytes, is_wrapper, layout_of
 from .._memory.guard import LOCK, Guard
 from .._memory.writes import Writes
 from .checkpoints import take_in
-
-_loads = 0
-"""How many loads the thread that holds `LOCK` is in."""
-
 
 _COPY = torch.ops.aten.copy_.default
 
@@ -55,25 +51,27 @@ class _Observer(private.DispatchMode):
             return func(*args, **kwargs)
 
 
-@contextlib.contextmanager
-def observed() -> Iterator[None]:
-    """What PyTorch's operators write to guarded memory in this thread is deliberate."""
-    with Writes() as writes, _Observer(writes):
-        yield
-
-
-@contextlib.contextmanager
-def loading(state: dict[str, Any], prefix: str) -> Iterator[None]:
-    global _loads
-    with LOCK:
-        take_in(value for key, value in state.items() if key.startswith(prefix))
-        _loads += 1
-        try:
-            with observed() if _loads == 1 else contextlib.nullcontext():
-                yield
-        finally:
-            _loads -= 1
-
-
 def is_loading() -> bool:
-    return _loads > 0
+    """In this thread."""
+    return any(type(mode) is _Observer for mode in private.mode_stack())
+
+
+def observed(work: Callable[[], Any], state: Iterable[object] = ()) -> Any:
+    """Runs ``work``, which loads the tensors in ``state`` or writes guarded memory on purpose."""
+    with LOCK:
+        take_in(state)
+        if is_loading():
+            return work()
+        observer = _Observer(writes := Writes())
+        try:  # Ctrl-C could stop the mode's own `__exit__`, and leave all later writes trusted.
+            private.push_mode(observer)
+            return work()
+        finally:
+            private.pop_mode(None)
+            writes.finish()
+
+
+def load(method: Callable[..., None], module: Any, state: Any, prefix: str, *rest: Any) -> None:
+    """Calls a ``_load_from_state_dict``."""
+    own = (value for key, value in state.items() if key.startswith(prefix))
+    observed(lambda: method(module, state, prefix, *rest), own)

@@ -6,9 +6,9 @@ share the counters of the tensors which modules have had.
 
 import weakref
 
-import torch
 from torch import Tensor
 
+from .. import _torch_private as private
 from .._core.tensors import set_version
 from .._memory.extent import Extent
 from .._memory.guard import Guard
@@ -34,12 +34,17 @@ def welcome(guard: Guard, tensor: Tensor, is_assigned: bool) -> None:
     if is_handed_out(tensor):
         take_in([tensor])
     elif not tensor.is_inference() and not _is_witnessed(guard, tensor):
-        if is_assigned and tensor._version and (extent := Extent.of(tensor)):
+        if (
+            is_assigned
+            and tensor._version
+            and guard.regions(True)
+            and (extent := Extent.of(tensor))
+        ):
             # One that a module has had in other memory counts the writes to that.
             if not any(_is_witnessed(it, tensor) for it in list(_WITNESSING)):
-                with Writes() as writes:
-                    writes.trust(guard, extent)
-        with torch.inference_mode(False):
+                (writes := Writes()).trust(guard, extent)
+                writes.finish()
+        with private.inference_mode(False):
             witness = tensor.detach()
             witness.data = tensor.new_empty(0)
         guard.witnesses.append(witness)

@@ -8,6 +8,7 @@ from .._core.holder import Holder, Part
 from .._core.tensors import is_unread
 from .._patches import on_registration
 from .extent import Extent
+from .guard import Grip
 from .hold import Hold
 from .keeper import watch_a_tie
 from .writes import Writes
@@ -28,13 +29,22 @@ class Follower(Holder):
         """A table on one span of a tensor, where that is now."""
         if (grip := hold.own) is None or span >= len(grip.region.spans) or is_unread(grip.view):
             return None
+        return None if grip.region.is_edited else self._table(grip, span)
+
+    def _table(self, grip: Grip, span: int) -> Any:
         return grip.region.table(span)
 
+    def _label(self, hold: Hold, what: str) -> None:
+        if hold.used:
+            hold.used.region.what, hold.used.region.counts = what, self.counts
+
     def scrub_parts(self) -> Iterator[Part]:
-        for hold in self.holds:
-            for at, span in enumerate(hold.own.region.spans if hold.own else ()):
-                size = span.extent.rows * span.extent.size
-                yield Part(size, functools.partial(self._native, hold, at), hold, at)
+        for hold, region in [(it, it.own.region) for it in self.holds if it.own]:
+            region.refuse_edited()
+            for at, (extent, *_) in enumerate(region.spans):
+                yield Part(
+                    extent.rows * extent.size, functools.partial(self._native, hold, at), hold, at
+                )
 
     def refresh(self, writes: Writes) -> None:
         for grip in filter(None, (hold.own for hold in self.holds)):

@@ -28,11 +28,8 @@ at_fork(after_in_child=LOCK._at_fork_reinit)  # type: ignore[attr-defined]
 
 _BLOCK = 1024
 
-REPAIR = (
-    "load good weights with load_state_dict, or rewrite each of the fault's stored_rows with "
-    "set_row of the module's op or ops. If you changed them yourself, call "
-    "abft.torch.refresh(model)"
-)
+IF_MEANT = ". If you changed them yourself, call abft.torch.refresh(model)"
+REPAIR = f"load good weights with load_state_dict, or rewrite a table's rows with set_row{IF_MEANT}"
 
 
 class Span(NamedTuple):
@@ -81,6 +78,14 @@ def runs_of(rows: range | Rows, without: Rows = NO_ROWS) -> Rows:
     return np.stack([rows, rows + 1], 1)
 
 
+def _bounds(parts: Iterable[Any]) -> Rows:
+    return np.array([[it.extent.start, it.extent.end] for it in parts], np.int64).reshape(-1, 2)
+
+
+def _near(bounds: Rows, extent: Extent) -> Any:
+    return np.flatnonzero((bounds[:, 0] < extent.end) & (extent.start < bounds[:, 1])).tolist()
+
+
 class Region:
     """The check words of some spans of a storage. It does not keep the storage alive."""
 
@@ -89,9 +94,12 @@ class Region:
     ) -> None:
         self._storage, self.spans, self.name = guard.storage, spans, name
         self._firsts = np.cumsum([0, *(span.extent.rows for span in spans)])
+        self.bounds = _bounds(spans)
         self.what, self.is_weight = "a tensor", False
-        self.generation = 0
-        """Counts the times that words were renewed."""
+        self.counts: _native.Counts | None = None
+        """Those of its holder, which tell whose fault it is."""
+        self.generation, self.is_edited = 0, False
+        """The first counts changes. While it `is_edited`, a mismatch may be a deliberate write."""
         if words is None:
             # torch.export.save fails on an empty tensor that NumPy made.
             with untraced():
@@ -118,6 +126,21 @@ class Region:
         self.generation += 1
         self.table(span).accept_rows(runs)
 
+    def begin_edit(self) -> bool:
+        """Returns what `is_edited` must be again once the words are renewed."""
+        before, self.is_edited, self.generation = self.is_edited, True, self.generation + 1
+        return before
+
+    def refuse_edited(self) -> None:
+        """Raises if an edit has left rows without their words. That is no fault of the machine."""
+        for at, span in enumerate(self.spans if self.is_edited else ()):
+            if len(self.corrupted(at, range(span.extent.rows))):
+                raise RuntimeError(
+                    f"{self.name}: {self.what} was written in place, or its load did not end. Load "
+                    "it again, or call abft.torch.refresh(model). For a package, export it again"
+                )
+        self.is_edited = False
+
     def condemn(self, span: int, rows: Rows) -> None:
         """Makes rows fail that have just got their words, but hold corrupted bytes."""
         self.words_of(span)[rows] ^= -1
@@ -126,12 +149,13 @@ class Region:
         """A fault in blocks that only pass for rows is said to be in their tensor."""
         if not self.spans[span].is_table:
             what = f"{self.what} does not match its check words"
-            fault.args = (f"persistent soft error: {what}; load the weights again",)
+            fault.args = (f"persistent soft error: {what}; load the weights again{IF_MEANT}",)
             fault.cause, fault.stored_rows = "parameters", ()
             if self.is_weight:
                 fault.operator, fault.cause = "FloatLinear", "weights"
 
     def fault(self, span: int) -> abft.SoftError | None:
+        self.refuse_edited()
         try:
             self.table(span).verify()
         except abft.SoftError as fault:
@@ -159,6 +183,19 @@ class Guard:
         """Empty tensors with the version counters of the tensors that modules have had here."""
         self.handed_out = WeakIdKeyDictionary()
         """The tensors of states that lie in this storage, each with its `Mark`."""
+        self._places: tuple[list[Any], Rows] | None = None
+        """References to those, and their bounds. A storage may have thousands."""
+
+    def hand_out(self, tensor: Tensor, mark: Any) -> None:
+        self.handed_out[tensor], self._places = mark, None
+
+    def marks(self, extent: Extent) -> list[tuple[Tensor, Any]]:
+        """Those of `handed_out` that reach between the ends of ``extent``."""
+        if self._places is None:
+            items = list(self.handed_out.items())
+            self._places = [weakref.ref(it) for it, _ in items], _bounds(it for _, it in items)
+        tensors = (self._places[0][at]() for at in _near(self._places[1], extent))
+        return [(it, self.handed_out[it]) for it in tensors if it is not None]
 
     @staticmethod
     def find(tensor: Any) -> "Guard | None":
@@ -183,8 +220,8 @@ class Guard:
     def spans(self, extent: Extent, retired: bool) -> Iterator[tuple[Region, int, range]]:
         """Each span near ``extent``, with the rows that may be in it."""
         for region in self.regions(retired):
-            for index, span in enumerate(region.spans):
-                if rows := span.extent.between(extent):
+            for index in _near(region.bounds, extent):
+                if rows := region.spans[index].extent.between(extent):
                     yield region, index, rows
 
     def corrupted(self, extent: Extent) -> Rows:
@@ -216,7 +253,7 @@ def refuse_corrupted(values: Iterable[object]) -> None:
     }
     for region, index in spans:
         if fault := region.fault(index):
-            raise refusal(fault, REPAIR)
+            raise refusal(fault, REPAIR, region.counts)
 
 
 class Grip:

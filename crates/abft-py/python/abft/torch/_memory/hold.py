@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
 from .._core.tensors import is_unread, layout_of, untraced, version_of
 from .._intent.copies import carry
 from .._intent.lending import is_kept
@@ -64,7 +65,7 @@ class Hold:
         if is_own:
             self.own, self._id, self._saved = grip, id(tensor), None
             if grip and self.shown is not None:
-                with untraced(), torch.inference_mode():
+                with untraced(), private.inference_mode(True):
                     self.shown.set_(grip.region.words)  # type: ignore[call-overload]
         if grip:
             self.used, self._seen = grip, self._look(tensor, grip)

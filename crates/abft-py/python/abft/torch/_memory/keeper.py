@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import fx, nn
 
+from .. import _torch_private as private
 from .._core.walk import Modules, own_tensors, plain_tensors
 from .._intent.checkpoints import hand_out
-from .._intent.loads import is_loading, loading
+from .._intent.loads import is_loading, load
 from .._memory.guard import LOCK, Guard
 from .._patches import shadow
 from .guard import refuse_corrupted
@@ -64,17 +65,15 @@ class Keeper:
                 f"{prefix[:-1] or 'the model'} is a shallow copy of a module that is gone: call "
                 "abft.torch.verify(model) before loading"
             )
-        with loading(state, prefix):
-            type(holder)._load_from_state_dict(holder, state, prefix, *rest)
+        load(type(holder)._load_from_state_dict, holder, state, prefix, *rest)
 
     def before_saving(self, holder: nn.Module, *_: object) -> None:
         """A hook in the pickles of format 2, which lack `after_saving`."""
         keep(holder)
 
 
-def load_graph(holder: nn.Module, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-    with loading(state, prefix):
-        nn.Module._load_from_state_dict(holder, state, prefix, *rest)
+def load_graph(*arguments: Any) -> None:
+    load(nn.Module._load_from_state_dict, *arguments)
 
 
 def watching(method: Any) -> Any:
@@ -105,6 +104,8 @@ def watch(found: Modules) -> None:
 
 def watch_a_tie(holder: nn.Module, entries: str, name: str, tensor: Any) -> Any:
     """Watches a module once it gets a guarded parameter or buffer."""
-    if Guard.find(getattr(tensor, "elem", tensor)):
+    with private.no_overrides():  # The tensor is most likely none of ours.
+        is_guarded = tensor is not None and Guard.find(vars(tensor).get("elem", tensor))
+    if is_guarded:
         keep(holder)
     return tensor

@@ -31,7 +31,7 @@ def _renew(guard: Guard, region: Region, span: int, runs: Rows) -> None:
     region.renew(span, runs)
     extent, runs = region.spans[span].extent, runs[runs[:, 0] < runs[:, 1]]
     sizes = (runs[:, 1] - runs[:, 0] - 1) * extent.stride + extent.size
-    for mark in list(guard.handed_out.values()):
+    for _, mark in guard.marks(extent):
         mark.renewed(guard, extent.starts(runs[:, 0]), sizes)
 
 
@@ -63,25 +63,21 @@ class _Touched:
 
 
 class Writes:
-    """Writes that belong together, such as those of a row's codes, scale and bias."""
+    """Writes that belong together, such as those of a row's codes, scale and bias. It needs `LOCK`.
+
+    Each region `is_edited` until `finish`, so an interrupt or a fork leaves no false alarm behind.
+    """
 
     def __init__(self) -> None:
         self._touched: dict[tuple[Region, int], _Touched] = {}
-
-    def __enter__(self) -> "Writes":
-        LOCK.acquire()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        try:
-            self.finish()
-        finally:
-            LOCK.release()
+        self._written: dict[Region, bool] = {}
 
     def finish(self) -> None:
         while self._touched:
             (region, span), touched = self._touched.popitem()
             _renew(touched.guard, region, span, touched.runs())
+        while self._written:
+            region, region.is_edited = self._written.popitem()
 
     @contextlib.contextmanager
     def to(
@@ -102,6 +98,8 @@ class Writes:
         for region, index, rows, own in spans:
             if (key := (region, index)) not in whole and key not in self._touched:
                 self._touched[key] = _Touched(guard, own, rows, region.corrupted(index, rows))
+        regions = {it[0] for it in spans}
+        edits = {it: self._written.pop(it, it.begin_edit()) for it in regions}
         yield
         for region, index, rows, own in spans:
             if (key := (region, index)) in whole:
@@ -110,13 +108,14 @@ class Writes:
                 self._touched[key].cover(extent)
             touched = self._touched[key]
             touched.spoiled = np.union1d(touched.spoiled, own.meeting(*spoiled))
-        for tensor, mark in list(guard.handed_out.items()) if replaces else ():
+        for tensor, mark in guard.marks(extent) if replaces else ():
             mark.replaced(tensor, extent)
+        self._written.update(edits)
 
     def vouch(self, guard: Guard, extent: Extent, but: Rows) -> None:
         """The bytes of ``extent`` are as they were when last verified, except in these rows."""
-        for touched in self._touched.values():
-            if touched.guard is guard:
+        for region, index, _ in guard.spans(extent, True):
+            if touched := self._touched.get((region, index)):
                 touched.cover(extent, but)
 
     def trust(self, guard: Guard, extent: Extent) -> None:
@@ -129,7 +128,7 @@ class Writes:
         if (guard := Guard.find(tensor)) is None:
             yield
             return
-        if any(it.guard is Guard.find(source) for it in self._touched.values()):
+        if (other := Guard.find(source)) and any(it in self._written for it in other.regions(True)):
             self.finish()
         indices, runs = corrupted_indices(source), Extent.by_index(tensor)
         if len(indices) and getattr(source, "shape", None) != tensor.shape:
@@ -154,6 +153,9 @@ def write_rows(
             is_replaced = np.isin(row, rows) & (column + own.size <= size)
             kept = np.union1d(suspect[~is_replaced], own.meeting(starts[spoiled], size))
             renewed.append((region, index, runs_of(touched, kept)))
+        edits = {it: it.begin_edit() for it in {region for region, *_ in renewed}}
         extent._replace(size=size).view(guard.memory)[rows] = values
         for each in renewed:
             _renew(guard, *each)
+        for region, before in edits.items():
+            region.is_edited = before

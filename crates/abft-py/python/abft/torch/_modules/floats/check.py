@@ -13,6 +13,7 @@ import abft
 from abft import _native
 from abft._faults import found_fault
 
+from ... import _torch_private as private
 from ..._core.holder import Outcome
 from ..._core.tensors import DTYPES, array, has_bytes, untraced
 from ..._memory.extent import Rows
@@ -39,11 +40,12 @@ def verify_read(weight: Weight, base: Tensor, view: Tensor, indices: Tensor | No
     """Verifies the bytes of a view of ``base``, or those of ``view[indices]``."""
     if not weight.account.is_on or (bound := weight.bind(base)) is None:
         return
+    view = private.unwrapped(view) if private.has_transform() else view
     if indices is None and (view is base or bound.is_all(view)):
         fault = bound.fault()
     elif bound.has(view):
         rows: Rows | None = None
-        if indices is not None and view.ndim and len(view):
+        if has_bytes(indices := private.unwrapped(indices)) and view.ndim and len(view):
             rows = np.unique(array(indices)).astype(np.int64) % len(view)
         fault = bound.fault(view, rows)
     else:
@@ -84,6 +86,7 @@ def _judge(
 
 def _verify(account: Account, bound: Bound, call: Call, is_first: bool, result: Tensor) -> str:
     """Raises a fault, or says why the result is not checked in full, if it is not."""
+    call, result = Call(*map(private.unwrapped, call)), private.unwrapped(result)
     view, other = (call.first, call.second) if is_first else (call.second, call.first)
     dtype = view.dtype
     if result.dtype is not dtype or precision.is_autocast():
@@ -110,15 +113,21 @@ def _verify(account: Account, bound: Bound, call: Call, is_first: bool, result: 
 
 def _digests(call: Call, is_first: bool) -> list[int]:
     """Of the operands that are taken on trust."""
-    found = []
-    for operand in (call.second if is_first else call.first), call.addend:
-        try:
-            found.append(0 if operand is None else _native.digest(operand))
-        except ValueError:
-            if _is_readable(operand, operand.dtype):
-                with untraced():
-                    found.append(_native.digest(operand.detach().contiguous()))
-    return found
+    operands = map(private.unwrapped, (call.second if is_first else call.first, call.addend))
+    readable = [it for it in operands if it is not None and _is_readable(it, it.dtype)]
+    with untraced():
+        return [_native.digest(it.contiguous()) for it in readable]
+
+
+def _is_a_rounded_sum(call: Call, result: Tensor) -> bool:
+    """For one output of strided factors, ``tensordot`` rounds each term to their type."""
+    if result.numel() != 1 or not call.kind.startswith(("inner", "tensordot")):
+        return False
+    first, second, limits = call.first.double(), call.second.double(), torch.finfo(result.dtype)
+    size = Call(call.kind, first.abs(), second.abs(), None).run() + limits.tiny * first.numel()
+    return bool(
+        (Call(call.kind, first, second, None).run() - result).abs() <= 2 * limits.eps * size
+    )
 
 
 def _find_fault(
@@ -133,8 +142,10 @@ def _find_fault(
             return _verify(account, bound, call, is_first, result), None
         except abft.SoftError as fault:
             if fault.cause == "product":
+                if _is_a_rounded_sum(call, result):
+                    return "", None
                 if is_last or not precision.read_environment():
-                    return "", fault
+                    return "", bound.fault() or fault
             elif stored := bound.fault():
                 return "", stored
             else:
@@ -154,6 +165,7 @@ def _repeat(account: Account, bound: Bound, call: Call) -> _native.Repeat | None
         or view.ndim != 2
         or not (view.numel() and x.numel())
         or bound.grip.version is not None
+        or private.has_transform()
         or (view.dtype is torch.float32 and precision.operand_bits())
     ):
         return None
@@ -181,7 +193,7 @@ def product(
     result, bound = run(), weight.bound
     if (
         bound is not None
-        and not (is_first or account.drills or watcher or ours(x))
+        and not (is_first or account.drills or watcher or ours(x) or private.has_transform())
         and (repeat := bound.repeats.get(kind))
         and repeat[1] is account.options
         and bound.seen[2] == bound.grip.region.generation

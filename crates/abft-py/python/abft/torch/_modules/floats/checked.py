@@ -16,9 +16,12 @@ from torch.fx.experimental.proxy_tensor import get_proxy_mode
 from ... import _torch_private as private
 from ..._core.kernel import constant, is_recorded
 from ..._core.registry import handle_of
-from ..._core.tensors import is_plain, untraced
+from ..._core.tensors import is_plain, untraced, version_of
+from ..._intent.checkpoints import is_handed_out
+from ..._memory.extent import Extent
+from ..._memory.guard import Guard
 from ..._memory.hold import Saved
-from ..._patches import swap_class
+from ..._patches import let_parameters_take, swap_class
 from . import check, names, precision, products, traced
 from .weight import Account, Weight
 
@@ -138,17 +141,16 @@ def layer(kind: str, func: Any, args: Sequence[Any], account: Account | None = N
         return check.product(account, call, False, lambda: func(*args), behind)
 
 
-def _indices(name: str, args: Sequence[Any]) -> Any:
+def _indices(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """The rows that an operator gathers from its one weight, if that is all that it reads."""
-    table, indices = (
-        (0, 2) if name == "index_select" and args[1:2] == (0,) else names.GATHERS.get(name, (9, 9))
-    )
-    if len(args) <= max(table, indices) or not isinstance(args[table], Watched):
-        return None
-    found = args[indices]
-    return (
-        found if isinstance(found, Tensor) and found.dtype in (torch.int32, torch.int64) else None
-    )
+    given = dict(zip(names.GATHERS.get(name, ()), args, strict=False), **kwargs)
+    found = given.get("index") if given.get("dim", 0) == 0 else None
+    if name == "__getitem__" and type(found) is tuple and found:
+        found = found[0]
+    if type(found) is list and all(type(it) is int for it in found):
+        found = torch.tensor(found, dtype=torch.int64, device="cpu")
+    is_index = isinstance(found, Tensor) and found.dtype in (torch.int32, torch.int64)
+    return found if is_index and isinstance(given.get("table"), Watched) else None
 
 
 def _is_view(name: str, source: Any, args: Sequence[Any], result: Any, recorded: bool) -> bool:
@@ -160,6 +162,14 @@ def _is_view(name: str, source: Any, args: Sequence[Any], result: Any, recorded:
     each = result if type(result) in (list, tuple) else [result]
     storage = source.untyped_storage()._cdata
     return all(it.dtype is source.dtype and it.untyped_storage()._cdata == storage for it in each)
+
+
+def _note_edit(parameter: Tensor, data: Tensor) -> None:
+    """``weight.data += x`` assigns the same memory, written. Only the user can vouch for that."""
+    guard = Guard.find(data)
+    if guard and guard is Guard.find(parameter) and version_of(data) and not is_handed_out(data):
+        for region, *_ in guard.spans(Extent.around(data), False):
+            region.begin_edit()
 
 
 def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -> Any:
@@ -175,6 +185,8 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -
         if not call and not is_dynamo_compiling():
             check.skip(source._abft.weight.account, f"abft cannot verify this form of {name}")
     if written := _ours([kwargs.get("out")]) or names.is_in_place(name):
+        if name == "__set__" and func == Tensor.data.__set__ and not recorded:  # type: ignore[attr-defined]
+            _note_edit(source, args[1])
         result = plain(args, kwargs)
         if name == "__set__" and isinstance(source, Checked):
             source._abft.weight.settle()
@@ -184,7 +196,7 @@ def _apply(func: Any, args: Sequence[Any], kwargs: dict[str, Any], plain: Any) -
                 if not any(tensor is it for it in targets):
                     _read(tensor, False)
         return result
-    indices = _indices(name, args)
+    indices = _indices(name, args, kwargs)
     if name in names.VIEWS or name in names.CASTS or indices is not None or not recorded:
         result = plain(args, kwargs)
         if result is bare(source):
@@ -277,11 +289,16 @@ class StandIn(Watched):
 class Checked(Watched, nn.Parameter):
     """A parameter whose class was changed by `adopt`. Its copies are checked too."""
 
+    def __new__(cls, data: Any = None, requires_grad: bool = True, **attributes: Any) -> Any:
+        """For ``type(weight)(data)``. The parameter is checked once a protected module gets it."""
+        parameter = nn.Parameter(data, requires_grad)
+        vars(parameter).update({key: it for key, it in attributes.items() if key != "_abft"})
+        return parameter
+
     def _parts(self) -> tuple[Any, ...]:
         weight = self._abft.weight
-        weight.refuse_corrupted()
         extra = {key: it for key, it in vars(self).items() if key != "_abft"}
-        return self.requires_grad, weight.account, weight.what, weight.hold.saved(), extra
+        return self.requires_grad, weight.account, weight.what, weight.saved(), extra
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return restore, (self.data, *self._parts())
@@ -301,6 +318,7 @@ class Checked(Watched, nn.Parameter):
 def adopt(parameter: Any, weight: Weight) -> None:
     weight.settle(parameter)
     parameter._abft = Link(weight)
+    let_parameters_take(Watched)
     swap_class(parameter, Checked)
 
 
@@ -322,3 +340,5 @@ def visiting(tensor: Tensor, link: Link) -> Any:
     result: Any = tensor.as_subclass(View) if has_values else StandIn(tensor)
     result._abft, result._abft_base = link, tensor
     return result
+
+

@@ -19,7 +19,7 @@ from ..._core.tensors import array
 from ..._core.walk import Modules
 from ..._patches import swap_class
 from .precision import matmul_precision
-from .verifier import EXACT, MAX_DIM, Verifier, bad_call, bad_setting, is_readable
+from .verifier import EXACT, MAX_DIM, Verifier, bad_call, bad_setting, is_readable, require_usual
 
 
 def _digest(*tensors: Tensor) -> list[int]:
@@ -85,6 +85,18 @@ class InteractionArch(nn.Module):
                 inner.triu_indices = pairs
             swap_class(module, cls)
             module.inner, module.op = inner.train(module.training), op
+            op._buffers = module._buffers
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.op._buffers = self._buffers
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "triu_indices":
+            require_usual(value, self.F, self.op.name)
+        super().__setattr__(name, value)
+        if name in ("F", "triu_indices") and "inner" in self._modules:
+            setattr(self.inner, name, value)
 
     __prepare_scriptable__ = refuse_scripting
 

@@ -22,8 +22,12 @@ _INERT = {
     *("register_hook", "backward", "has_names", "new", "_has_compatible_shallow_copy_type"),
 }
 _NOT_IN_PLACE = ("__int__", "__index__", "__iter__", "__invert__")
-# The places of the table and the indices among the arguments.
-GATHERS = {"embedding": (1, 0), "embedding_bag": (1, 0), "__getitem__": (0, 1)}
+# What the first arguments of a lookup are.
+GATHERS = {
+    **dict.fromkeys(("embedding", "embedding_bag"), ("index", "table")),
+    "__getitem__": ("table", "index"),
+    "index_select": ("table", "dim", "index"),
+}
 _GETTERS = [(name, getattr(Tensor, name).__get__) for name in ("T", "mT", "H", "mH")]
 
 

@@ -1,33 +1,38 @@
 """The modules that have float parameters."""
 
 import sys
+from collections import OrderedDict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
+from torch.compiler import is_dynamo_compiling
 
 import abft
 from abft._operator import raise_all
 
 from ... import _torch_private as private
 from ..._core.holder import Holder
-from ..._core.kernel import is_recorded, refuse_scripting
+from ..._core.kernel import constant, is_recorded, refuse_scripting
 from ..._core.tensors import DTYPES
 from ..._intent.lending import is_being_lent
 from ..._memory.extent import Extent
+from ..._memory.hold import Saved
 from ..._memory.keeper import keep
 from ..._patches import shadow, swap_class
 from ..packed.tables import is_nested, on_values
 from ..tables.module import KeptModule
-from . import checked
-from .checked import Checked, Link, View, Watched
+from . import check, checked
+from .checked import Checked, StandIn, Link, View, Watched
 from .weight import Account, Weight
 
 
-def can_adopt(parameter: object) -> bool:
-    if type(parameter) is not nn.Parameter or parameter.layout is not torch.strided:
-        return False
-    return parameter.dtype in DTYPES and (parameter.is_cpu or parameter.is_meta)
+def _is_float(value: Any) -> bool:
+    return type(value) is nn.Parameter and value.layout is torch.strided and value.is_floating_point()
+
+
+def can_adopt(value: Any) -> bool:
+    return _is_float(value) and value.dtype in DTYPES and (value.is_cpu or value.is_meta)
 
 
 class Parameters(dict[str, Any]):
@@ -35,47 +40,56 @@ class Parameters(dict[str, Any]):
 
     __module__ = "abft.torch._layers"
 
-    def __init__(self, entries: Any = (), account: Any = None) -> None:
+    def __init__(self, entries: Any = (), account: Any = None, words: Any = None) -> None:
+        """With the ``words`` of some, all stay plain, and only a scrub verifies them."""
         super().__init__(entries)
         self.account: Account = account
-        self.links: dict[str, Link] = {
-            key: it._abft for key, it in self.items() if type(it) is Checked
-        }
+        self.is_open = words is None
+        self.lent: dict[str, Tensor] = {}
+        """What is in each `StandIn`. The compiler that traces a ``torch.cond`` must not see one."""
+        self.links: dict[str, Link] = {k: it._abft for k, it in self.items() if type(it) is Checked}
+        for name, saved in (words or {}).items():
+            self._guard(name, self[name], saved)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parameters, (dict(self), self.account)
+        plain = {key: it.weight for key, it in self.links.items() if can_adopt(self.get(key))}
+        words = {key: weight.saved() for key, weight in plain.items()}
+        return Parameters, (dict(self), self.account, *[words] * (not self.is_open))
+
+    def _guard(self, name: str, parameter: Any, saved: Saved | None = None) -> None:
+        weight = Weight(self.account, name, saved)
+        weight.hold.own = link.weight.hold.own if (link := self.links.get(name)) else None
+        checked.adopt(parameter, weight) if self.is_open else weight.settle(parameter)
+        self.links[name] = parameter._abft if self.is_open else Link(weight)
 
     def __setitem__(self, name: str, value: Any) -> None:
         link = self.links.get(name)
         if is_being_lent():
-            if link and isinstance(value, Tensor) and not isinstance(value, Watched):
-                value = checked.visiting(value, link)
+            is_other = isinstance(value, Tensor) and not isinstance(value, Watched)
+            value = checked.visiting(value, link) if link and self.is_open and is_other else value
+        elif type(value) is Checked:
+            self.links[name] = value._abft
+        # A layer that has had another type or device for a while is checked again afterwards.
+        elif can_adopt(value) or (link and _is_float(value)):
+            self._guard(name, value)
         else:
-            # A layer that has had another type or device for a while is checked again afterwards.
-            if can_adopt(value) or (
-                link
-                and type(value) is nn.Parameter
-                and value.is_floating_point()
-                and value.layout is torch.strided
-            ):
-                weight = Weight(self.account, name)
-                weight.hold.own = link.weight.hold.own if link else None
-                checked.adopt(value, weight)
-            if type(value) is Checked:
-                self.links[name] = value._abft
-            else:
-                self.links.pop(name, None)
+            self.links.pop(name, None)
         super().__setitem__(name, value)
+        if not is_dynamo_compiling():
+            self.lent.pop(name, None)
+            self.lent.update({name: checked.bare(value)} if type(value) is StandIn else {})
 
     def __getitem__(self, name: str) -> Any:
-        value = super().__getitem__(name)
+        if not (is_dynamo_compiling() and self.is_open and name in self.links):
+            return super().__getitem__(name)
         # Where the compiler takes parameters for constants, it forgets their class.
-        if torch.compiler.is_dynamo_compiling() and name in self.links and type(value) is not View:
-            with private.no_subclasses():
-                view = value.view_as(value).as_subclass(View)
-            view._abft, view._abft_base = self.links[name], value
-            return view
-        return value
+        value = self.lent[name] if name in self.lent else super().__getitem__(name)
+        if type(value) is View:
+            return value
+        with private.no_subclasses():
+            view = value.view_as(value).as_subclass(View)
+        view._abft, view._abft_base = self.links[name], value
+        return view
 
     def items(self) -> Any:
         """A tracer lists the parameters to find its own tensors again."""
@@ -83,12 +97,12 @@ class Parameters(dict[str, Any]):
 
     @property
     def weights(self) -> list[Weight]:
-        return [link.weight for name, link in self.links.items() if name in self]
+        return [link.weight for name, link in list(self.links.items()) if name in self]
 
 
 def convert(module: Any, name: str, options: abft.Options, left: set[int]) -> None:
     """Checks the parameters of a module, other than those whose ids are in ``left``."""
-    if not isinstance(entries := module._parameters, Parameters):
+    if not getattr(entries := module._parameters, "is_open", False):
         entries = Parameters(entries, Account(name, vars(options)))
     for key, parameter in list(entries.items()):
         if id(parameter) not in left:
@@ -101,11 +115,21 @@ def convert(module: Any, name: str, options: abft.Options, left: set[int]) -> No
         keep(module)
 
 
-def parameter_holders(module: nn.Module) -> list[Holder]:
-    """Also those of a module that was only given a checked parameter, as a graph is."""
+def guard_others(module: Any, name: str, options: abft.Options) -> None:
+    """Has a scrub verify the parameters of a module whose calls nothing does."""
     entries = module._parameters
-    weights: list[Any] = [it._abft.weight for it in list(entries.values()) if type(it) is Checked]
-    return [entries.account, *weights] if isinstance(entries, Parameters) else weights
+    words = {key: None for key, it in entries.items() if can_adopt(it)}
+    # A table with `max_norm` writes its own rows.
+    if words and type(entries) in (dict, OrderedDict) and vars(module).get("max_norm") is None:
+        shadow(module, "_parameters", Parameters(entries, Account(name, vars(options)), words))
+        keep(module)
+
+
+def parameter_holders(module: nn.Module) -> list[Any]:
+    """Also those of a module that was only given a checked parameter, as a graph is."""
+    if isinstance(entries := module._parameters, Parameters):
+        return [entries.account] * entries.is_open + entries.weights
+    return [it._abft.weight for _, it in list(entries.items()) if type(it) is Checked]
 
 
 class FloatOperator:
@@ -168,6 +192,12 @@ class _Drills:
         grip.guard.memory[place.end - 1 if sys.byteorder == "little" else place.start] ^= mask
 
 
+@constant
+def warn_of_computed_weight(name: str) -> None:
+    what = "its weight is no plain parameter any more, as after pruning or weight_norm"
+    check.skip(Account(name, {}), f"{what}. Make it one again to have it checked")
+
+
 class FloatLinear(KeptModule, nn.Linear):
     """A ``torch.nn.Linear`` whose products are verified."""
 
@@ -183,7 +213,9 @@ class FloatLinear(KeptModule, nn.Linear):
                 )
         if is_nested(input) and input.layout is torch.jagged:  # It would hide the product.
             return on_values(self.forward, input)
-        return nn.functional.linear(input, self.weight, self.bias)
+        if not isinstance(weight := self.weight, Watched | fx.Proxy) and entries.account.is_on:
+            warn_of_computed_weight(entries.account.name)
+        return nn.functional.linear(input, weight, self.bias)
 
     @property
     def op(self) -> Any:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ... import _torch_private as private
 from ..._core.kernel import LIBRARY
-from ..._core.registry import anchored
+from ..._core.registry import carried
+from ..._intent.lending import are_aliases
 from . import check
 from .products import Call
 from .weight import Account, Weight
@@ -30,14 +31,20 @@ def new_weight(settings: str, tensor: Tensor, words: Tensor | None = None) -> We
     return weight
 
 
-def weight_of(handle: Tensor, tensor: Tensor, words: Tensor, settings: str) -> Any:
-    return anchored(handle, lambda: new_weight(settings, tensor, words))
+def _weight(handle: Tensor, base: Tensor, words: Tensor, settings: str) -> tuple[Weight, Tensor]:
+    weight, stored = carried(handle, [base, words], lambda own: new_weight(settings, *own))
+    return weight, stored[0]
 
 
 def _product(handle: Tensor, base: Tensor, words: Tensor, settings: str, *rest: Any) -> Tensor:
     *operands, kind, is_first = rest
     with private.no_subclasses():
-        weight, call = weight_of(handle, base, words, settings), Call(kind, *operands)
+        weight, own = _weight(handle, base, words, settings)
+        if own is not base:  # A package has passed it in a buffer that does not last.
+            operands = [
+                own if it is not None and are_aliases([base], [it]) else it for it in operands
+            ]
+        base, call = own, Call(kind, *operands)
         factor = call.first if is_first else call.second
 
         def ours(operand: Any) -> Any:
@@ -51,7 +58,7 @@ def _read(handle: Tensor, base: Tensor, words: Tensor, settings: str, *rest: Any
     view, indices, result = rest
     with private.no_subclasses():
         copy: Tensor = result.clone()
-        check.verify_read(weight_of(handle, base, words, settings), base, view, indices)
+        check.verify_read(*_weight(handle, base, words, settings), view, indices)
     return copy
 
 

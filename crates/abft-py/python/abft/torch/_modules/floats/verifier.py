@@ -1,5 +1,6 @@
 """Holds the result of an interaction that PyTorch computed to the checksum identity."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from abft._operator import DEFAULTS, Options, native_options
 
 from ..._core.holder import Holder, finish_a_pass
 from ..._core.registry import OBJECTS, register
-from ..._core.tensors import Room, array
+from ..._core.tensors import Room, array, untraced
 from .precision import is_autocast, matmul_precision, read_environment
 
 MAX_DIM = 1 << 16
@@ -28,6 +29,24 @@ def _array(tensor: Tensor) -> Floats:
     return view if flags.c_contiguous and flags.aligned else np.require(view, None, ["C", "A"])
 
 
+@functools.cache
+def _usual_pairs(features: int) -> Tensor:
+    with untraced():
+        return torch.triu_indices(features + 1, features + 1, 1, device="cpu")
+
+
+def require_usual(pairs: Tensor | None, features: int, name: str | None) -> None:
+    if (
+        pairs is not None
+        and not pairs.is_meta
+        and not torch.equal(pairs.cpu(), _usual_pairs(features))
+    ):
+        raise ValueError(
+            f"{name}: its triu_indices were changed, and abft verifies only TorchRec's own order. "
+            "Change them before protect, which then leaves this module unchecked"
+        )
+
+
 class Verifier(Holder):
     """The name, settings and counts of one `InteractionArch`. A copy starts with no counts."""
 
@@ -38,6 +57,8 @@ class Verifier(Holder):
         self.counts, self._key = _native.Counts(), register(self)
         self._skipped = ""
         """The last reason for which it left something unchecked, for an audit."""
+        self._buffers: dict[str, Any] = {}
+        """Those of TorchRec's module, which say in what order it gives the products."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.options, self.name)
@@ -85,6 +106,7 @@ class Verifier(Holder):
     def _judge(
         self, call: Callable[..., bool], dense: Tensor, sparse: Tensor, *results: Floats
     ) -> SoftError | None:
+        require_usual(self._buffers.get("triu_indices"), sparse.shape[1], self.name)
         vectors = _array(sparse)
         batch = vectors, vectors.shape, _array(dense), True
         try:

@@ -2,10 +2,11 @@
 
 import json
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 import abft
 from abft import _native
@@ -13,18 +14,19 @@ from abft._faults import found_fault
 from abft._operator import native_options, refusal
 
 from ... import _torch_private as private
-from ..._core.holder import Holder, finish_a_pass
+from ..._core.holder import Holder, Part, finish_a_pass
 from ..._core.kernel import options_as_saved
 from ..._core.tensors import DTYPES, is_unread, layout_of, version_of
 from ..._intent.lending import are_aliases
 from ..._memory.extent import Extent, Rows
 from ..._memory.follower import Follower
-from ..._memory.guard import LOCK, REPAIR, Grip, Guard, Span, blocks_of, rows_of, runs_of
+from ..._memory.guard import IF_MEANT, LOCK, REPAIR, Grip, Guard, Span, blocks_of, rows_of, runs_of
 from ..._memory.hold import Hold, Saved
 from .products import Plan
 
 # Code that slices its weight anew for each call must not collect checksums without end.
-_MOST_VIEWS = 1024
+# They may take a sixteenth of the weight's bytes, or these.
+_MOST_VIEWS, _SPARE_BYTES = 1024, 256 << 10
 
 
 class Account(Holder):
@@ -76,6 +78,7 @@ class Bound:
     """What points into a tensor's memory. It is replaced when that moves or is written."""
 
     def __init__(self, grip: Grip, look: tuple[Any, ...]) -> None:
+        grip.region.refuse_edited()
         self.grip, self.look, self.seen = grip, look, self.now(grip)
         self.base = grip.view.untyped_storage().data_ptr()
         self.tables = [grip.region.table(index) for index in range(len(grip.region.spans))]
@@ -116,13 +119,11 @@ class Bound:
         """A fault that the second look did not find was in the first one."""
         what = f"{self.grip.region.what} does not match its check words"
         found = found_fault("FloatLinear", "weights", "persistent" if fault else "transient", what)
-        found.stored_rows = self._corrupted_rows()
-        return found
-
-    def _corrupted_rows(self) -> list[int]:
         runs = Extent.by_index(self.grip.view)
         each = [runs.meeting(*corrupted) for corrupted in self.grip.corrupted()]
-        return np.unique(np.concatenate(each)).tolist()  # type: ignore[no-any-return]
+        found.stored_rows = np.unique(np.concatenate(each)).tolist()
+        found.args = (found.args[0] + IF_MEANT * bool(fault),)
+        return found
 
     def plan(
         self, kind: str, view: Tensor, is_first: bool, rank: int, options: abft.Options
@@ -144,10 +145,17 @@ class Bound:
             verifiers = [_native.Verifier(values[at * item :], *settings) for at in plan.offsets]
             if fault := self.fault(view):  # Afterwards, so that no flip gets into the checksums.
                 raise fault
-        if len(known) >= _MOST_VIEWS:
+        if len(known) >= _MOST_VIEWS or self.size_bytes > max(
+            self.grip.view.nbytes // 16, _SPARE_BYTES
+        ):
             self.plans.clear()
         self.plans[key] = plan, verifiers
         return plan, verifiers
+
+    @property
+    def size_bytes(self) -> int:
+        verifiers = {it for _, each in list(self.plans.values()) for it in each}
+        return sum(it.size_bytes() for it in verifiers)
 
 
 class Weight(Follower):
@@ -163,6 +171,7 @@ class Weight(Follower):
         super().__init__([self.hold])
 
     name = property(lambda self: self.account.name)
+    counts = property(lambda self: self.account.counts)
 
     def settle(self, tensor: Tensor | None = None) -> None:
         """Takes ``tensor`` for its own, or follows the one that it has."""
@@ -175,6 +184,12 @@ class Weight(Follower):
             if self.hold.used is not self.hold.own or not self.hold.is_current(tensor):
                 self._follow(tensor, True)
 
+    def scrub_parts(self) -> Iterator[Part]:
+        """A parameter that stays plain has no call that would follow its new ``data``."""
+        if type(self.own()) is nn.Parameter and self.hold.shown is None:
+            self.settle()
+        return super().scrub_parts()
+
     def _follow(self, tensor: Tensor, settle: bool) -> None:
         self.bound, count = None, self.hold.count
         if self._had_rows and self.hold.shown is not None and tensor.ndim:
@@ -182,8 +197,9 @@ class Weight(Follower):
         self.hold.follow(tensor, _spans(tensor, count), settle)
         if self.hold.own and any(it.is_table for it in self.hold.own.region.spans):
             self._had_rows = True
+        self._label(self.hold, self.what)
         if self.hold.used:
-            self.hold.used.region.what, self.hold.used.region.is_weight = self.what, True
+            self.hold.used.region.is_weight = True
 
     def bind(self, tensor: Tensor) -> Bound | None:
         """`None` if the tensor is not on the CPU."""
@@ -226,13 +242,6 @@ class Weight(Follower):
         weight.settle(tensors[0])
         return weight
 
-    @property
-    def size_bytes(self) -> int:
-        """Of the check words, and of the checksums that have been derived so far."""
-        plans = self.bound.plans.values() if self.bound else ()
-        verifiers = {id(it): it.size_bytes() for _, each in plans for it in each}
-        return sum(verifiers.values()) + (self.hold.own.region.words.nbytes if self.hold.own else 0)
-
     def fault(self) -> abft.SoftError | None:
         with LOCK:
             if (bound := self._own()) and (fault := bound.fault()):
@@ -257,6 +266,8 @@ class Weight(Follower):
             except abft.SoftError as fault:
                 raise self.fault() or fault from None
 
-    def refuse_corrupted(self) -> None:
+    def saved(self) -> Saved | None:
+        """Its check words, for a copy."""
         if fault := self.fault():
-            raise refusal(fault, REPAIR)
+            raise refusal(fault, REPAIR, self.counts)
+        return self.hold.saved()

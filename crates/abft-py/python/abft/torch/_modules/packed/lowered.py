@@ -14,6 +14,7 @@ from abft._faults import found_fault
 
 from ..._core.holder import Holder
 from ..._core.kernel import Kernel
+from ..._core.tensors import DTYPES
 from .linear import Layer
 from .slot import Scales, Slot
 
@@ -38,7 +39,7 @@ def _run(
 ) -> Tensor:
     """``scales`` is of the input and any output, and ``codes`` has the zero point and the largest
     code of each. The scale of a dynamic input is its least."""
-    op, shape = slot.op, x.shape
+    op, shape, x = slot.op, x.shape, x.float() if x.dtype in DTYPES else x
     if x.dtype is not torch.float32 and (is_dynamic or x.dtype is not torch.uint8):
         raise TypeError(f"the input has dtype {x.dtype}, expected torch.float32")
     if not shape or shape[-1] != op._shape[1]:
@@ -112,7 +113,9 @@ class LoweredLinear(Layer):
     def forward(self, x: Tensor) -> Tensor:
         if not torch.compiler.is_compiling() and self.op.options.check != "off":
             self._verify_scales(in_a_call=True)
-        return _RUN(self, (x,), self.out_features, self.scales, self.codes, self.is_dynamic)
+        y = _RUN(self, (x,), self.out_features, self.scales, self.codes, self.is_dynamic)
+        is_cast = len(self.scales) == 1 and torch.is_autocast_enabled("cpu")
+        return y.to(torch.get_autocast_dtype("cpu")) if is_cast else y
 
     def _state(self) -> dict[str, Tensor]:
         self._verify_scales()

@@ -87,7 +87,7 @@ class Slot(Holder, Generic[Op]):
         return isinstance(native, _Absent) and native._file is None
 
     name = property(lambda self: self.op.name)
-    counts = property(lambda self: self.op._counts)
+    counts = property(lambda self: self.op._source or self.op._counts)
     stats = property(lambda self: self.op.stats)
 
     def memory(self) -> tuple[object, int, bool]:
@@ -171,6 +171,7 @@ class Slot(Holder, Generic[Op]):
         if self._is_exported(stored[0]):
             return self
         self._guest = self._guest or restored(settings, stored)
+        self._guest.counts = self.counts
         return self._guest.given(stored)  # type: ignore[no-any-return]
 
     def install(self, native: Any) -> None:

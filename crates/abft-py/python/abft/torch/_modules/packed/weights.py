@@ -81,6 +81,7 @@ def dequantized(module: Any, name: str, shape: list[int]) -> Tensor:
         values: Tensor = _VALUES.recorded(module, name, shape, dtype)
         return values
     lazy: Tensor = Dequantized(module._target, name, shape, dtype)
+    vars(lazy).update(vars(module).get(f"_attributes_of_{name}", {}))
     return lazy
 
 

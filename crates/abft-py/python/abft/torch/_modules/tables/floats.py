@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 import abft
 from abft._bags import LENGTHS, OFFSETS
 
 from ... import _torch_private as private
-from ..._core.kernel import Kernel
+from ..._core.kernel import Kernel, is_recorded
 from ..._core.tensors import is_plain, layout_of
 from ..._memory.guard import Span
 from ..packed.tables import (
@@ -68,6 +69,7 @@ def _pool(
         each = abft.Bags(bags._native[0], weights=bags._native[3], padding_idx=padding_idx)
         products = op._run(each, "float32", torch.get_num_threads())
         op = abft.EmbeddingBag(products, borrow=True, options=op.options)
+        op._source = lender.counts
         op.name, order = lender.name, torch.arange(len(products), device="cpu").view(indices.shape)
         bags = bags_of(order, offsets, None, include_last_offset, "sum", None)
     if dtype is torch.bfloat16 and fbgemm:
@@ -115,13 +117,26 @@ class FloatTable(LentModule):
         """The width and type of a row."""
         if self.max_norm is not None:
             refuse_max_norm(self)
-        weight: Any = self._parameters.get("weight")
+        weight: Any = self.weight if is_dynamo_compiling() else self._parameters.get("weight")
         if weight is None:
             self._tensors()
         if type(weight) is nn.Parameter or torch.compiler.is_compiling():
             return weight.shape[-1], weight.dtype
         with private.no_subclasses():
             return weight.shape[-1], weight.dtype
+
+    def _with_gradient(self, result: Tensor, plain: Any, *inputs: Any) -> Tensor:
+        """The checked values, in the tensor that PyTorch's own lookup has put into its graph."""
+        is_eager = not is_recorded(result, result)
+        if not (is_eager or (is_dynamo_compiling() and not torch.compiler.is_exporting())):
+            return result
+        if not any(it is not None and it.requires_grad for it in (self.weight, *inputs)):
+            return result
+        with private.no_subclasses():
+            theirs: Tensor = plain(self, *inputs)
+        with torch.no_grad():
+            theirs.copy_(result)
+        return theirs
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._target.refuse_corrupted()
@@ -130,7 +145,7 @@ class FloatTable(LentModule):
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)
         if name == "weight" and not torch.compiler.is_compiling():
-            self._target.settle()
+            self._target.settle(is_reshaped=True)
 
 
 class FloatEmbedding(FloatTable, nn.Embedding):
@@ -142,7 +157,12 @@ class FloatEmbedding(FloatTable, nn.Embedding):
         if is_nested(input):
             return on_values(self.forward, input)
         dim, dtype = self._kind()
-        return LOOK_UP(self, (input,), dim, dtype)
+        rows = LOOK_UP(self, (input,), dim, dtype)
+        return (
+            self._with_gradient(rows, nn.Embedding.forward, input)
+            if torch.is_grad_enabled()
+            else rows
+        )
 
 
 class FloatEmbeddingBag(FloatTable, nn.EmbeddingBag):
@@ -157,4 +177,9 @@ class FloatEmbeddingBag(FloatTable, nn.EmbeddingBag):
         inputs = input, offsets, per_sample_weights
         if type(input) is not Tensor and is_nested(input):
             inputs, last = unnested(input, per_sample_weights), True
-        return _POOL(self, inputs, dim, dtype, last, self.mode, self.padding_idx)
+        sums = _POOL(self, inputs, dim, dtype, last, self.mode, self.padding_idx)
+        if not torch.is_grad_enabled():
+            return sums
+        return self._with_gradient(
+            sums, nn.EmbeddingBag.forward, input, offsets, per_sample_weights
+        )

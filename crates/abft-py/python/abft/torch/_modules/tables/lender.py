@@ -18,7 +18,7 @@ from ..._core.tensors import is_unread, version_of
 from ..._intent.lending import are_aliases
 from ..._memory.extent import Extent, Rows
 from ..._memory.follower import Follower
-from ..._memory.guard import LOCK, REPAIR
+from ..._memory.guard import IF_MEANT, LOCK, REPAIR, Grip
 from ..._memory.hold import Hold, Saved
 
 _UNSEEN: tuple[Any, ...] = (None,) * 5
@@ -85,11 +85,12 @@ class Lender(Follower):
 
     def before_call(self) -> None:
         """A quicker `sync`, which is enough for a lookup."""
-        module, (look, view, words, maps, seen) = self._module(), self._seen
+        module, (look, view, region, maps, seen) = self._module(), self._seen
         if (
             look is not None
             and (module is None or look == module._look())
-            and seen == (view.data_ptr(), words.data_ptr(), maps and maps.generation)
+            and seen == (view.data_ptr(), region.words.data_ptr(), maps and maps.generation)
+            and not region.is_edited
         ):
             return
         with LOCK:
@@ -98,10 +99,11 @@ class Lender(Follower):
             if (versions := [version_of(it.view) for it in others]) != self._versions:
                 self._refuse(others)  # A call reads a copy of them, so an edit would be ignored.
                 self._versions = versions
-            view, words, maps = rows.view, rows.region.words, others and others[0].region
+            view, region, maps = rows.view, rows.region, others and others[0].region
+            region.refuse_edited()
             look = () if module is None else module._look() if rows.version is None else None
-            seen = view.data_ptr(), words.data_ptr(), maps and maps.generation
-            self._seen = look, view, words, maps, seen
+            seen = view.data_ptr(), region.words.data_ptr(), maps and maps.generation
+            self._seen = look, view, region, maps, seen
 
     def _tensors(self) -> list[Any]:
         if (module := self._module()) is not None:
@@ -110,22 +112,25 @@ class Lender(Follower):
             raise ValueError(f"{self.name} is gone, and had no weights on the CPU")
         return [hold.used.view for hold in self.holds]
 
+    def _is_current(self, settle: bool) -> bool:
+        is_own = not settle or all(it.used is it.own for it in self.holds)
+        return self._is_ready and is_own and all(map(Hold.is_current, self.holds, self._tensors()))
+
     def sync(self, settle: bool = False) -> None:
         """Raises `ValueError` if the operators cannot read the module's tensors as they are."""
-        module = self._module()
-        tensors = self._tensors() if module is None else module._tensors()
-        is_current = self._is_ready and all(map(Hold.is_current, self.holds, tensors))
-        if not is_current or (settle and any(it.used is not it.own for it in self.holds)):
+        if not self._is_current(settle):
             with LOCK:
                 self._follow(settle)
                 self._bind()
 
-    def settle(self) -> None:
-        """Takes the tensors that the module has now for its own, usable or not."""
+    def settle(self, is_reshaped: bool = False) -> None:
+        """Takes the tensors that the module has now for its own, usable or not. If they are the
+        same, it leaves calls in other threads their way around the lock."""
         with LOCK, contextlib.suppress(ValueError):  # The next call raises it.
-            self._follow(settle=True)
-            if self.holds[0].own is None:
-                self._release()
+            if is_reshaped or not self._is_current(settle=True):
+                self._follow(settle=True)
+                if self.holds[0].own is None:
+                    self._release()
 
     def _follow(self, settle: bool) -> None:
         self._is_ready, self._seen, module = False, _UNSEEN, self._module()
@@ -134,8 +139,7 @@ class Lender(Follower):
                 hold.follow(tensor, hold.used.region.spans, True)
             elif not is_unread(tensor) or hold.has_words:
                 hold.follow(tensor, module._spans(at, tensor), settle)
-                if hold.used:
-                    hold.used.region.what = module._HELD[at]
+                self._label(hold, module._HELD[at])
         self.follows += 1
         if module is not None and all(hold.used is hold.own for hold in self.holds):
             self._own = module._tensors()
@@ -160,6 +164,7 @@ class Lender(Follower):
         if self._guest is None or self._guest[0] != self.follows:
             # It starts from the model's tensors, so that a copy of a corrupted row is noticed.
             self._guest = self.follows, restored(settings or self._settings, own or stored)
+            self._guest[1].lender.counts = self.counts
         return self._guest[1].given(stored)
 
     def before_export(self) -> None:
@@ -188,11 +193,11 @@ class Lender(Follower):
             found += [grip.region, grip.view.data_ptr(), grip.region.words.data_ptr()]
         return found
 
-    def _native(self, hold: Hold, span: int) -> Any:
+    def _table(self, grip: Grip, span: int) -> Any:
         """That of an operator if it points to the module's own tensors, since it has their maps."""
         grips = [it.own for it in self.holds]
-        is_bound = hold is self.holds[0] and all(grips) and self._addresses(grips) == self._bound
-        return self.ops[span]._native if is_bound else super()._native(hold, span)
+        is_bound = grip is grips[0] and all(grips) and self._addresses(grips) == self._bound
+        return self.ops[span]._native if is_bound else grip.region.table(span)
 
     def _bind(self) -> None:
         for hold, tensor in zip(self.holds, self._tensors(), strict=True):
@@ -227,7 +232,7 @@ class Lender(Follower):
             if index == len(self.ops):
                 op = abft.EmbeddingBag.__new__(abft.EmbeddingBag)
                 self.ops.append(op._adopt(native, self._options[index]))
-                op.name = self.name
+                op.name, op._source, op._advice = self.name, self.counts, IF_MEANT
             else:
                 self.ops[index]._shape = native.shape()
                 self.ops[index]._native.swap(native)
@@ -241,7 +246,7 @@ class Lender(Follower):
 
     def _refuse(self, grips: list[Any]) -> None:
         for fault in self._faults(grips):
-            raise refusal(fault, REPAIR)
+            raise refusal(fault, REPAIR, self.counts)
 
     def refuse_corrupted(self) -> None:
         """Keeps a corrupted row from being saved, copied or cast."""
@@ -272,6 +277,7 @@ class Lender(Follower):
                 found += self._faults([self.holds[0].own])
             found = [self.report(fault) for fault in found]
             for op in self.ops if self._is_ready else ():
+                self.holds[0].used.region.refuse_edited()
                 try:
                     op.verify()
                 except abft.SoftError as fault:

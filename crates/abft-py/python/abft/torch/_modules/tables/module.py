@@ -9,7 +9,7 @@ from torch.compiler import is_compiling
 import abft
 
 from ..._core.kernel import options_as_saved
-from ..._intent.loads import loading
+from ..._intent.loads import load
 from ..._memory.guard import Span
 from ..._memory.keeper import keep, watching
 from ..._patches import swap_class
@@ -132,10 +132,9 @@ class LentModule(KeptModule):
         super()._save_to_state_dict(*args, **kwargs)
 
     @watching
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, *arguments: Any) -> None:
         self._target.settle()
-        with loading(state, prefix):
-            super(ProtectedModule, self)._load_from_state_dict(state, prefix, *rest)
+        load(super(ProtectedModule, type(self))._load_from_state_dict, self, *arguments)
         self._target.settle()
 
     def __getstate__(self) -> dict[str, Any]:

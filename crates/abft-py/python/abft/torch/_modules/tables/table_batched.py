@@ -107,7 +107,7 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name in _SHAPING and not torch.compiler.is_compiling():
-            self._target.settle()
+            self._target.settle(is_reshaped=True)
 
     def _look(self) -> tuple[Any, ...]:
         """A call reads a checked copy of the map, and needs to know only that it was not edited."""
@@ -159,13 +159,11 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
 
     def fill_random_weights(self) -> None:
         self._target.settle()
-        with observed():
-            super().fill_random_weights()
+        observed(super().fill_random_weights)
 
     def assign_embedding_weights(self, q_weight_list: list[tuple[Tensor, Tensor | None]]) -> None:
         self._target.settle()
-        with observed():
-            super().assign_embedding_weights(q_weight_list)
+        observed(lambda: Original.assign_embedding_weights(self, q_weight_list))
 
     def _embedding_inplace_update_per_table(
         self, update_table_idx: int, update_row_indices: list[int], update_weights: Tensor
