@@ -197,7 +197,7 @@ def test_a_graph_is_saved_with_the_changes_that_it_has_followed():
 
 
 def test_weights_are_packed_once(monkeypatch):
-    from abft.torch._export.packed import Opener
+    from abft.torch._export.carriers import Opener
 
     opened, original = [], Opener._open
     monkeypatch.setattr(Opener, "_open", lambda *it: opened.append(1) or original(*it))

@@ -210,3 +210,15 @@ def test_slices_do_not_collect_checksums():
         twin(torch.ones(n, 4096))
         sizes.append(twin.weight._abft.weight.bound.size_bytes)
     assert 0 < max(sizes) < plain.weight.nbytes / 4 and checks(twin) == 300
+
+
+def test_a_model_that_guards_wider_rows_needs_its_own_refresh():
+    wide, narrow = (protect(nn.Embedding(6, 16), float_tables=True) for _ in range(2))
+    narrow.weight = nn.Parameter(wide.weight.data[:, :13])
+    raw(narrow.weight.data)[4, 0, 0] ^= 1
+    refresh(narrow)
+    assert torch.equal(narrow(IDS), narrow.weight[IDS])
+    with pytest.raises(abft.SoftError, match="refresh"):
+        wide(IDS)
+    refresh(wide)
+    assert torch.equal(wide(IDS), wide.weight[IDS])

@@ -135,6 +135,7 @@ def samples(text):
         (it.name, *sorted(it.labels.values())): it.value for each in families for it in each.samples
     }
 
+
 def risen(registry):
     found = samples(prometheus_client.generate_latest(registry).decode())
     return {key: value for key, value in found.items() if value}

@@ -1,7 +1,5 @@
 """Float tables, alone and tied."""
 
-import gc
-
 import torch
 from hypothesis import strategies as st
 from hypothesis.stateful import precondition, rule
@@ -94,8 +92,6 @@ class Floats(Borrowed):
 
     @rule(view=st.sampled_from(list(VIEWS)), as_data=st.booleans())
     def derive(self, view, as_data):
-        if view == "fewer columns":
-            gc.collect()  # A model from a queue may guard whole rows, which no refresh covers.
         for model in self.ours, self.theirs:
             new = VIEWS[view](model.first.weight.data)
             if as_data:

@@ -5,7 +5,7 @@ from hypothesis.stateful import precondition, rule
 from torch import nn
 
 from .floats import Floats
-from .twins import EVERY, ROWS, places, rows, same, seeds
+from .twins import EVERY, ROWS, bits, places, rows, same, seeds
 
 
 class Bare(nn.Module):
@@ -34,6 +34,7 @@ class Layers(Floats):
     KINDS = ("linear", "bare", "tied")
     KEYWORDS = {"floats": True}
     change_settings = None
+    flips = 0
 
     def build(self, kind):
         return Model(kind).requires_grad_(False)
@@ -51,13 +52,20 @@ class Layers(Floats):
         if not torch.isin(new[:, 0].double(), old[:, 0].to(new.dtype).double()).any():
             self.doubted = set()
 
+    @rule(table=places, row=rows, place=places, bit=bits)
+    def flip(self, table, row, place, bit):
+        self.flips = self.flips * bool(self.doubted) + 1
+        super().flip(table, row, place, bit)
+
     def agree(self, ours, theirs):
-        """A call may miss a small error, and errors in several outputs that cancel."""
+        """A call may miss an error within round-off, and those of two flips if they cancel."""
         if same(ours, theirs) or not self.doubted:
             return same(ours, theirs)
-        errors = (ours - theirs).abs()
-        can_cancel = errors.isfinite().all() and errors.count_nonzero() > 1
-        return can_cancel or errors.max() < 0.1 * max(theirs.norm(), 1)
+        errors = (ours.double() - theirs.double()).abs()
+        terms = max(self.theirs.first.weight.double().abs().sum(), 100)
+        round_off = torch.finfo(ours.dtype).eps * theirs.double().abs().sum() + 2**-20 * terms
+        can_cancel = self.flips > 1 and errors.isfinite().all() and errors.count_nonzero() > 1
+        return can_cancel or errors.max() < 4 * round_off
 
     @precondition(lambda self: self.kind == "tied" and self.is_usable())
     @rule(table=places, row=rows, seed=seeds)

@@ -125,6 +125,9 @@ class Twins(RuleBasedStateMachine):
             assert self.doubted, "a false alarm"
         else:
             self.compare(received, self.theirs)
+            # It shares our memory, so it would need its own `refresh` for as long as it lives.
+            for _, module in abft.torch._core.walk.modules(received):
+                vars(module).clear()
 
     @rule()
     def keep_the_operators(self):

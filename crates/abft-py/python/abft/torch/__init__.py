@@ -13,9 +13,9 @@ from . import _version as _version
 from . import _pickles as _pickles
 from ._convert.protect import lower, protect, quantize
 from ._inspect.audit import Audit, AuditEntry, audit
+from ._inspect.holders import refresh, verify
 from ._inspect.report import coverage, stats, unprotected
 from ._inspect.scrubber import Scrubber
-from ._inspect.upkeep import refresh, verify
 from ._interact import interact
 from ._modules.base import ProtectedModule
 from ._modules.packed.linear import DynamicLinear, Linear

@@ -1,13 +1,13 @@
 """The checked feature interaction, as a PyTorch operator with gradients."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from abft._interaction import Batch, Floats, batch_of, run
-from abft._operator import DEFAULTS, Check, OnFault, Options
+from abft._operator import DEFAULTS, Options
 
 from ._core.kernel import is_recorded
 from ._core.tensors import Export
@@ -18,7 +18,7 @@ def _array(name: str, tensor: Tensor) -> Floats:
         raise TypeError(f"{name} has dtype {tensor.dtype}, expected torch.float32")
     if not tensor.is_cpu:
         raise ValueError(f"{name} is on {tensor.device}, expected the CPU")
-    # As `_tensors.array` does, which would repeat these tests. A small batch cannot afford that.
+    # As `tensors.array` does, which would repeat these tests. A small batch cannot afford that.
     view: Any = np.from_dlpack(Export(tensor.resolve_neg() if tensor.is_neg() else tensor))
     return view  # type: ignore[no-any-return]
 
@@ -35,17 +35,10 @@ def _compute(vectors: Tensor, dense: Tensor | None, copy_dense: bool, options: O
 
 @torch.library.custom_op("abft::interact", mutates_args=())
 def _operator(
-    vectors: Tensor,
-    dense: Tensor | None,
-    copy_dense: bool,
-    check: str,
-    on_fault: str,
-    backend: str,
+    vectors: Tensor, dense: Tensor | None, copy_dense: bool, check: str, on_fault: str, backend: str
 ) -> Tensor:
-    options = Options(
-        check=cast(Check, check), on_fault=cast(OnFault, on_fault), backend=backend or None
-    )
-    return _compute(vectors, dense, copy_dense, options)
+    settings: Any = {"check": check, "on_fault": on_fault, "backend": backend or None}
+    return _compute(vectors, dense, copy_dense, Options(**settings))
 
 
 @_operator.register_fake

@@ -72,7 +72,7 @@ def on_export(before: Callable[[dict[str, Any]], None], after: Callable[[Any], A
 
 
 @functools.cache
-def let_parameters_take(kind: type) -> None:
+def let_parameters_take(kind: type[torch.Tensor]) -> None:
     """``nn.Parameter`` refuses a tensor whose class does not outlast ``detach``, as ours do not."""
 
     def new(method: Any, cls: type, /, data: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -81,7 +81,7 @@ def let_parameters_take(kind: type) -> None:
     _wrap(nn.Parameter, "__new__", new)
 
 
-def on_package_constants(after: Callable[[], None]) -> None:
+def on_package_constants(after: Callable[[], object]) -> None:
     """``after`` is called when an AOTInductor package has got new constants.
 
     The calls of a package also take turns from now on. It waits for its runner while it holds the

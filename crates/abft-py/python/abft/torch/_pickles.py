@@ -8,42 +8,36 @@ import sys
 import types
 from typing import Any
 
-_HOMES = {
-    "_crossnets": dict.fromkeys(
-        ("CrossNet", "LowRankCrossNet", "LowRankMixtureCrossNet", "VectorCrossNet"),
-        "_modules.packed.crossnets",
-    ),
-    "_exported": {"LoweredLinear": "_modules.packed.lowered", "after_loading": "_export.following"},
-    "_floats": {
-        "FloatEmbedding": "_modules.tables.floats",
-        "FloatEmbeddingBag": "_modules.tables.floats",
-    },
-    "_interaction_arch": {"InteractionArch": "_modules.floats.interaction_arch"},
-    "_layers": {
-        "Account": "_modules.floats.weight",
-        "FloatLinear": "_modules.floats.parameters",
-        "Parameters": "_modules.floats.parameters",
-        "refuse_scripting": "_core.kernel",
-        "restore": "_modules.floats.checked",
-    },
-    "_lender": {"_owned": "_modules.tables.operators"},
-    "_lent": {"Keeper": "_memory.keeper", "after_saving": "_memory.keeper"},
-    "_module": {"ProtectedModule": "_modules.base"},
-    "_slot": {"Slot": "_modules.packed.slot"},
-    "_tbe": {"TableBatchedEmbeddings": "_modules.tables.table_batched"},
-    "_torchao": {"Int8Linear": "_modules.packed.int8"},
-    "_verifier": {"Verifier": "_modules.floats.verifier"},
-}
+_NAMES = [
+    ("_crossnets", "_modules.packed.crossnets", "CrossNet LowRankCrossNet VectorCrossNet"),
+    ("_crossnets", "_modules.packed.crossnets", "LowRankMixtureCrossNet"),
+    ("_exported", "_modules.packed.lowered", "LoweredLinear"),
+    ("_exported", "_export.following", "after_loading"),
+    ("_floats", "_modules.tables.floats", "FloatEmbedding FloatEmbeddingBag"),
+    ("_interaction_arch", "_modules.floats.interaction_arch", "InteractionArch"),
+    ("_layers", "_modules.floats.weight", "Account"),
+    ("_layers", "_modules.floats.parameters", "FloatLinear Parameters"),
+    ("_layers", "_core.kernel", "refuse_scripting"),
+    ("_layers", "_modules.floats.checked", "restore"),
+    ("_lender", "_modules.tables.operators", "_owned"),
+    ("_lent", "_memory.keeper", "Keeper after_saving"),
+    ("_module", "_modules.base", "ProtectedModule"),
+    ("_slot", "_modules.packed.slot", "Slot"),
+    ("_tbe", "_modules.tables.table_batched", "TableBatchedEmbeddings"),
+    ("_torchao", "_modules.packed.int8", "Int8Linear"),
+    ("_verifier", "_modules.floats.verifier", "Verifier"),
+]
+_HOMES = {(module, name): home for module, home, names in _NAMES for name in names.split()}
 
 
 class _Alias(types.ModuleType):
     """It imports on demand, since a class may need a package that the user does not have."""
 
     def __getattr__(self, name: str) -> Any:
-        if (home := _HOMES[self.__name__.rpartition(".")[2]].get(name)) is None:
+        if (home := _HOMES.get((self.__name__.rpartition(".")[2], name))) is None:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{__package__}.{home}"), name)
 
 
-for _name in _HOMES:
+for _name, _ in _HOMES:
     sys.modules[f"{__package__}.{_name}"] = _Alias(f"{__package__}.{_name}")

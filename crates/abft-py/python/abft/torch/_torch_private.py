@@ -66,6 +66,19 @@ def sharded(shards: list[Any], metadata: Any) -> Any:
 def unwrapped(value: Any) -> Any:
     """The tensor that holds the values of one of ``torch.func.functionalize``."""
     while isinstance(value, torch.Tensor) and is_functional(value):
-        torch._sync(value)
+        torch._utils._functionalize_sync(value)
         value = torch._from_functional_tensor(value)
     return value
+
+
+class Mode(DispatchMode):
+    """Sees each operator of this thread, on behalf of ``target``."""
+
+    def __init__(self, target: Any) -> None:
+        super().__init__()
+        self.target = target
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Or its first use would import the compiler, which takes seconds."""
+        return False

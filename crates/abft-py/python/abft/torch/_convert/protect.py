@@ -143,9 +143,8 @@ def quantize(
     """
     job = _job("quantize", check, on_fault, embeddings=embeddings, cross_nets=cross_nets)
     job.bits, job.per_row, found = bits, per_row, modules(model)
-    if bits not in (8, 4, 2) and any(
-        plain.is_table(it) and any(adapters_for(it, job)) for _, it in found
-    ):
+    tables = (plain.is_table(it) and any(adapters_for(it, job)) for _, it in found)
+    if bits not in (8, 4, 2) and any(tables):
         raise ValueError(f"bits is {bits}, not 8, 4 or 2")
     registered = {id(module) for module in model.modules()}
     reasons = {path: "it is not registered" for path, it in found if id(it) not in registered}

@@ -17,11 +17,7 @@ from .._patches import swap_class
 Twins = list[tuple[nn.Module, nn.Module]]
 
 HOOKS = ("_forward_hooks", "_forward_pre_hooks")
-HOOK_FLAGS = (
-    "_forward_hooks_with_kwargs",
-    "_forward_hooks_always_called",
-    "_forward_pre_hooks_with_kwargs",
-)
+HOOK_FLAGS = (*(f"{it}_with_kwargs" for it in HOOKS), "_forward_hooks_always_called")
 # What the operator of a twin stands for.
 WEIGHTS = ("weight", "bias", "_packed_params")
 

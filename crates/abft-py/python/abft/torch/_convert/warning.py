@@ -1,6 +1,7 @@
 """What ``protect`` and ``quantize`` say about a model that they did not cover whole."""
 
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from .._core.walk import Modules, own_tensors
 from .._export import pt2e
@@ -14,27 +15,18 @@ _NAMES_SHOWN, _GROUPS_SHOWN = 4, 4
 
 
 def _is_table(module: nn.Module) -> bool:
-    return (
-        "Embedding" in type(module).__name__
-        and (hasattr(module, "embedding_dim") or "weights_host" in vars(module))
-        and not type(module).__module__.startswith("torchrec.")
-    )
+    kind = type(module)
+    has_rows = hasattr(module, "embedding_dim") or "weights_host" in vars(module)
+    return "Embedding" in kind.__name__ and has_rows and not kind.__module__.startswith("torchrec.")
 
 
 def _layers(module: nn.Module) -> int:
     """A bare matrix counts as a layer."""
-    if (
-        isinstance(module, Layer | nn.Linear)
-        or hasattr(module, "in_features")
-        and hasattr(module, "_packed_params")
-    ):
+    is_packed = hasattr(module, "in_features") and hasattr(module, "_packed_params")
+    if is_packed or isinstance(module, Layer | nn.Linear):
         return 1
-    matrices = (it for _, it in own_tensors(module) if isinstance(it, nn.Parameter))
-    return (
-        0
-        if _is_table(module)
-        else sum(not nn.parameter.is_lazy(it) and it.ndim > 1 for it in matrices)
-    )
+    own = () if _is_table(module) else (it for _, it in own_tensors(module))
+    return sum(isinstance(it, nn.Parameter) and not is_lazy(it) and it.ndim > 1 for it in own)
 
 
 def _share(left: int, total: int, noun: str) -> str:

@@ -22,6 +22,7 @@ from .tensors import untraced
 
 LIBRARY = torch.library.Library("abft", "DEF")
 
+Run = Callable[..., Tensor]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -98,27 +99,27 @@ def _given(handle: Tensor, stored: list[Tensor], settings: str) -> Any:
         return target.given(stored, settings)
 
 
+def define(name: str, arguments: str, run: Any, fake: Any, *tags: torch.Tag) -> Any:
+    LIBRARY.define(f"{name}({arguments}) -> Tensor", tags=tags)
+    LIBRARY.impl(name, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"abft::{name}", fake, lib=LIBRARY)
+    return getattr(torch.ops.abft, name.partition(".")[0]).default
+
+
 class Kernel:
     """Registers ``run(target, *inputs, *settings)`` under ``name``, with ``fake`` for its shape."""
 
-    def __init__(
-        self, name: str, arguments: str, run: Callable[..., Tensor], fake: Callable[..., Tensor]
-    ) -> None:
-        LIBRARY.define(f"{name}(Tensor handle, {arguments}) -> Tensor")
-        LIBRARY.impl(
-            name, lambda handle, *args: run(original_of(handle), *args), "CompositeExplicitAutograd"
-        )
-        torch.library.register_fake(f"abft::{name}", lambda _, *args: fake(*args), lib=LIBRARY)
-        of = f"{name}_of"
-        LIBRARY.define(f"{of}(Tensor handle, Tensor[] stored, str settings, {arguments}) -> Tensor")
-        LIBRARY.impl(
-            of,
-            lambda handle, stored, settings, *args: run(_given(handle, stored, settings), *args),
-            "CompositeExplicitAutograd",
-        )
-        torch.library.register_fake(f"abft::{of}", lambda *args: fake(*args[3:]), lib=LIBRARY)
-        self.run, self.op = run, getattr(torch.ops.abft, name).default
-        self.carried = getattr(torch.ops.abft, of).default
+    def __init__(self, name: str, arguments: str, run: Run, fake: Run) -> None:
+        def in_a_graph(*it: Any) -> Tensor:
+            return run(_given(*it[:3]), *it[3:])
+
+        def in_process(handle: Tensor, *it: Any) -> Tensor:
+            return run(original_of(handle), *it)
+
+        stored = "Tensor handle, Tensor[] stored, str settings"
+        self.op = define(name, f"Tensor handle, {arguments}", in_process, lambda *it: fake(*it[1:]))
+        self.run, of = run, f"{name}_of"
+        self.carried = define(of, f"{stored}, {arguments}", in_a_graph, lambda *it: fake(*it[3:]))
 
     def recorded(self, module: Any, *arguments: object) -> Tensor:
         travels = is_exporting()

@@ -37,13 +37,7 @@ class Export:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
 
-    def __dlpack__(
-        self,
-        stream: object = None,
-        max_version: object = None,
-        dl_device: object = None,
-        copy: object = None,
-    ) -> Any:
+    def __dlpack__(self, **_: object) -> Any:
         return private.to_dlpack(self.tensor)
 
 

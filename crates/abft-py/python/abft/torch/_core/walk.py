@@ -1,11 +1,11 @@
 """Finds the modules and the tensors of a model, wherever it keeps them."""
 
-import inspect
 import itertools
 import logging
 import types
 from collections import deque
 from collections.abc import Iterator
+from inspect import ismemberdescriptor
 from typing import Any
 
 import numpy as np
@@ -21,15 +21,8 @@ Modules = list[tuple[str, nn.Module]]
 UNUSED = ("_table_name_to_quantized_weights", "_sharding_type_device_group_to_sharding_infos")
 
 _NOT_DATA = {*vars(nn.Module()), *UNUSED, "_load_from_state_dict", "_handle", "_target", "_key"}
-_OPAQUE: tuple[type, ...] = (
-    type,
-    types.ModuleType,
-    types.FunctionType,
-    logging.Logger,
-    fx.Graph,
-    fx.Node,
-)
-_OPAQUE += (str, int, float, types.NoneType)
+_OPAQUE: tuple[type, ...] = (type, types.ModuleType, types.FunctionType, logging.Logger)
+_OPAQUE += (fx.Graph, fx.Node, str, int, float, types.NoneType)
 _FOUND = (nn.Module, Tensor, np.ndarray, torch.ScriptObject)
 
 _CONTAINERS: tuple[Any, ...] = (dict, types.MappingProxyType, list, tuple, set, frozenset, deque)
@@ -46,10 +39,8 @@ def _entries(value: Any, most: int | None) -> list[tuple[Any, Any]]:
         try:
             return _entries(object.__getattribute__(value, "__dict__"), most)
         except AttributeError:
-            slots = [it for it in vars(kind).items() if inspect.ismemberdescriptor(it[1])]
-            return [
-                (name, getattr(value, name, None)) for name, _ in slots if "__slots__" in vars(kind)
-            ]
+            own = vars(kind).items() if "__slots__" in vars(kind) else ()
+            return [(at, getattr(value, at, None)) for at, it in own if ismemberdescriptor(it)]
     # One call makes the iterator and empties it, so that no other thread runs in between.
     each = map(getattr(base, "items", base.__iter__), [value])
     found: Any = list(itertools.islice(itertools.chain.from_iterable(each), most))
@@ -59,7 +50,7 @@ def _entries(value: Any, most: int | None) -> list[tuple[Any, Any]]:
 def _within(path: str, value: Any, most: int | None = None) -> Iterator[tuple[str, Any]]:
     """The modules, tensors, arrays and packed objects in containers and in plain objects. It opens
     at ``most`` so many of those, and reads so many entries of each."""
-    stack, seen = [(path, value)], {}
+    stack, seen = [(path, value)], dict[int, Any]()
     while stack:
         path, value = stack.pop()
         if issubclass(type(value), _FOUND):

@@ -18,9 +18,8 @@ from .._memory.guard import LOCK, memory_of
 from .._modules.floats.weight import Weight
 from .._modules.tables import batched_call as batched_call
 from .._patches import on_export
+from .carriers import Carried, Carrier
 from .following import after_loading, follow, has_values, target_for
-from .lent import Carrier
-from .packed import Carried
 from .uses import Use, get, source_of, uses_of
 
 # `lower` leaves PT2E's operators around what it does not take, and a loaded graph needs them.

@@ -23,7 +23,7 @@ from .._memory.keeper import load_graph, watch, watching
 from .._modules.floats.traced import new_weight
 from .._modules.tables.lender import Lender
 from .._patches import on_registration, shadow
-from .lent import Carrier
+from .carriers import Carrier
 from .uses import Use, get, put, uses_of
 
 _READERS = WeakIdKeyDictionary()

@@ -1,5 +1,6 @@
 """Finds the quantized layers and the tables in a graph from ``convert_pt2e``, and replaces them."""
 
+import itertools
 import operator
 from typing import Any
 
@@ -17,10 +18,8 @@ _MODES = ("sum", "mean")
 
 def name_of(node: Any) -> str:
     """As in ``aten.linear``, without the overload."""
-    is_call = isinstance(node, fx.Node) and node.op == "call_function"
-    return (
-        str(node.target).rpartition(".")[0] if is_call and hasattr(node.target, "_schema") else ""
-    )
+    is_operator = isinstance(node, fx.Node) and hasattr(node.target, "_schema")
+    return str(node.target).rpartition(".")[0] if is_operator else ""
 
 
 def is_quantized(module: nn.Module) -> bool:
@@ -72,11 +71,8 @@ def _input(node: Any) -> tuple[fx.Node, float, int, int, bool]:
     if not isinstance(scale, fx.Node):
         return source, scale, zero_point, top, False
     chooser: Any = scale.args[0] if scale.target is operator.getitem else None
-    if name_of(chooser) != "quantized_decomposed.choose_qparams" or chooser.args[:3] != (
-        source,
-        0,
-        top,
-    ):
+    is_chosen = name_of(chooser) == "quantized_decomposed.choose_qparams"
+    if not is_chosen or chooser.args[:3] != (source, 0, top):
         raise ValueError("the scale of its activations is not from choose_qparams")
     return source, chooser.args[3], 0, top, True
 
@@ -89,21 +85,13 @@ def _operator(graph: fx.GraphModule, node: fx.Node, relu: bool, job: Job) -> abf
     given, bias = _arguments(node.args[1]), _constant(graph, _arguments(node)["bias"])
     scale, zero_point = (given.get(it, given.get(f"{it}s")) for it in ("scale", "zero_point"))
     codes, scale, zero_point = (_constant(graph, it) for it in (given["input"], scale, zero_point))
-    if (
-        codes.ndim != 2
-        or codes.dtype not in (torch.int8, torch.uint8)
-        or given.get("axis", 0) not in (0, -2)
-        or "group" in name_of(node.args[1])
-    ):
+    is_by_output = given.get("axis", 0) in (0, -2) and "group" not in name_of(node.args[1])
+    if codes.ndim != 2 or codes.dtype not in (torch.int8, torch.uint8) or not is_by_output:
         raise ValueError("its weights are not 8-bit, with a scale for each output or for all")
-    return abft.Linear(
-        array(codes),
-        scale=floats(scale) if isinstance(scale, Tensor) else scale,
-        zero_point=array(zero_point) if isinstance(zero_point, Tensor) else zero_point or 0,
-        bias=None if bias is None else floats(bias),
-        relu=relu,
-        options=job.options,
-    )
+    scale = floats(scale) if isinstance(scale, Tensor) else scale
+    zero_point = array(zero_point) if isinstance(zero_point, Tensor) else zero_point or 0
+    how: Any = {"scale": scale, "zero_point": zero_point, "relu": relu, "options": job.options}
+    return abft.Linear(array(codes), bias=None if bias is None else floats(bias), **how)
 
 
 def _place(graph: fx.GraphModule, node: fx.Node, module: nn.Module, kind: str) -> str:
@@ -111,9 +99,8 @@ def _place(graph: fx.GraphModule, node: fx.Node, module: nn.Module, kind: str) -
     stack = [path for path, _ in node.meta.get("nn_module_stack", {}).values()]
     wanted = f"{stack[-1] if stack else ''}.{kind}".lstrip(".")
     taken = dict(graph.named_modules(remove_duplicate=False))
-    path = next(
-        it for n in range(len(taken) + 1) if (it := wanted + f"_{n}" * bool(n)) not in taken
-    )
+    names = (wanted + f"_{n}" * bool(n) for n in itertools.count())
+    path = next(it for it in names if it not in taken)
     if not graph.add_submodule(path, module):
         graph.add_submodule(path := f"{kind}_{node.name}", module)
     return path
@@ -125,11 +112,8 @@ def _lower_layer(graph: fx.GraphModule, node: fx.Node, job: Job) -> None:
     last, scales, codes = relu or node, [scale], [zero_point, top]
     if quantizer := _only_user(last, "quantized_decomposed.quantize_per_tensor"):
         given = _arguments(quantizer)
-        if (
-            given["dtype"] is torch.uint8
-            and not given["quant_min"]
-            and isinstance(given["scale"], float)
-        ):
+        is_unsigned = given["dtype"] is torch.uint8 and not given["quant_min"]
+        if is_unsigned and isinstance(given["scale"], float):
             last, scales = quantizer, [scale, given["scale"]]
             codes += [given["zero_point"], given["quant_max"]]
     layer = LoweredLinear(_operator(graph, node, relu is not None, job), scales, codes, is_dynamic)
@@ -188,12 +172,8 @@ def _spell_out(graph: fx.GraphModule, node: fx.Node) -> None:
         steps += [(aten.sub.Tensor, zero_point), (aten.mul.Tensor, scale)]
     else:
         limits = aten.clamp.default, given["quant_min"], given["quant_max"]
-        steps += [
-            (aten.mul.Tensor, 1.0 / scale),
-            (aten.round.default,),
-            (aten.add.Tensor, zero_point),
-        ]
-        steps += [limits, (aten.to.dtype, given["dtype"])]
+        steps += [(aten.mul.Tensor, 1.0 / scale), (aten.round.default,)]
+        steps += [(aten.add.Tensor, zero_point), limits, (aten.to.dtype, given["dtype"])]
     with graph.graph.inserting_before(node):
         for function, *arguments in steps:
             x = graph.graph.call_function(function, (x, *arguments))
@@ -225,18 +205,12 @@ def convert(graph: fx.GraphModule, job: Job) -> dict[str, str]:
                 _lower_table(graph, node, job)
         except ValueError as error:
             reasons[node.name] = str(error)
-    tensors = (
-        *graph.named_parameters(remove_duplicate=False),
-        *graph.named_buffers(remove_duplicate=False),
-    )
-    _tidy(graph, {path for path, _ in tensors})
+    listings = graph.named_parameters, graph.named_buffers
+    _tidy(graph, {path for named in listings for path, _ in named(remove_duplicate=False)})
     for node in list(graph.graph.nodes):
         is_left = any(name_of(it) == "aten.linear" for it in node.users)
-        if (
-            name_of(node).endswith("quantize_per_tensor")
-            and "decomposed" in name_of(node)
-            and not is_left
-        ):
+        kind = name_of(node)
+        if kind.endswith("quantize_per_tensor") and "decomposed" in kind and not is_left:
             _spell_out(graph, node)
     graph.recompile()
     return reasons
@@ -244,17 +218,7 @@ def convert(graph: fx.GraphModule, job: Job) -> dict[str, str]:
 
 def other_parameters(graph: fx.GraphModule) -> set[int]:
     """The ids of the parameters that only a table reads, or an operator that nothing verifies."""
-    others = (
-        "conv",
-        "norm",
-        "lstm",
-        "gru",
-        "rnn",
-        "embedding",
-        "attention",
-        "quantize",
-        "bilinear",
-    )
+    others = "conv norm lstm gru rnn embedding attention quantize bilinear".split()
     nodes = [it for it in graph.graph.nodes if it.op == "get_attr"]
     left = {id(it) for it in graph.parameters()} - {id(_constant(graph, it)) for it in nodes}
     for node in nodes:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from torch import Tensor, fx, nn
 from torch.export.unflatten import InterpreterModule, UnflattenedModule
@@ -51,7 +51,8 @@ def _uses(module: Any, prefix: str, paths: dict[fx.Node, str | None]) -> Iterato
             fx.node.map_aggregate(node.args, given.append)
             nodes = [it for it in given if getattr(it, "op", 0) == "get_attr"] if space else [node]
             for path in (it.target for it in nodes):
-                if is_graph(graph := getattr(module, path, None) if space else get(module, path)):
+                graph = getattr(module, path, None) if space else get(module, path)
+                if is_graph(graph):
                     inputs = graph.graph.find_nodes(op="placeholder")[::-1]
                     inner = dict(zip(inputs, map(path_of, given[::-1]), strict=False))
                     yield from _uses(graph, f"{prefix}{path}.", inner)
@@ -64,7 +65,7 @@ def _uses(module: Any, prefix: str, paths: dict[fx.Node, str | None]) -> Iterato
                 yield Use(found[0], tuple(found[1:]), settings, "words" in names)
 
 
-def is_graph(module: object) -> bool:
+def is_graph(module: object) -> TypeGuard[Any]:
     """Also a part of the result of ``torch.export.unflatten``."""
     return isinstance(module, fx.GraphModule | InterpreterModule | UnflattenedModule)
 

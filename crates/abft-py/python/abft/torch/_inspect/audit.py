@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -51,9 +51,7 @@ class Audit:
 
     def _share(self, measure: str) -> float:
         total = sum(getattr(entry, measure) for entry in self.entries)
-        return (
-            sum(getattr(it, measure) for it in self.entries if it.checked) / total if total else 0.0
-        )
+        return sum(getattr(it, measure) for it in self.entries if it.checked) / (total or 1)
 
     @property
     def checked_share(self) -> float:
@@ -90,10 +88,8 @@ class Audit:
             for a, b, c, d, where in rows
         ]
         lines += [f"{len(groups) - _LINES} smaller lines are in entries."] * (len(groups) > _LINES)
-        head = (
-            f"{_percent(self.checked_share)} of the multiply-adds are checked, and "
-            f"{self.checked_time_share:.0%} of the time."
-        )
+        head = f"{_percent(self.checked_share)} of the multiply-adds are checked, and "
+        head += f"{self.checked_time_share:.0%} of the time."
         return "\n".join([head, *lines, *notes])
 
     __repr__ = __str__
@@ -105,27 +101,17 @@ def _percent(share: float) -> str:
 
 
 @dataclass
-class _Record:
-    module: str
-    operator: str
-    multiply_adds: int
-    seconds: float
-    advice: str
-    checked: bool = False
-
-
-@dataclass
 class _Log:
     """Hears of modules and of float products, in the thread that audits."""
 
     names: dict[int, str]
     weights: set[int]
     """The addresses of the storages of the model's own tensors."""
-    records: list[_Record] = field(default_factory=list)
+    records: list[AuditEntry] = field(default_factory=list)
     stack: list[tuple[str, int, int]] = field(default_factory=list)
     accounts: dict[Account, tuple[int, int]] = field(default_factory=dict)
     thread: int = field(default_factory=threading.get_ident)
-    started: tuple[int, float] = (0, 0.0)
+    started: int = 0
 
     def enter(self, module: nn.Module, _: object) -> None:
         if threading.get_ident() == self.thread:
@@ -139,36 +125,25 @@ class _Log:
         if threading.get_ident() == self.thread:
             name, first, checks = self.stack.pop()
             if isinstance(module, InteractionArch):
-                is_off = module.stats.checks == checks
-                self._merge(
-                    first, name, "interaction", module.op._skipped or "its check is off" * is_off
-                )
+                reason = module.op._skipped or "its check is off" * (module.stats.checks == checks)
+                self._merge(first, name, "interaction", reason)
 
-    def _merge(self, first: int, module: str, operator: str, reason: str) -> _Record:
+    def _merge(self, first: int, module: str, operator: str, reason: str) -> None:
         parts = self.records[first:]
         counts = sum(it.multiply_adds for it in parts), sum(it.seconds for it in parts)
-        self.records[first:] = [_Record(module, operator, *counts, reason, not reason)]
-        return self.records[-1]
+        self.records[first:] = [AuditEntry(module, operator, not reason, *counts, reason)]
 
     def start(self, account: Account) -> None:
         self.accounts.setdefault(account, (account.rows, account.judged))
-        self.started = len(self.records), time.perf_counter()
+        self.started = len(self.records)
 
     def end(self, reason: str) -> None:
-        self._merge(self.started[0], self.stack[-1][0] if self.stack else "", "float layer", reason)
+        self._merge(self.started, self.stack[-1][0] if self.stack else "", "float layer", reason)
 
 
-class _Watcher(private.DispatchMode):
-    def __init__(self, log: _Log) -> None:
-        super().__init__()
-        self._log = log
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
-
+class _Watcher(private.Mode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        log, kwargs = self._log, kwargs or {}
+        log, kwargs = self.target, kwargs or {}
         if any(map(is_wrapper, types)):
             return NotImplemented
         with private.no_subclasses():
@@ -179,15 +154,11 @@ class _Watcher(private.DispatchMode):
             start = time.perf_counter()
             result = func(*args, **kwargs)
             seconds, module = time.perf_counter() - start, log.stack[-1][0] if log.stack else ""
-            if func.overloadpacket is not torch.ops.abft.float_product:
-                found = work.of(func, args, result, log.weights)
-            else:  # It has told the log, which could not see inside.
-                log.records[-1].multiply_adds = work.of(func, args, result, set()).multiply_adds
-                log.records[-1].seconds = seconds
-                return result
-        log.records.append(
-            _Record(module, found.name, found.multiply_adds, seconds, found.advice, found.checked)
-        )
+            name, count, advice, checked = work.of(func, args, result, log.weights)
+        entry = AuditEntry(module, name, checked, count, seconds, advice)
+        if func.overloadpacket is torch.ops.abft.float_product:  # It has told the log the rest.
+            entry = replace(log.records.pop(), multiply_adds=count, seconds=seconds)
+        log.records.append(entry)
         return result
 
 
@@ -213,16 +184,14 @@ def audit(model: nn.Module, *inputs: Any, **keywords: Any) -> Audit:
     """
     found = modules(model)
     tensors = plain_tensors([own_tensors(module) for _, module in found])
-    log = _Log(
-        {id(it): name for name, it in found}, {it.untyped_storage()._cdata for it in tensors}
-    )
+    weights = {it.untyped_storage()._cdata for it in tensors}
+    log = _Log({id(it): name for name, it in found}, weights)
     with _listening(log):
         model(*inputs, **keywords)
     totals: dict[tuple[str, str, bool, str], tuple[int, float]] = {}
     for it in log.records:
-        count, seconds = totals.get(
-            key := (it.module, it.operator, it.checked, it.advice), (0, 0.0)
-        )
+        key = it.module, it.operator, it.checked, it.advice
+        count, seconds = totals.get(key, (0, 0.0))
         totals[key] = count + it.multiply_adds, seconds + it.seconds
     entries = (AuditEntry(*key[:3], *sums, key[3]) for key, sums in totals.items())
     rows = sum(account.rows - before[0] for account, before in log.accounts.items())

@@ -52,9 +52,7 @@ def _packed_size(packed: Any) -> int:
 def _is_weight(tensor: Tensor) -> bool:
     if isinstance(tensor, nn.Parameter):
         return tensor.numel() > 0
-    indices = tensor.dtype in (torch.int64, torch.bool) or (
-        tensor.dtype is torch.int32 and tensor.ndim < 2
-    )
+    indices = tensor.dtype in (torch.int64, torch.bool, torch.int32 if tensor.ndim < 2 else None)
     return tensor.numel() * tensor.element_size() >= _BOOKKEEPING if indices else tensor.numel() > 1
 
 

@@ -66,12 +66,8 @@ def _ours(name: str, args: Sequence[Any], result: Any) -> Work:
     if name == "interact":
         is_on = args[3] in ("default", "strict")
         pairs = result.shape[1] - args[0].shape[2] * args[2]
-        return Work(
-            "interaction",
-            len(result) * pairs * args[0].shape[2],
-            "" if is_on else "its check is off",
-            is_on,
-        )
+        count = len(result) * pairs * args[0].shape[2]
+        return Work("interaction", count, "" if is_on else "its check is off", is_on)
     if name == "float_product":
         return Work("float layer", Call(args[7], *args[4:7]).multiply_adds(result))
     if name in ("verified_interaction", "float_read", "values", "values_of"):
@@ -99,25 +95,17 @@ def _product(name: str, args: Sequence[Any], result: Tensor, weights: set[int]) 
         return Work("int8 layer", count, _QUANTIZED)
     if any(it.untyped_storage()._cdata in weights for it in factors):
         return Work("float layer", count, _FLOATS)
-    return Work(
-        name,
-        count,
-        _WEIGHTLESS if "bmm" in name else "its weight is computed, or is not the model's",
-    )
+    advice = _WEIGHTLESS if "bmm" in name else "its weight is computed, or is not the model's"
+    return Work(name, count, advice)
 
 
-def _sequences(tensor: Tensor) -> list[int]:
-    return (
-        [len(it) for it in tensor.unbind()]
-        if tensor.is_nested
-        else [tensor.shape[-2]] * len(tensor)
-    )
+def _sequences(x: Tensor) -> list[int]:
+    return [len(it) for it in x.unbind()] if x.is_nested else [x.shape[-2]] * len(x)
 
 
 def _matrices(values: Sequence[Any]) -> int:
-    return sum(
-        it.numel() for it in plain_tensors(list(values)) if it.ndim == 2 and it.is_floating_point()
-    )
+    tensors = plain_tensors(list(values))
+    return sum(it.numel() for it in tensors if it.ndim == 2 and it.is_floating_point())
 
 
 def of(func: Any, args: Sequence[Any], result: Any, weights: set[int]) -> Work:
@@ -133,13 +121,8 @@ def of(func: Any, args: Sequence[Any], result: Any, weights: set[int]) -> Work:
         return Work("attention", count, "it has no weights, and abft has no check for it")
     if name in _FUSED_ATTENTION:
         lengths, width = _sequences(args[0]), args[0].size(-1)
-        stored = [
-            it
-            for it in args[1:]
-            if isinstance(it, Tensor)
-            and not it.is_nested
-            and it.untyped_storage()._cdata in weights
-        ]
+        dense = (it for it in args[1:] if isinstance(it, Tensor) and not it.is_nested)
+        stored = [it for it in dense if it.untyped_storage()._cdata in weights]
         count = sum(lengths) * _matrices(stored) + 2 * width * sum(it * it for it in lengths)
         return Work("attention and its layers", count, "PyTorch runs them as one operator")
     if space == "aten" and name in ("embedding", "_embedding_bag", "_embedding_bag_forward_only"):

@@ -75,9 +75,8 @@ def _alias(tensor: Tensor) -> Tensor:
         return type(tensor)(_alias(vars(tensor)["elem"]))
     with untraced():
         empty = torch.empty(0, dtype=tensor.dtype, device="cpu")
-        return empty.set_(
-            tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride()
-        )
+        place = tensor.storage_offset(), tensor.shape, tensor.stride()
+        return empty.set_(tensor.untyped_storage(), *place)
 
 
 def hand_out(value: Any) -> Any:

@@ -15,26 +15,15 @@ from .checkpoints import take_in
 _COPY = torch.ops.aten.copy_.default
 
 
-class _Observer(private.DispatchMode):
-    def __init__(self, writes: Writes) -> None:
-        super().__init__()
-        self._writes = writes
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Or the first load would import the compiler, which takes seconds."""
-        return False
-
+class _Observer(private.Mode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if not func._schema.is_mutable or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
         if any(map(is_wrapper, types)):
             return NotImplemented  # The wrapper goes first, and we see what it does to its bytes.
-        given = {
-            **dict(zip((it.name for it in func._schema.arguments), args, strict=False)),
-            **kwargs,
-        }
+        names = (it.name for it in func._schema.arguments)
+        given = dict(zip(names, args, strict=False), **kwargs)
         with contextlib.ExitStack() as stack:
             for argument in func._schema.arguments:
                 target: Any = given.get(argument.name)
@@ -44,10 +33,9 @@ class _Observer(private.DispatchMode):
                     return target
                 # Any other operator may compute from what was there, and so repairs nothing.
                 reads = [it for it in given.values() if it is not target and Guard.find(it)]
-                replaces = func is _COPY or (
-                    argument.is_out and not any(map(torch.is_tensor, args))
-                )
-                stack.enter_context(self._writes.to_tensor(target, replaces, *reads[:1]))
+                is_made = argument.is_out and not any(map(torch.is_tensor, args))
+                replaces = func is _COPY or is_made
+                stack.enter_context(self.target.to_tensor(target, replaces, *reads[:1]))
             return func(*args, **kwargs)
 
 

@@ -34,12 +34,8 @@ def welcome(guard: Guard, tensor: Tensor, is_assigned: bool) -> None:
     if is_handed_out(tensor):
         take_in([tensor])
     elif not tensor.is_inference() and not _is_witnessed(guard, tensor):
-        if (
-            is_assigned
-            and tensor._version
-            and guard.regions(True)
-            and (extent := Extent.of(tensor))
-        ):
+        is_written = is_assigned and tensor._version and guard.regions(True)
+        if is_written and (extent := Extent.of(tensor)):
             # One that a module has had in other memory counts the writes to that.
             if not any(_is_witnessed(it, tensor) for it in list(_WITNESSING)):
                 (writes := Writes()).trust(guard, extent)

@@ -45,9 +45,8 @@ class Extent(NamedTuple):
         if not steps or not tensor.numel():
             return cls.around(tensor)
         stride, rows = steps[0]
-        return (
-            cls(_start(tensor), rows, size, stride) if len(steps) == 1 and stride > size else None
-        )
+        is_simple = len(steps) == 1 and stride > size
+        return cls(_start(tensor), rows, size, stride) if is_simple else None
 
     @classmethod
     def by_index(cls, tensor: Tensor) -> "Extent":
@@ -83,14 +82,12 @@ class Extent(NamedTuple):
         """Its rows that share a byte with any of these runs, in order."""
         first, end = (np.clip(it, 0, self.rows) for it in self._bounds(starts, starts + sizes))
         counts = np.maximum(end - first, 0)
-        return np.unique(
-            np.repeat(first - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-        )
+        offsets = np.repeat(first - counts.cumsum() + counts, counts)
+        return np.unique(offsets + np.arange(counts.sum()))
 
     def _below(self, positions: Any) -> Any:
-        row, column = divmod(
-            np.clip(positions - self.start, 0, self.rows * self.stride), self.stride
-        )
+        inside = np.clip(positions - self.start, 0, self.rows * self.stride)
+        row, column = divmod(inside, self.stride)
         return row * self.size + np.minimum(column, self.size)
 
     def shared(self, starts: Any, size: int) -> Any:

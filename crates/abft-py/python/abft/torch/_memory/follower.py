@@ -42,9 +42,8 @@ class Follower(Holder):
         for hold, region in [(it, it.own.region) for it in self.holds if it.own]:
             region.refuse_edited()
             for at, (extent, *_) in enumerate(region.spans):
-                yield Part(
-                    extent.rows * extent.size, functools.partial(self._native, hold, at), hold, at
-                )
+                native = functools.partial(self._native, hold, at)
+                yield Part(extent.rows * extent.size, native, hold, at)
 
     def refresh(self, writes: Writes) -> None:
         for grip in filter(None, (hold.own for hold in self.holds)):

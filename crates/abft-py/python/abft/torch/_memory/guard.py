@@ -65,9 +65,7 @@ def blocks_of(tensor: Tensor) -> tuple[Span, ...]:
     whole = Extent.around(tensor)
     count, rest = divmod(whole.size - whole.size % 2, _BLOCK)
     parts = (whole.start, count, _BLOCK, _BLOCK), (whole.start + count * _BLOCK, 1, rest, rest)
-    return tuple(
-        Span(Extent(*it), "bfloat", 16, it[2] // 2, False) for it in parts if it[1] and it[2]
-    )
+    return tuple(Span(Extent(*it), "bfloat", 16, it[2] // 2, False) for it in parts if all(it[1:3]))
 
 
 def runs_of(rows: range | Rows, without: Rows = NO_ROWS) -> Rows:
@@ -89,9 +87,7 @@ def _near(bounds: Rows, extent: Extent) -> Any:
 class Region:
     """The check words of some spans of a storage. It does not keep the storage alive."""
 
-    def __init__(
-        self, guard: "Guard", spans: tuple[Span, ...], name: str, words: Tensor | None = None
-    ) -> None:
+    def __init__(self, guard: Any, spans: tuple[Span, ...], name: str, words: Any = None) -> None:
         self._storage, self.spans, self.name = guard.storage, spans, name
         self._firsts = np.cumsum([0, *(span.extent.rows for span in spans)])
         self.bounds = _bounds(spans)
@@ -104,15 +100,13 @@ class Region:
             # torch.export.save fails on an empty tensor that NumPy made.
             with untraced():
                 words = torch.empty(int(self._firsts[-1]), dtype=torch.int64, device="cpu")
-        self.words = words
+        self.words: Tensor = words
 
     def words_of(self, span: int) -> NDArray[np.int64]:
         with untraced():
             return self.words.numpy()[self._firsts[span] : self._firsts[span + 1]]
 
-    def table(
-        self, span: int, pruning_map: NDArray[Any] | None = None, options: abft.Options = DEFAULTS
-    ) -> _native.Table:
+    def table(self, span: int, pruning_map: Any = None, options: Any = DEFAULTS) -> _native.Table:
         """A table on the addresses of now. It must not be used once the rows or words move."""
         extent, *row, _ = self.spans[span]
         rows = memory_of(self._storage())[extent.start : extent.end]

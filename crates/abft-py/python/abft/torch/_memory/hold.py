@@ -44,12 +44,10 @@ class Hold:
     def is_current(self, tensor: Tensor) -> bool:
         """Whether it has followed ``tensor``, and neither that nor its words have moved since."""
         grip = self.used
-        return (
-            grip is not None
-            and self._seen == self._look(tensor, grip)
-            and (grip.version is None or grip.version == version_of(tensor))
-            and (grip is self.own or id(tensor) != self._id)
-        )
+        if grip is None or self._seen != self._look(tensor, grip):
+            return False
+        is_unwritten = grip.version is None or grip.version == version_of(tensor)
+        return is_unwritten and (grip is self.own or id(tensor) != self._id)
 
     def _look(self, tensor: Tensor, grip: Grip) -> tuple[Any, ...]:
         moves = grip.view.data_ptr(), grip.region.words.data_ptr()
@@ -124,9 +122,8 @@ class Hold:
             return Region(guard, spans, self.name, words.detach())
         # `deepcopy` may give two copies of the rows one copy of the words.
         is_theirs = is_unread(words) or (words.is_shared() and tensor.is_shared())
-        return Region(
-            guard, spans, self.name, words if is_theirs else torch.from_numpy(words.numpy().copy())
-        )
+        words = words if is_theirs else torch.from_numpy(words.numpy().copy())
+        return Region(guard, spans, self.name, words)
 
     def saved(self) -> Saved | None:
         region = self.own and self.own.region

@@ -6,6 +6,7 @@ old one, and so fails, if it was filled from a row that is corrupted itself.
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,13 +81,7 @@ class Writes:
             region, region.is_edited = self._written.popitem()
 
     @contextlib.contextmanager
-    def to(
-        self,
-        guard: Guard,
-        extent: Extent,
-        replaces: bool = True,
-        spoiled: tuple[Rows, int] = (NO_ROWS, 0),
-    ) -> Iterator[None]:
+    def to(self, guard: Guard, extent: Extent, replaces: bool, spoiled: Any) -> Iterator[None]:
         """The body writes within ``extent``, and if it ``replaces`` and ends well, all of it.
 
         ``spoiled`` has the starts and the size of the runs that it fills with corrupted bytes.
@@ -120,7 +115,7 @@ class Writes:
 
     def trust(self, guard: Guard, extent: Extent) -> None:
         """The user has written all of ``extent``."""
-        with self.to(guard, extent):
+        with self.to(guard, extent, True, (NO_ROWS, 0)):
             pass
 
     @contextlib.contextmanager

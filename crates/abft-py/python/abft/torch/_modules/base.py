@@ -131,32 +131,22 @@ class ProtectedModule(nn.Module, Generic[Op]):
         destination.update({prefix + key: value for key, value in self._state().items()})
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        if local_metadata.get("version", 1) < 2 and prefix + "packed" in state_dict:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        metadata, _, missing_keys, _, errors = rest
+        if metadata.get("version", 1) < 2 and prefix + "packed" in state:
             own = self._state()
             newer = {prefix + name: own[name] for name in self._SETTINGS}
             super()._save_to_state_dict(newer, prefix, False)
             for name, child in self.named_children():
                 newer.update(child.state_dict(prefix=f"{prefix}{name}."))
-            state_dict.update({key: it for key, it in newer.items() if key not in state_dict})
+            state.update({key: it for key, it in newer.items() if key not in state})
         keys = {prefix + key: key for key in (*self._KEYS, *self._SETTINGS)}
-        others = {key: value for key, value in state_dict.items() if key not in keys}
-        super()._load_from_state_dict(
-            others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
-        )
-        if missing := [key for key in keys if key not in state_dict]:
+        others = {key: value for key, value in state.items() if key not in keys}
+        super()._load_from_state_dict(others, prefix, *rest)
+        if missing := [key for key in keys if key not in state]:
             missing_keys += missing
             return
         try:
-            self._restore({short: state_dict[key] for key, short in keys.items()})
+            self._restore({short: state[key] for key, short in keys.items()})
         except ValueError as error:
-            error_msgs.append(f"{prefix}packed: {error}")
+            errors.append(f"{prefix}packed: {error}")

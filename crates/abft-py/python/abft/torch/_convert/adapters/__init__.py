@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from ..._modules.floats.interaction_arch import InteractionArch
-from . import crossnets, plain, quantizing, torchao, torchrec
+from . import plain, quantizing, torchao, torchrec
 from .job import Adapter, Job
 
 
@@ -26,55 +26,23 @@ def _from_torch_ao(module: Any, name: str, job: Job) -> Any:
 
 
 _QUANTIZED = "abft.torch.protect covers modules that are quantized already"
+_TABLES = "float_tables=True checks float tables as they are"
+_FLOATS = "protect with floats=True verifies float layers and tables as they are"
+_CROSS = "cross_nets=True quantizes TorchRec's cross networks too"
+_LAYERS = "abft.torch.quantize covers float Linear layers"
+_LOOKUPS = "embeddings=True quantizes Embedding modules too"
 
 ADAPTERS = [
     Adapter("protect", None, _is_of_torch_ao, _from_torch_ao, True, _QUANTIZED),
     Adapter("protect", None, torchao.accepts, torchao.convert, True, _QUANTIZED),
-    Adapter(
-        "protect", None, torchrec.is_table_batched, torchrec.lend_table_batched, False, _QUANTIZED
-    ),
+    Adapter("protect", None, torchrec.is_table_batched, torchrec.lend_tables, False, _QUANTIZED),
     Adapter("protect", None, InteractionArch.accepts, torchrec.verify_interaction, False, ""),
-    Adapter(
-        "protect",
-        "float_tables",
-        plain.is_table,
-        plain.lend_table,
-        False,
-        "float_tables=True checks float tables as they are",
-    ),
-    Adapter(
-        "protect",
-        "floats",
-        plain.has_float_weights,
-        plain.verify_floats,
-        False,
-        "protect with floats=True verifies float layers and tables as they are",
-    ),
-    Adapter(
-        "quantize",
-        "cross_nets",
-        crossnets.accepts,
-        crossnets.convert,
-        False,
-        "cross_nets=True quantizes TorchRec's cross networks too",
-    ),
-    Adapter(
-        "quantize",
-        None,
-        plain.is_layer,
-        quantizing.layer,
-        True,
-        "abft.torch.quantize covers float Linear layers",
-    ),
+    Adapter("protect", "float_tables", plain.is_table, plain.lend_table, False, _TABLES),
+    Adapter("protect", "floats", plain.has_float_weights, plain.verify_floats, False, _FLOATS),
+    Adapter("quantize", "cross_nets", torchrec.is_cross_net, torchrec.cross_net, False, _CROSS),
+    Adapter("quantize", None, plain.is_layer, quantizing.layer, True, _LAYERS),
     Adapter("quantize", None, plain.is_bag, quantizing.table, True, ""),
-    Adapter(
-        "quantize",
-        "embeddings",
-        plain.is_lookup,
-        quantizing.table,
-        True,
-        "embeddings=True quantizes Embedding modules too",
-    ),
+    Adapter("quantize", "embeddings", plain.is_lookup, quantizing.table, True, _LOOKUPS),
 ]
 
 

@@ -29,12 +29,8 @@ def is_lookup(module: nn.Module) -> bool:
 
 def is_bag(module: nn.Module) -> bool:
     """Whether it is a table that does no more than sum or average."""
-    return (
-        type(module) is nn.EmbeddingBag
-        and _has_plain_weight(module)
-        and module.max_norm is None
-        and module.mode != "max"
-    )
+    is_plain_bag = type(module) is nn.EmbeddingBag and _has_plain_weight(module)
+    return is_plain_bag and module.max_norm is None and module.mode != "max"
 
 
 def is_table(module: nn.Module) -> bool:
@@ -53,18 +49,15 @@ _OPEN = (nn.Module, nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterLis
 
 def has_float_weights(module: nn.Module) -> bool:
     """Whether it is a float layer, or has float parameters that its own code may multiply by."""
-    if isinstance(module, torch.jit.ScriptModule) or not any(
-        can_adopt(it) or type(it) is Checked for _, it in module._parameters.items()
-    ):
+    floats = (can_adopt(it) or type(it) is Checked for _, it in module._parameters.items())
+    if isinstance(module, torch.jit.ScriptModule) or not any(floats):
         return False
     if isinstance(module, nn.Linear):
         return _has_plain_weight(module)
     if isinstance(module, nn.Embedding | nn.EmbeddingBag):
         return isinstance(module, FloatEmbedding | FloatEmbeddingBag)
-    kinds = (
-        it for it in type(module).__mro__ if it.__module__.startswith(("torch.nn.", "torch.ao."))
-    )
-    return all(kind in _OPEN for kind in kinds)
+    stock = "torch.nn.", "torch.ao."
+    return all(it in _OPEN for it in type(module).__mro__ if it.__module__.startswith(stock))
 
 
 def verify_floats(module: Any, name: str, job: Job) -> None:

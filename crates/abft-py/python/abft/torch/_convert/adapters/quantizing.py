@@ -39,16 +39,11 @@ def _rows(weight: Tensor, bits: int, options: abft.Options) -> abft.EmbeddingBag
 
 def table(module: Any, name: str, job: Job) -> Embedding | EmbeddingBag:
     op = job.table(module.weight, lambda: _rows(module.weight, job.bits, job.options))
-    twin: Embedding | EmbeddingBag
     if type(module) is torch.nn.Embedding:
-        twin = Embedding(op)
+        twin: Embedding | EmbeddingBag = Embedding(op)
     else:
-        twin = EmbeddingBag(
-            op,
-            mode="mean" if module.mode == "mean" else "sum",
-            include_last_offset=module.include_last_offset,
-            padding_idx=module.padding_idx,
-        )
+        settings = "mode", "include_last_offset", "padding_idx"
+        twin = EmbeddingBag(op, **{key: getattr(module, key) for key in settings})
     twin._dtype = module.weight.dtype if "embeddings" in job.keywords else None
     return twin
 

@@ -29,14 +29,8 @@ def _layer(module: Any, relu: bool, options: abft.Options) -> abft.Linear:
         scale, zero_point = weight.q_scale(), weight.q_zero_point()
     else:
         scale, zero_point = weight.q_per_channel_scales(), weight.q_per_channel_zero_points()
-    return abft.Linear(
-        weight.int_repr().numpy(),
-        scale=scale,
-        zero_point=zero_point,
-        bias=None if bias is None else array(bias),
-        relu=relu,
-        options=options,
-    )
+    how: Any = {"scale": scale, "zero_point": zero_point, "relu": relu, "options": options}
+    return abft.Linear(weight.int_repr().numpy(), bias=None if bias is None else array(bias), **how)
 
 
 def _table(module: Any, options: abft.Options) -> abft.EmbeddingBag:

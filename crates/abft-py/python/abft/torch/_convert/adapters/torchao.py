@@ -29,12 +29,9 @@ def convert(module: Any, name: str, job: Job) -> Int8Linear:
         raise ValueError(f"its activations are {how.mapping_type.name}, {how.granularity}")
     if weight.scale.dtype != torch.float32 or weight.scale.shape[-1] != 1 or not weight.is_cpu:
         raise ValueError("its scales are not float32 on the CPU, one for each output or for all")
-    op = abft.Linear(
-        array(weight.qdata),
-        scale=floats(weight.scale.flatten().expand(len(weight.qdata))),
-        bias=None if module.bias is None else floats(module.bias),
-        options=job.options,
-    )
+    scale = floats(weight.scale.flatten().expand(len(weight.qdata)))
+    bias = None if module.bias is None else floats(module.bias)
+    op = abft.Linear(array(weight.qdata), scale=scale, bias=bias, options=job.options)
     twin = Int8Linear(op, per_row=per_row, reduce_range=bool(how.reduce_range))
     twin._dtype = weight.dtype
     return twin

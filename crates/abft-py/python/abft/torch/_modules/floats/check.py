@@ -59,22 +59,17 @@ def _is_readable(tensor: Tensor, dtype: torch.dtype) -> bool:
     return has_bytes(tensor) and tensor.dtype is dtype and not (tensor.is_nested or tensor.is_neg())
 
 
-def _judge(
-    plan: Plan, verifiers: list[Any], operands: tuple[Tensor, Tensor, Tensor | None], bits: int
-) -> tuple[int, int, int]:
+def _is_bias(addend: Tensor, plan: Plan) -> bool:
+    return addend.shape == (plan.n,) and addend.is_contiguous()
+
+
+def _judge(plan: Plan, verifiers: list[Any], operands: Any, bits: int) -> tuple[int, int, int]:
     """The rows, those that were judged, and those that are unchecked."""
     (other, result, addend), threads = operands, torch.get_num_threads()
     parts: Any = [operands]
-    if not (
-        plan.is_direct
-        and other.is_contiguous()
-        and result.is_contiguous()
-        and other.numel() * plan.n == result.numel() * plan.k
-        and (
-            addend is None
-            or (plan.has_columns and addend.shape == (plan.n,) and addend.is_contiguous())
-        )
-    ):
+    are_rows = plan.is_direct and other.is_contiguous() and result.is_contiguous()
+    is_bias = addend is None or (plan.has_columns and _is_bias(addend, plan))
+    if not (are_rows and is_bias and other.numel() * plan.n == result.numel() * plan.k):
         with untraced():
             parts = list(plan.split(*operands))
     rows = judged = unchecked = 0
@@ -93,9 +88,7 @@ def _verify(account: Account, bound: Bound, call: Call, is_first: bool, result: 
         return "autocast is on"
     if dtype not in DTYPES or dtype is not bound.look[3]:
         return f"the weight has dtype {dtype}"
-    if not (
-        _is_readable(other, dtype) and (call.addend is None or _is_readable(call.addend, dtype))
-    ):
+    if not all(it is None or _is_readable(it, dtype) for it in (other, call.addend)):
         return f"an operand is no plain tensor of {dtype} on the CPU"
     if (bits := precision.operand_bits() if dtype is torch.float32 else 0) is None:
         return f"the precision of float32 products is {precision.matmul_precision()!r}"
@@ -125,9 +118,8 @@ def _is_a_rounded_sum(call: Call, result: Tensor) -> bool:
         return False
     first, second, limits = call.first.double(), call.second.double(), torch.finfo(result.dtype)
     size = Call(call.kind, first.abs(), second.abs(), None).run() + limits.tiny * first.numel()
-    return bool(
-        (Call(call.kind, first, second, None).run() - result).abs() <= 2 * limits.eps * size
-    )
+    error = Call(call.kind, first, second, None).run() - result
+    return bool(error.abs() <= 2 * limits.eps * size)
 
 
 def _find_fault(
@@ -170,7 +162,7 @@ def _repeat(account: Account, bound: Bound, call: Call) -> _native.Repeat | None
     ):
         return None
     plan, [verifier] = bound.plan(call.kind, view, False, x.ndim, account.options)
-    if bias is not None and not (bias.shape == (plan.n,) and bias.is_contiguous()):
+    if bias is not None and not _is_bias(bias, plan):
         return None
     with untraced():
         return _native.Repeat(verifier, bound.grip.view.as_strided((1,), (1,)), view, bias)

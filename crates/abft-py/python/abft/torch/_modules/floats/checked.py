@@ -95,9 +95,7 @@ def _read(tensor: Any, recorded: bool, indices: Any = None, result: Any = None) 
     """Verifies a weight. A graph must go on with what this returns."""
     result = bare(tensor) if result is None else result
     if recorded:
-        return traced.record(
-            torch.ops.abft.float_read, *_stored(tensor), bare(tensor), indices, result
-        )
+        return traced.record("float_read", *_stored(tensor), bare(tensor), indices, result)
     check.verify_read(tensor._abft.weight, _base(tensor), tensor, indices)
     return result
 
@@ -128,9 +126,7 @@ def _product(call: products.Call, run: Any, recorded: bool) -> Any:
     factors = (bare(ours), other) if is_first else (other, bare(ours))
     if _is_cast(account.name):
         return products.Call(call.kind, *factors, addend).run()
-    return traced.record(
-        torch.ops.abft.float_product, *_stored(ours), *factors, addend, call.kind, is_first
-    )
+    return traced.record("float_product", *_stored(ours), *factors, addend, call.kind, is_first)
 
 
 def layer(kind: str, func: Any, args: Sequence[Any], account: Account | None = None) -> Tensor:
@@ -228,9 +224,8 @@ class Watched(Tensor):
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # The commonest calls of a model, which cannot afford the rest.
         is_plain_call = len(args) > 1 and len(types) == 1 and not kwargs
-        if is_plain_call and not (
-            is_recorded(args[0], args[0]) or private.is_key_included(private.PRE_DISPATCH)
-        ):
+        is_eager = is_plain_call and not is_recorded(args[0], args[0])
+        if is_eager and not private.is_key_included(private.PRE_DISPATCH):
             if (kind := _LAYERS.get(func)) and type(args[1]) in (Checked, View):
                 return layer(kind, func, args)
             if func in _ARITHMETIC and type(args[1]) is Checked:
@@ -253,11 +248,9 @@ class Watched(Tensor):
             if not foreign:
                 return func(*args, **kwargs)
             # Another subclass needs its own turn.
-            args, kwargs = private.tree_map_only(
-                Watched, lambda it: it.as_subclass(Tensor), (args, kwargs)
-            )
+            both = private.tree_map_only(Watched, lambda it: it.as_subclass(Tensor), (args, kwargs))
             with private.with_overrides():
-                return func(*args, **kwargs)
+                return func(*both[0], **both[1])
 
         with private.no_subclasses():
             if not is_dynamo_compiling() and _is_making_fx() and names.of(func) != "__get__":
@@ -340,5 +333,3 @@ def visiting(tensor: Tensor, link: Link) -> Any:
     result: Any = tensor.as_subclass(View) if has_values else StandIn(tensor)
     result._abft, result._abft_base = link, tensor
     return result
-
-

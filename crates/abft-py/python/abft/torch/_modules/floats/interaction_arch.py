@@ -131,21 +131,14 @@ class InteractionArch(nn.Module):
     def _takes_short_way(self, inner: nn.Module, dense: Tensor, sparse: Tensor) -> bool:
         """Whether nothing could tell `Verifier._compute` from a call of ``inner``."""
         shape = sparse.shape
-        return (
-            self._is_plain
-            and not (inner._forward_hooks or inner._forward_pre_hooks)
-            and not (dense.requires_grad or sparse.requires_grad)
-            and forward_ad._current_level < 0
-            and is_readable(dense)
-            and dense.is_contiguous()
-            and is_readable(sparse)
-            and len(shape) == 3
-            and shape[0] > 0
-            and shape[1] == self.F
-            and 0 < shape[2] <= MAX_DIM
-            and matmul_precision() in EXACT
-            and not _native.rounding()
-        )
+        if not self._is_plain or inner._forward_hooks or inner._forward_pre_hooks:
+            return False
+        if dense.requires_grad or sparse.requires_grad or forward_ad._current_level >= 0:
+            return False
+        if len(shape) != 3 or not (shape[0] and shape[1] == self.F and 0 < shape[2] <= MAX_DIM):
+            return False
+        is_exact = matmul_precision() in EXACT and not _native.rounding()
+        return is_exact and is_readable(dense) and dense.is_contiguous() and is_readable(sparse)
 
     def _checked(self, inner: nn.Module, dense: Tensor, sparse: Tensor) -> Tensor:
         options = self.op.options

@@ -4,6 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._core.kernel import constant
+
 # These give a view, if they can.
 VIEWS = {
     *("T", "mT", "H", "mH", "t", "numpy_T", "matrix_H", "adjoint"),
@@ -31,6 +33,7 @@ GATHERS = {
 _GETTERS = [(name, getattr(Tensor, name).__get__) for name in ("T", "mT", "H", "mH")]
 
 
+@constant
 def of(func: Any) -> str:
     name: str = func.__name__
     if name == "__get__":

@@ -23,12 +23,14 @@ from ..._patches import shadow, swap_class
 from ..packed.tables import is_nested, on_values
 from ..tables.module import KeptModule
 from . import check, checked
-from .checked import Checked, StandIn, Link, View, Watched
+from .checked import Checked, Link, StandIn, View, Watched
 from .weight import Account, Weight
 
 
 def _is_float(value: Any) -> bool:
-    return type(value) is nn.Parameter and value.layout is torch.strided and value.is_floating_point()
+    return (
+        type(value) is nn.Parameter and value.layout is torch.strided and value.is_floating_point()
+    )
 
 
 def can_adopt(value: Any) -> bool:
@@ -171,16 +173,7 @@ class FloatOperator:
         weight.scrub(cursor, size)
         raise_all([fault for it in rest if cursor.passes > passes for fault in it.faults()])
 
-    @property
-    def _native(self) -> "_Drills":
-        return _Drills(self._parameters)
-
-
-class _Drills:
-    """What `abft.inject` calls."""
-
-    def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
+    _native = property(lambda self: self, doc="`abft.inject` calls the next two.")
 
     def corrupt_next(self, times: int) -> None:
         self._parameters.account.drills = times
@@ -208,9 +201,8 @@ class FloatLinear(KeptModule, nn.Linear):
         entries = self._parameters
         if not is_recorded(input, input) and type(weight := entries.get("weight")) is Checked:
             if (bias := entries.get("bias", input)) is None or type(bias) is Checked:
-                return checked.layer(
-                    "linear", nn.functional.linear, (input, weight, bias), entries.account
-                )
+                operands = input, weight, bias
+                return checked.layer("linear", nn.functional.linear, operands, entries.account)
         if is_nested(input) and input.layout is torch.jagged:  # It would hide the product.
             return on_values(self.forward, input)
         if not isinstance(weight := self.weight, Watched | fx.Proxy) and entries.account.is_on:

@@ -28,16 +28,7 @@ _FUNCTIONS = {
     "baddbmm": ("baddbmm", "batch1", "batch2", "input"),
     "tensordot": ("tensordot", "a", "b"),
 }
-NAMES = {
-    *_FUNCTIONS,
-    "einsum",
-    "addbmm",
-    "addmm_",
-    "addmv_",
-    "baddbmm_",
-    "bilinear",
-    "linalg_multi_dot",
-}
+NAMES = {*_FUNCTIONS, *"einsum addbmm addmm_ addmv_ baddbmm_ bilinear linalg_multi_dot".split()}
 """All products, also those that `call_of` cannot describe."""
 
 
@@ -63,10 +54,8 @@ class Call(NamedTuple):
 
     def multiply_adds(self, result: Tensor) -> int:
         first, _, out = _labels(self.kind, (self.first.ndim, self.second.ndim))
-        summed = (
-            size for label, size in zip(first, self.first.shape, strict=True) if label not in out
-        )
-        return result.numel() * math.prod(summed)
+        sizes = zip(first, self.first.shape, strict=True)
+        return result.numel() * math.prod(size for label, size in sizes if label not in out)
 
 
 def call_of(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Call | None:
@@ -90,12 +79,8 @@ def call_of(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Call | No
     elif len(args) > len(order):
         return None
     defaults = {"out": None, "alpha": 1, "beta": 1}
-    if any(
-        key not in defaults or isinstance(it, Tensor) or it != defaults[key]
-        for key, it in given.items()
-    ):
-        return None
-    return Call(kind, first, second, addend)
+    odd = (isinstance(it, Tensor) or it != defaults.get(key, ...) for key, it in given.items())
+    return None if any(odd) else Call(kind, first, second, addend)
 
 
 def _einsum_labels(equation: str, ranks: tuple[int, int]) -> tuple[Labels, Labels, Labels]:
@@ -103,9 +88,8 @@ def _einsum_labels(equation: str, ranks: tuple[int, int]) -> tuple[Labels, Label
     terms = inputs.split(",")
     spare = [rank - len(it.replace("...", "")) for it, rank in zip(terms, ranks, strict=True)]
     if not arrow:
-        output = "..." + "".join(
-            sorted(it for it in inputs if it.isalpha() and inputs.count(it) == 1)
-        )
+        single = (it for it in inputs if it.isalpha() and inputs.count(it) == 1)
+        output = "..." + "".join(sorted(single))
 
     def spelled(term: str, count: int) -> Labels:
         before, dots, after = term.partition("...")
@@ -124,9 +108,8 @@ def _labels(kind: str, ranks: tuple[int, int]) -> tuple[Labels, Labels, Labels]:
         return _einsum_labels(f"...{rows}k,...k{columns}->...{rows}{columns}", ranks)
     first, second = list(range(ranks[0])), list(range(ranks[0], sum(ranks)))
     dims = json.loads(settings) if settings else [[-1], [-1]] if min(ranks) else 0
-    for at, other in zip(
-        *((range(-dims, 0), range(dims)) if isinstance(dims, int) else dims), strict=True
-    ):
+    pairs = (range(-dims, 0), range(dims)) if isinstance(dims, int) else dims
+    for at, other in zip(*pairs, strict=True):
         second[other] = first[at]
     return first, second, [it for it in first + second if (it in first) != (it in second)]
 
@@ -147,16 +130,10 @@ class Plan:
         first, second, self._out = _labels(kind, ranks)
         own, self._other = (first, second) if is_first else (second, first)
         summed = {*own, *self._other} - {*self._out}
-        if (
-            len({*own}) < len(own)
-            or len({*self._other}) < len(self._other)
-            or summed - ({*own} & {*self._other})
-        ):
+        has_diagonal = any(len({*it}) < len(it) for it in (first, second))
+        if has_diagonal or summed - ({*first} & {*second}):
             raise ValueError("it takes a diagonal, or sums over one factor alone")
-        size, step = (
-            dict(zip(own, weight.shape, strict=True)),
-            dict(zip(own, weight.stride(), strict=True)),
-        )
+        size, step = (dict(zip(own, it, strict=True)) for it in (weight.shape, weight.stride()))
         inner = sorted(summed, key=lambda it: (size[it] > 1, -step[it]))
         long = [it for it in inner if size[it] > 1]
         kept = [it for it in self._out if size.get(it, 1) > 1]
@@ -179,11 +156,8 @@ class Plan:
         self.offsets = [sum(map(int.__mul__, at, steps)) for at in self._places()]
         """Of each matrix, in values from the start of the weight."""
         inputs = [it for it in self._inputs if it in self._other]
-        self.is_direct = (
-            not self._each
-            and len(inner) == 1
-            and (inputs, self._outputs) == (list(self._other), list(self._out))
-        )
+        is_in_order = (inputs, self._outputs) == (list(self._other), list(self._out))
+        self.is_direct = not self._each and len(inner) == 1 and is_in_order
         """Whether the other factor and the result are rows as they are, if they are contiguous."""
         self.has_columns = bool(columns)
 

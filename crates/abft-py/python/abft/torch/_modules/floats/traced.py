@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import _torch_private as private
-from ..._core.kernel import LIBRARY
+from ..._core.kernel import LIBRARY, define
 from ..._core.registry import carried
 from ..._intent.lending import are_aliases
 from . import check
@@ -18,8 +18,8 @@ from .products import Call
 from .weight import Account, Weight
 
 _STORED = "Tensor handle, Tensor weight, Tensor words, str settings"
-_PRODUCT = "Tensor first, Tensor second, Tensor? addend, str kind, bool is_first"
-_READ = "Tensor view, Tensor? indices, Tensor result"
+_PRODUCT = f"{_STORED}, Tensor first, Tensor second, Tensor? addend, str kind, bool is_first"
+_READ = f"{_STORED}, Tensor view, Tensor? indices, Tensor result"
 
 
 def new_weight(settings: str, tensor: Tensor, words: Tensor | None = None) -> Weight:
@@ -76,27 +76,21 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return (None,) * 4 + (*grads, None)[:3] + (None, None)
 
 
-def _define(name: str, arguments: str, run: Any, fake: Any, tags: list[torch.Tag]) -> None:
-    """The overload ``no_grad`` spares a call its way through autograd, which is in Python."""
-    for each in name, f"{name}.no_grad":
-        LIBRARY.define(f"{each}({_STORED}, {arguments}) -> Tensor", tags=tags)
-        LIBRARY.impl(each, run, "CompositeExplicitAutograd")
-        torch.library.register_fake(f"abft::{each}", fake, lib=LIBRARY)
-
-
-_define("float_product", _PRODUCT, _product, lambda *it: Call(it[7], *it[4:7]).run(), [])
-# The tag keeps a compiler from running it once, and keeping the result as a constant.
-_define("float_read", _READ, _read, lambda *it: it[6].clone(), [torch.Tag.nondeterministic_seeded])
+# The overload `no_grad` spares a call its way through autograd, which is in Python. The tag keeps a
+# compiler from reading once, and keeping the result as a constant.
+for _form in "", ".no_grad":
+    define(f"float_product{_form}", _PRODUCT, _product, lambda *it: Call(it[7], *it[4:7]).run())
+    _tag = torch.Tag.nondeterministic_seeded
+    define(f"float_read{_form}", _READ, _read, lambda *it: it[6].clone(), _tag)
 torch.library.register_autograd("abft::float_product", _backward, setup_context=_save, lib=LIBRARY)
-torch.library.register_autograd(
-    "abft::float_read", lambda _, grad: (None,) * 6 + (grad,), lib=LIBRARY
-)
+torch.library.register_autograd("abft::float_read", lambda _, it: (*[None] * 6, it), lib=LIBRARY)
 
 
-def record(operator: Any, *arguments: Any) -> Any:
+def record(name: str, *arguments: Any) -> Any:
     # An exported graph may later run with gradients. TorchScript also traces without them, and
     # compares.
     is_kept = torch.compiler.is_exporting() or private.jit_trace() is not None
+    operator = getattr(torch.ops.abft, name)
     if is_kept or torch.is_grad_enabled():
         return operator.default(*arguments)
     handle, weight, words, *rest = arguments

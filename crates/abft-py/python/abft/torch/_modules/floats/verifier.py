@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,11 +35,7 @@ def _usual_pairs(features: int) -> Tensor:
 
 
 def require_usual(pairs: Tensor | None, features: int, name: str | None) -> None:
-    if (
-        pairs is not None
-        and not pairs.is_meta
-        and not torch.equal(pairs.cpu(), _usual_pairs(features))
-    ):
+    if not (pairs is None or pairs.is_meta or torch.equal(pairs.cpu(), _usual_pairs(features))):
         raise ValueError(
             f"{name}: its triu_indices were changed, and abft verifies only TorchRec's own order. "
             "Change them before protect, which then leaves this module unchecked"
@@ -77,9 +72,6 @@ class Verifier(Holder):
         """Its counts, since it was built or copied."""
         return Stats(*self.counts.read())
 
-    def verify(self) -> None:
-        """It stores nothing, so there is nothing to scrub."""
-
     def scrub(self, cursor: _native.ScrubCursor, size: int) -> None:
         """It stores nothing, so each call completes a pass."""
         finish_a_pass(cursor)
@@ -103,9 +95,7 @@ class Verifier(Holder):
         fault = self._judge(_native.gather_interaction, dense, sparse, products, np.asarray(room))
         return room.tensor, fault
 
-    def _judge(
-        self, call: Callable[..., bool], dense: Tensor, sparse: Tensor, *results: Floats
-    ) -> SoftError | None:
+    def _judge(self, call: Any, dense: Tensor, sparse: Tensor, *results: Any) -> SoftError | None:
         require_usual(self._buffers.get("triu_indices"), sparse.shape[1], self.name)
         vectors = _array(sparse)
         batch = vectors, vectors.shape, _array(dense), True

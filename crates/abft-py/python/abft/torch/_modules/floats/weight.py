@@ -96,9 +96,7 @@ class Bound:
     def is_all(self, view: Tensor) -> bool:
         return layout_of(view) == self.look
 
-    def fault(
-        self, view: Tensor | None = None, indices: Rows | None = None
-    ) -> abft.SoftError | None:
+    def fault(self, view: Any = None, indices: Rows | None = None) -> abft.SoftError | None:
         """Scrubs the tensor, or the part of it around a view or around some ``view[i]``."""
         region = self.grip.region
         for index, table in enumerate(self.tables):
@@ -145,9 +143,8 @@ class Bound:
             verifiers = [_native.Verifier(values[at * item :], *settings) for at in plan.offsets]
             if fault := self.fault(view):  # Afterwards, so that no flip gets into the checksums.
                 raise fault
-        if len(known) >= _MOST_VIEWS or self.size_bytes > max(
-            self.grip.view.nbytes // 16, _SPARE_BYTES
-        ):
+        most = max(self.grip.view.nbytes // 16, _SPARE_BYTES)
+        if len(known) >= _MOST_VIEWS or self.size_bytes > most:
             self.plans.clear()
         self.plans[key] = plan, verifiers
         return plan, verifiers

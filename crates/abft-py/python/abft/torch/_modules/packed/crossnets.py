@@ -62,10 +62,8 @@ class LowRankMixtureCrossNet(_Cross):
     _activation: Any
 
     def _step(self, layer: int, first: Tensor, state: Tensor) -> Any:
-        chains = zip(
-            self.V_kernels[layer], self.C_kernels[layer], self.U_kernels[layer], strict=True
-        )
-        act = self._activation
+        act, kernels = self._activation, (self.V_kernels, self.C_kernels, self.U_kernels)
+        chains = zip(*(it[layer] for it in kernels), strict=True)
         experts = [first * up(act(mix(act(down(state))))) for down, mix, up in chains]
         if self.gates is None:
             return experts[0]

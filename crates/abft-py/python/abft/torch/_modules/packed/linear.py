@@ -131,10 +131,8 @@ class Linear(Layer):
         self._output, self._scale = output, float(state["scale"])
 
 
-def _dynamic(
-    slot: Slot[abft.Linear], x: Tensor, n: int, per_row: bool, reduce_range: bool, double: bool
-) -> Tensor:
-    dtype = x.dtype
+def _dynamic(slot: Slot[abft.Linear], x: Tensor, *settings: Any) -> Tensor:
+    dtype, (_, per_row, reduce_range, double) = x.dtype, settings
     if dtype not in DTYPES and not (double and dtype is torch.float64):
         raise TypeError(f"the input has dtype {dtype}, expected torch.float32 or a 16-bit float")
     out = slot.op._run_dynamic(array(x), per_row, reduce_range, torch.get_num_threads())
@@ -145,12 +143,8 @@ def fake_linear(x: Tensor, n: int, *_: object) -> Tensor:
     return x.new_empty((*x.shape[:-1], n))
 
 
-_DYNAMIC = Kernel(
-    "linear_dynamic",
-    "Tensor x, int n, bool per_row, bool reduce_range, bool double",
-    _dynamic,
-    fake_linear,
-)
+_ARGUMENTS = "Tensor x, int n, bool per_row, bool reduce_range, bool double"
+_DYNAMIC = Kernel("linear_dynamic", _ARGUMENTS, _dynamic, fake_linear)
 
 
 class DynamicLinear(Layer):

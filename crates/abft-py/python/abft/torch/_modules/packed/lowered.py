@@ -29,26 +29,16 @@ def _chosen(x: Tensor, top: int, epsilon: float) -> tuple[float, int]:
     return float(scale), min(-int(np.rint(low / scale)), top)
 
 
-def _run(
-    slot: Slot[abft.Linear],
-    x: Tensor,
-    n: int,
-    scales: Sequence[float],
-    codes: Sequence[int],
-    is_dynamic: bool,
-) -> Tensor:
+def _run(slot: Slot[abft.Linear], x: Tensor, n: int, *settings: Any) -> Tensor:
     """``scales`` is of the input and any output, and ``codes`` has the zero point and the largest
     code of each. The scale of a dynamic input is its least."""
+    scales, codes, is_dynamic = settings
     op, shape, x = slot.op, x.shape, x.float() if x.dtype in DTYPES else x
     if x.dtype is not torch.float32 and (is_dynamic or x.dtype is not torch.uint8):
         raise TypeError(f"the input has dtype {x.dtype}, expected torch.float32")
     if not shape or shape[-1] != op._shape[1]:
         raise ValueError(f"the input has shape {tuple(shape)}, expected [..., {op._shape[1]}]")
-    given = (
-        (*_chosen(x, codes[1], scales[0]), codes[1])
-        if is_dynamic
-        else (scales[0], codes[0], codes[1])
-    )
+    given = *(_chosen(x, codes[1], scales[0]) if is_dynamic else (scales[0], codes[0])), codes[1]
     wanted = (scales[1], codes[2], codes[3]) if len(scales) > 1 else None
     out = np.empty((*shape[:-1], n), np.uint8 if wanted else np.float32)
     call = op._counts, torch.get_num_threads(), out.size // n
@@ -60,9 +50,8 @@ def _fake(x: Tensor, n: int, scales: Sequence[float], *_: object) -> Tensor:
     return x.new_empty((*x.shape[:-1], n), dtype=torch.uint8 if len(scales) > 1 else torch.float32)
 
 
-_RUN = Kernel(
-    "linear_lowered", "Tensor x, int n, float[] scales, int[] codes, bool is_dynamic", _run, _fake
-)
+_ARGUMENTS = "Tensor x, int n, float[] scales, int[] codes, bool is_dynamic"
+_RUN = Kernel("linear_lowered", _ARGUMENTS, _run, _fake)
 
 
 def _crc(scales: list[float], codes: list[int]) -> int:
@@ -75,9 +64,7 @@ class LoweredLinear(Layer):
     __module__ = "abft.torch._exported"
     _KEYS = ("packed", "scales", "codes")
 
-    def __init__(
-        self, op: abft.Linear, scales: list[float], codes: list[int], is_dynamic: bool
-    ) -> None:
+    def __init__(self, op: Any, scales: list[float], codes: list[int], is_dynamic: bool) -> None:
         super().__init__(op)
         self._set(scales, codes)
         self.is_dynamic = is_dynamic
@@ -85,20 +72,13 @@ class LoweredLinear(Layer):
     def _set(self, scales: list[float], codes: list[int]) -> None:
         for at, scale in enumerate(scales):
             if not 0 <= codes[2 * at] <= codes[2 * at + 1] <= 255:
-                raise ValueError(
-                    f"a zero point and a largest code are {codes[2 * at : 2 * at + 2]}"
-                )
+                raise ValueError(f"a zero point and a largest code are {codes[2 * at :][:2]}")
             abft.Quant(scale, codes[2 * at])
         # One assignment, so that a scrubber never sees new scales with the old sum.
         self._quants = scales, codes, _crc(scales, codes)
 
-    @property
-    def scales(self) -> list[float]:
-        return self._quants[0]
-
-    @property
-    def codes(self) -> list[int]:
-        return self._quants[1]
+    scales = property(lambda self: self._quants[0])
+    codes = property(lambda self: self._quants[1])
 
     def _verify_scales(self, in_a_call: bool = False) -> None:
         scales, codes, crc = self._quants

@@ -23,45 +23,30 @@ BAG_ARGUMENTS = (
 )
 
 
-def from_the_start(padding_idx: int | None, rows: int) -> int | None:
-    """PyTorch counts a negative padding index from the end."""
-    return padding_idx + rows if padding_idx and -rows <= padding_idx < 0 else padding_idx
-
-
-def bags_of(
-    indices: Tensor,
-    offsets: Tensor | None,
-    per_sample_weights: Tensor | None,
-    include_last_offset: bool,
-    mode: Mode,
-    padding_idx: int | None,
-) -> abft.Bags:
-    """The arguments of ``torch.nn.EmbeddingBag``."""
-    flat, starts, lengths = array(indices), None, None
-    weights = None if per_sample_weights is None else array(per_sample_weights)
+def bags_of(indices: Tensor, offsets: Any, weighting: Any, *how: Any) -> abft.Bags:
+    """The arguments of ``torch.nn.EmbeddingBag``, and the last three of `BAG_ARGUMENTS`."""
+    (has_last, mode, padding_idx), flat = how, array(indices)
+    starts, lengths, weights = None, None, None if weighting is None else array(weighting)
     if weights is not None and weights.shape != flat.shape:
         raise ValueError(f"the weights have shape {weights.shape}, but the indices {flat.shape}")
     if flat.ndim == 1 and offsets is not None:
         starts = array(offsets)
         if weights is None and padding_idx is None and mode in ("sum", "mean"):
-            how = OFFSETS if include_last_offset else STARTS
-            return abft.Bags._plain(flat, how, starts, mode == "mean", False)
+            kind = OFFSETS if has_last else STARTS
+            return abft.Bags._plain(flat, kind, starts, mode == "mean", False)
     elif flat.ndim == 2 and offsets is None:
         lengths, flat = np.full(len(flat), flat.shape[1]), flat.reshape(-1)
         weights = None if weights is None else weights.reshape(-1)
     else:
-        raise ValueError(
-            f"the indices have shape {flat.shape}: expected 1-D with offsets, or 2-D without"
-        )
-    return abft.Bags(
-        flat,
-        starts,
-        include_last_offset=include_last_offset,
-        lengths=lengths,
-        weights=weights,
-        mode=mode,
-        padding_idx=padding_idx,
-    )
+        expected = "1-D with offsets, or 2-D without"
+        raise ValueError(f"the indices have shape {flat.shape}: expected {expected}")
+    rest: Any = {"lengths": lengths, "weights": weights, "mode": mode, "padding_idx": padding_idx}
+    return abft.Bags(flat, starts, include_last_offset=has_last, **rest)
+
+
+def from_the_start(padding_idx: int | None, rows: int) -> int | None:
+    """PyTorch counts a negative padding index from the end."""
+    return padding_idx + rows if padding_idx and -rows <= padding_idx < 0 else padding_idx
 
 
 def pooled(op: abft.EmbeddingBag, bags: abft.Bags, dtype: torch.dtype) -> Tensor:
@@ -72,33 +57,15 @@ def pooled(op: abft.EmbeddingBag, bags: abft.Bags, dtype: torch.dtype) -> Tensor
     return tensor_of(op._run(bags, DTYPES[dtype], torch.get_num_threads()), dtype)
 
 
-def _pool(
-    target: Any,
-    indices: Tensor,
-    offsets: Tensor | None,
-    weights: Tensor | None,
-    dim: int,
-    dtype: torch.dtype,
-    include_last_offset: bool,
-    mode: Mode,
-    padding_idx: int | None,
-) -> Tensor:
-    op = target.op
-    padding_idx = from_the_start(padding_idx, op.rows)
-    bags = bags_of(indices, offsets, weights, include_last_offset, mode, padding_idx)
+def _pool(target: Any, *arguments: Any) -> Tensor:
+    op, (indices, offsets, weights, _, dtype, has_last, mode, padding_idx) = target.op, arguments
+    bags = bags_of(indices, offsets, weights, has_last, mode, from_the_start(padding_idx, op.rows))
     return pooled(op, bags, dtype)
 
 
-def fake_pool(
-    indices: Tensor,
-    offsets: Tensor | None,
-    weights: Tensor | None,
-    dim: int,
-    dtype: torch.dtype,
-    include_last_offset: bool,
-    *_: object,
-) -> Tensor:
-    count = indices.shape[0] if offsets is None else offsets.shape[0] - int(include_last_offset)
+def fake_pool(indices: Tensor, offsets: Tensor | None, *arguments: Any) -> Tensor:
+    dim, dtype, has_last = arguments[1:4]
+    count = indices.shape[0] if offsets is None else offsets.shape[0] - int(has_last)
     return indices.new_empty((count, dim), dtype=dtype)
 
 
@@ -122,14 +89,9 @@ def is_nested(value: object) -> bool:
 def on_values(forward: Callable[[Tensor], Tensor], indices: Any) -> Tensor:
     if indices.layout is not torch.jagged:
         return torch.nested.as_nested_tensor([forward(each) for each in indices.unbind()])
-    return torch.nested.nested_tensor_from_jagged(
-        forward(indices.values()),
-        indices.offsets(),
-        indices.lengths(),
-        indices._ragged_idx,
-        indices._maybe_min_seqlen,
-        indices._maybe_max_seqlen,
-    )
+    values, bounds = forward(indices.values()), (indices.offsets(), indices.lengths())
+    shape = indices._ragged_idx, indices._maybe_min_seqlen, indices._maybe_max_seqlen
+    return torch.nested.nested_tensor_from_jagged(values, *bounds, *shape)
 
 
 def unnested(indices: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -69,10 +69,8 @@ class Dequantized(Tensor):
             return cls(*args[0]._source)
         if _USES.fullmatch(name := func.__name__.partition(".")[0]):
             warnings.warn(f"{name} on a protected module's weight is not checked", stacklevel=3)
-        args, kwargs = private.tree_map_only(
-            cls, lambda it: _values(*it._source), (args, kwargs or {})
-        )
-        return func(*args, **kwargs)
+        args, kwargs = private.tree_map_only(cls, lambda it: _values(*it._source), (args, kwargs))
+        return func(*args, **kwargs or {})
 
 
 def dequantized(module: Any, name: str, shape: list[int]) -> Tensor:
@@ -100,13 +98,9 @@ def quantized_rows(table: abft.EmbeddingBag) -> Tensor:
     rows, size = saved_arrays(table)["rows"], table.dim * table.bits // 8
     stored = rows[:, size:-8].copy().view(np.float32 if table.bits == 8 else np.float16)
     scales, biases = torch.from_numpy(stored).float().T.contiguous()
-    weight = private.empty_per_channel_quantized(
-        (table.rows, table.dim),
-        scales=scales,
-        zero_points=-biases / scales,
-        axis=0,
-        dtype=torch.quint8 if table.bits == 8 else torch.quint4x2,
-    )
+    dtype = torch.quint8 if table.bits == 8 else torch.quint4x2
+    how: Any = {"scales": scales, "zero_points": -biases / scales, "axis": 0, "dtype": dtype}
+    weight = private.empty_per_channel_quantized((table.rows, table.dim), **how)
     codes_of(weight, size).copy_(torch.from_numpy(rows[:, :size]))
     return weight
 

@@ -16,49 +16,25 @@ from .lender import Lender
 MEAN, NONE = 1, 2
 
 
-def _run(
-    lender: Lender,
-    indices: Tensor,
-    offsets: Tensor,
-    weights: Tensor | None,
-    pooling: int,
-    dtype: torch.dtype,
-    *_: int,
-) -> Tensor:
+def _run(lender: Lender, indices: Tensor, offsets: Tensor, weights: Any, *how: Any) -> Tensor:
+    pooling, dtype, flat, bounds = how[0], how[1], array(indices), array(offsets)
     if weights is None or pooling == NONE or not weights.numel():
-        bags = abft.Bags._plain(array(indices), OFFSETS, array(offsets), pooling == MEAN, True)
+        bags = abft.Bags._plain(flat, OFFSETS, bounds, pooling == MEAN, True)
     else:
-        bags = abft.Bags(
-            array(indices),
-            array(offsets),
-            include_last_offset=True,
-            weights=array(weights),
-            mode="mean" if pooling == MEAN else "sum",
-            pruned=True,
-        )
+        rest: Any = {"weights": array(weights), "mode": "mean" if pooling == MEAN else "sum"}
+        bags = abft.Bags(flat, bounds, include_last_offset=True, pruned=True, **rest)
     lender.before_call()
     batch: Any = lender.batch
     return tensor_of(batch._run(bags, DTYPES[dtype], torch.get_num_threads()), dtype)
 
 
-def _fake(
-    indices: Tensor,
-    offsets: Tensor,
-    weights: Tensor | None,
-    pooling: int,
-    dtype: torch.dtype,
-    features: int,
-    total_dim: int,
-) -> Tensor:
+def _fake(indices: Tensor, offsets: Tensor, *arguments: Any) -> Tensor:
+    _, pooling, dtype, features, total_dim = arguments
     if pooling == NONE:
         return indices.new_empty((indices.shape[0], total_dim // features), dtype=dtype)
     return indices.new_empty(((offsets.shape[0] - 1) // features, total_dim), dtype=dtype)
 
 
-RUN = Kernel(
-    "table_batched",
-    "Tensor indices, Tensor offsets, Tensor? weights, int pooling, ScalarType dtype, "
-    "int features, int total_dim",
-    _run,
-    _fake,
-)
+_SETTINGS = "int pooling, ScalarType dtype, int features, int total_dim"
+_ARGUMENTS = f"Tensor indices, Tensor offsets, Tensor? weights, {_SETTINGS}"
+RUN = Kernel("table_batched", _ARGUMENTS, _run, _fake)

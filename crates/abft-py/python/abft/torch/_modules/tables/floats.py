@@ -14,23 +14,10 @@ from abft._bags import LENGTHS, OFFSETS
 from ... import _torch_private as private
 from ..._core.kernel import Kernel, is_recorded
 from ..._core.tensors import is_plain, layout_of
-from ..._memory.guard import Span
-from ..packed.tables import (
-    BAG_ARGUMENTS,
-    LOOK_UP,
-    Mode,
-    bags_of,
-    fake_pool,
-    from_the_start,
-    is_nested,
-    on_values,
-    pooled,
-    refuse_max_norm,
-    unnested,
-)
+from ..packed import tables as packed
+from ..packed.tables import bags_of, is_nested, pooled
 from .lender import Lender
 from .module import LentModule
-from .spans import float_spans, validate_rows
 
 
 def _lengths(bags: abft.Bags, padding_idx: int | None) -> Tensor:
@@ -45,23 +32,14 @@ def _lengths(bags: abft.Bags, padding_idx: int | None) -> Tensor:
     return torch.from_numpy(np.maximum(np.diff(bounds), 1)[:, None])
 
 
-def _pool(
-    lender: Lender,
-    indices: Tensor,
-    offsets: Tensor | None,
-    weights: Tensor | None,
-    dim: int,
-    dtype: torch.dtype,
-    include_last_offset: bool,
-    mode: Mode,
-    padding_idx: int | None,
-) -> Tensor:
+def _pool(lender: Lender, *arguments: Any) -> Tensor:
     """Rounds wherever PyTorch does. With padding or strided weights, it does not use FBGEMM."""
+    indices, offsets, weights, _, dtype, include_last_offset, mode, padding_idx = arguments
     op = lender.op  # First, so that new weights get their words even in a call that is refused.
     if mode != "sum" and (mode != "mean" or weights is not None):
         expected = "'sum' or 'mean'" if weights is None else "'sum' with per_sample_weights"
         raise ValueError(f"the mode of {lender.name} is {mode!r}, expected {expected}")
-    padding_idx = from_the_start(padding_idx, op.rows)
+    padding_idx = packed.from_the_start(padding_idx, op.rows)
     bags = bags_of(indices, offsets, weights, include_last_offset, "sum", padding_idx)
     fbgemm = padding_idx is None and (weights is None or weights.reshape(-1).stride(0) == 1)
     if dtype is torch.float32 and weights is not None and not fbgemm and indices.numel():
@@ -85,7 +63,7 @@ def _pool(
     return sums.div_(lengths if dtype is torch.float32 else lengths.to(dtype))
 
 
-_POOL = Kernel("embedding_bag_float", BAG_ARGUMENTS, _pool, fake_pool)
+_POOL = Kernel("embedding_bag_float", packed.BAG_ARGUMENTS, _pool, packed.fake_pool)
 
 
 class FloatTable(LentModule):
@@ -106,17 +84,10 @@ class FloatTable(LentModule):
             raise ValueError("the weight of a protected table must be a plain parameter")
         return [weight]
 
-    def _spans(self, index: int, tensor: Tensor) -> tuple[Span, ...]:
-        return float_spans(tensor)
-
-    def _map_bounds(self) -> list[tuple[int, int] | None]:
-        validate_rows(self._tensors()[0])
-        return [None]
-
     def _kind(self) -> tuple[int, torch.dtype]:
         """The width and type of a row."""
         if self.max_norm is not None:
-            refuse_max_norm(self)
+            packed.refuse_max_norm(self)
         weight: Any = self.weight if is_dynamo_compiling() else self._parameters.get("weight")
         if weight is None:
             self._tensors()
@@ -125,18 +96,16 @@ class FloatTable(LentModule):
         with private.no_subclasses():
             return weight.shape[-1], weight.dtype
 
-    def _with_gradient(self, result: Tensor, plain: Any, *inputs: Any) -> Tensor:
+    def _with_gradient(self, result: Tensor, *inputs: Any) -> Tensor:
         """The checked values, in the tensor that PyTorch's own lookup has put into its graph."""
-        is_eager = not is_recorded(result, result)
-        if not (is_eager or (is_dynamo_compiling() and not torch.compiler.is_exporting())):
-            return result
-        if not any(it is not None and it.requires_grad for it in (self.weight, *inputs)):
-            return result
-        with private.no_subclasses():
-            theirs: Tensor = plain(self, *inputs)
-        with torch.no_grad():
-            theirs.copy_(result)
-        return theirs
+        is_compiled = is_dynamo_compiling() and not torch.compiler.is_exporting()
+        if is_compiled or not is_recorded(result, result):
+            if any(it is not None and it.requires_grad for it in (self.weight, *inputs)):
+                with private.no_subclasses():
+                    theirs: Tensor = super().forward(*inputs)
+                with torch.no_grad():
+                    return theirs.copy_(result)
+        return result
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         self._target.refuse_corrupted()
@@ -155,14 +124,10 @@ class FloatEmbedding(FloatTable, nn.Embedding):
 
     def forward(self, input: Tensor) -> Tensor:
         if is_nested(input):
-            return on_values(self.forward, input)
+            return packed.on_values(self.forward, input)
         dim, dtype = self._kind()
-        rows = LOOK_UP(self, (input,), dim, dtype)
-        return (
-            self._with_gradient(rows, nn.Embedding.forward, input)
-            if torch.is_grad_enabled()
-            else rows
-        )
+        rows = packed.LOOK_UP(self, (input,), dim, dtype)
+        return self._with_gradient(rows, input) if torch.is_grad_enabled() else rows
 
 
 class FloatEmbeddingBag(FloatTable, nn.EmbeddingBag):
@@ -174,12 +139,8 @@ class FloatEmbeddingBag(FloatTable, nn.EmbeddingBag):
         self, input: Tensor, offsets: Tensor | None = None, per_sample_weights: Tensor | None = None
     ) -> Tensor:
         (dim, dtype), last = self._kind(), self.include_last_offset
-        inputs = input, offsets, per_sample_weights
+        given = inputs = input, offsets, per_sample_weights
         if type(input) is not Tensor and is_nested(input):
-            inputs, last = unnested(input, per_sample_weights), True
+            inputs, last = packed.unnested(input, per_sample_weights), True
         sums = _POOL(self, inputs, dim, dtype, last, self.mode, self.padding_idx)
-        if not torch.is_grad_enabled():
-            return sums
-        return self._with_gradient(
-            sums, nn.EmbeddingBag.forward, input, offsets, per_sample_weights
-        )
+        return self._with_gradient(sums, *given) if torch.is_grad_enabled() else sums

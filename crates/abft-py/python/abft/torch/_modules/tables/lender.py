@@ -19,7 +19,8 @@ from ..._intent.lending import are_aliases
 from ..._memory.extent import Extent, Rows
 from ..._memory.follower import Follower
 from ..._memory.guard import IF_MEANT, LOCK, REPAIR, Grip
-from ..._memory.hold import Hold, Saved
+from ..._memory.hold import Hold
+from .spans import map_bounds, spans_of
 
 _UNSEEN: tuple[Any, ...] = (None,) * 5
 
@@ -32,12 +33,9 @@ class Lender(Follower):
     """
 
     def __init__(
-        self,
-        module: Any,
-        options: list[abft.Options],
-        name: str,
-        saved: list[Saved | None] | None = None,
+        self, module: Any, options: list[abft.Options], name: str, saved: Any = None
     ) -> None:
+        """``saved`` has the check words of each tensor, as `Hold` takes them."""
         self._module, self._options, self.name = weakref.ref(module), options, name
         each = enumerate(saved or [None] * len(module._HELD))
         super().__init__([Hold(name, words, is_copied=at > 0) for at, words in each])
@@ -138,7 +136,7 @@ class Lender(Follower):
             if module is None:
                 hold.follow(tensor, hold.used.region.spans, True)
             elif not is_unread(tensor) or hold.has_words:
-                hold.follow(tensor, module._spans(at, tensor), settle)
+                hold.follow(tensor, spans_of(module, at, tensor), settle)
                 self._label(hold, module._HELD[at])
         self.follows += 1
         if module is not None and all(hold.used is hold.own for hold in self.holds):
@@ -173,11 +171,9 @@ class Lender(Follower):
         with LOCK:
             self._is_ready, self._seen = False, _UNSEEN
             for at, (hold, tensor) in enumerate(zip(self.holds, self._own, strict=True)):
-                hold.follow(tensor, module._spans(at, tensor), True)
+                hold.follow(tensor, spans_of(module, at, tensor), True)
             if not all(hold.own for hold in self.holds):
-                raise RuntimeError(
-                    f"{self.name} cannot be exported: its weights are not on the CPU"
-                )
+                raise RuntimeError(f"cannot export {self.name}: its weights are not on the CPU")
             self._refuse([hold.own for hold in self.holds])
 
     def _release(self) -> None:
@@ -202,13 +198,12 @@ class Lender(Follower):
     def _bind(self) -> None:
         for hold, tensor in zip(self.holds, self._tensors(), strict=True):
             if hold.used is None:
-                raise ValueError(
-                    f"the weights of {self.name} are on {tensor.device}, not on the CPU"
-                )
+                raise ValueError(f"{self.name} has weights on {tensor.device}, not on the CPU")
         rows, *others = (hold.used for hold in self.holds)
         if (module := self._module()) is not None:
             self._refuse(others[1:])
-            self.maps = module._map_bounds()
+            module._validate()
+            self.maps = map_bounds(module)
         if len(self.maps) != len(self._options):
             raise ValueError(f"{self.name} has {len(self.maps)} tables, not {len(self._options)}")
         bound = self._addresses([rows, *others])
@@ -216,8 +211,8 @@ class Lender(Follower):
             self._bound = None
             self._rebuild(rows, others)
             self._bound, self.binds = bound, self.binds + 1
-        if module is not None:
-            self.batch = module._batch(self.ops)
+        if module is not None and (found := module._description()).get("tables") is not None:
+            self.batch = abft.TableBatch(self.ops, found["features"], pooled=found["pooled"])
         self._is_ready = True
 
     def _rebuild(self, rows: Any, others: list[Any]) -> None:
@@ -268,11 +263,9 @@ class Lender(Follower):
         with LOCK:
             self.settle()
             found = list(self._faults([hold.own for hold in self.holds[1:]]))
-            try:
+            with contextlib.suppress(ValueError):
                 if not found:
                     self.sync()
-            except ValueError:
-                pass
             if not self._is_ready:
                 found += self._faults([self.holds[0].own])
             found = [self.report(fault) for fault in found]

@@ -10,7 +10,6 @@ import abft
 
 from ..._core.kernel import options_as_saved
 from ..._intent.loads import load
-from ..._memory.guard import Span
 from ..._memory.keeper import keep, watching
 from ..._patches import swap_class
 from ..base import ProtectedModule
@@ -32,7 +31,7 @@ class KeptModule(ProtectedModule[Any]):
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super(ProtectedModule, self)._save_to_state_dict(*args, **kwargs)
 
-    _load_from_state_dict = nn.Module._load_from_state_dict
+    _load_from_state_dict: Any = nn.Module._load_from_state_dict
 
     def __getstate__(self) -> dict[str, Any]:
         return super(ProtectedModule, self).__getstate__()  # type: ignore[no-any-return]
@@ -67,18 +66,12 @@ class LentModule(KeptModule):
         keep(self)
 
     def _description(self) -> dict[str, Any]:
-        """What a `Carrier` needs to know about its tables."""
+        """Its packed tables, each as start, rows, bytes of a row, stride, layout, bits and dim."""
         return {}
 
     def _graph_settings(self) -> dict[str, Any]:
-        lender = self._target
-        options = [options_as_saved(it) for it in lender.options]
-        return {
-            "name": lender.name,
-            "options": options,
-            "tensors": self._HELD,
-            **self._description(),
-        }
+        name, options = self._target.name, [options_as_saved(it) for it in self._target.options]
+        return {"name": name, "options": options, "tensors": self._HELD, **self._description()}
 
     def _stored(self, travels: bool) -> list[Tensor]:
         tensors = [getattr(self, name).detach() for name in self._HELD]
@@ -93,16 +86,8 @@ class LentModule(KeptModule):
         """Those that `_HELD` names."""
         raise NotImplementedError
 
-    def _spans(self, index: int, tensor: Tensor) -> tuple[Span, ...]:
-        """Where one of them needs check words: in the first, a span for each table."""
-        raise NotImplementedError
-
-    def _map_bounds(self) -> list[tuple[int, int] | None]:
-        """Each table's part of the second tensor. Raises if there can be no such tables."""
-        raise NotImplementedError
-
-    def _batch(self, tables: list[abft.EmbeddingBag]) -> abft.TableBatch | None:
-        return None
+    def _validate(self) -> None:
+        """Raises if it has a setting whose results abft cannot give."""
 
     @property
     def op(self) -> abft.EmbeddingBag:

@@ -4,39 +4,23 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 import torch
+from fbgemm_gpu import split_table_batched_embeddings_ops_inference as fbgemm
 from fbgemm_gpu.split_embedding_configs import SparseType
-from fbgemm_gpu.split_table_batched_embeddings_ops_inference import (
-    IntNBitTableBatchedEmbeddingBagsCodegen as Original,
-)
-from fbgemm_gpu.split_table_batched_embeddings_ops_inference import (
-    rounded_row_size_in_bytes,
-    unpadded_row_size_in_bytes,
-)
 from torch import Tensor
 
-import abft
 from abft._bag import Layout
 
-from ..._core.tensors import version_of
+from ..._core.tensors import DTYPES, version_of
 from ..._intent.loads import observed
-from ..._memory.guard import Span, blocks_of, refuse_corrupted
+from ..._memory.guard import refuse_corrupted
 from .batched_call import NONE, RUN
 from .module import LentModule
-from .spans import map_bounds, packed_spans
 from .updates import update_pruned, update_table
 
-ROWS: dict[str, tuple[Layout, int]] = {
-    "int8": ("tbe", 8),
-    "int4": ("tbe", 4),
-    "int2": ("tbe", 2),
-    "fp16": ("float", 16),
-    "fp32": ("float", 32),
-}
-OUTPUTS = {
-    SparseType.FP32.as_int(): torch.float32,
-    SparseType.FP16.as_int(): torch.float16,
-    SparseType.BF16.as_int(): torch.bfloat16,
-}
+Original = fbgemm.IntNBitTableBatchedEmbeddingBagsCodegen
+ROWS: dict[str, tuple[Layout, int]] = {f"int{bits}": ("tbe", bits) for bits in (8, 4, 2)}
+ROWS.update(fp16=("float", 16), fp32=("float", 32))
+OUTPUTS = {SparseType.from_dtype(it).as_int(): it for it in DTYPES}
 
 
 def validate(tbe: Any) -> None:
@@ -57,44 +41,17 @@ def validate(tbe: Any) -> None:
         raise ValueError("it prunes, and its features are not its tables in order")
 
 
-def _validate_layout(tbe: Any) -> None:
-    """FBGEMM's kernels read these buffers, and our tables the attributes that they came from."""
-    tables = list(tbe.feature_table_map)
-    specs = [tbe.embedding_specs[table] for table in tables]
-    expected = {
-        "D_offsets": [0, *itertools.accumulate(spec[2] for spec in specs)],
-        "rows_per_table": [spec[1] for spec in specs],
-        "weights_tys": [spec[3].as_int() for spec in specs],
-        "weights_offsets": [tbe.weights_physical_offsets[table] for table in tables],
-    }
-    for name, values in expected.items():
-        if (found := getattr(tbe, name).tolist()) != values:
-            raise ValueError(f"its {name} is {found}, but its embedding_specs give {values}")
-
-
 _MAPS = ("index_remappings_array", "index_remappings_array_offsets")
 # Assigning one of these changes what the tables are.
 _SHAPING = {
-    *_MAPS,
-    "D_offsets",
-    "embedding_specs",
-    "feature_table_map",
-    "index_remapping_hash_table",
-    "index_remapping_hash_table_cpu",
-    "output_dtype",
-    "pooling_mode",
-    "reverse_qparam",
-    "row_alignment",
-    "rows_per_table",
-    "scale_bias_size_in_bytes",
-    "weights_host",
-    "weights_offsets",
-    "weights_physical_offsets",
-    "weights_tys",
+    *(*_MAPS, "index_remapping_hash_table", "index_remapping_hash_table_cpu"),
+    *("embedding_specs", "feature_table_map", "output_dtype", "pooling_mode"),
+    *("reverse_qparam", "row_alignment", "scale_bias_size_in_bytes", "weights_physical_offsets"),
+    *("D_offsets", "rows_per_table", "weights_host", "weights_offsets", "weights_tys"),
 }
 
 
-class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
+class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc, valid-type]
     """An ``IntNBitTableBatchedEmbeddingBagsCodegen`` whose lookups are one checked call."""
 
     __module__ = "abft.torch._tbe"
@@ -127,22 +84,25 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
             name, rows, dim, kind, _ = spec
             if kind.value not in ROWS:
                 raise ValueError(f"table {name!r} has {kind.value} rows")
-            stride = rounded_row_size_in_bytes(dim, kind, self.row_alignment)
-            size = unpadded_row_size_in_bytes(dim, kind)
+            stride = fbgemm.rounded_row_size_in_bytes(dim, kind, self.row_alignment)
+            size = fbgemm.unpadded_row_size_in_bytes(dim, kind)
             tables.append((start, rows, size, stride, *ROWS[kind.value], dim))
         features = list(self.feature_table_map)
         return {"tables": tables, "features": features, "pooled": bool(self.pooling_mode != NONE)}
 
-    def _spans(self, index: int, tensor: Tensor) -> tuple[Span, ...]:
-        return blocks_of(tensor) if index else packed_spans(self._description()["tables"], tensor)
-
-    def _map_bounds(self) -> list[tuple[int, int] | None]:
+    def _validate(self) -> None:
+        """FBGEMM's kernels read these buffers, and our tables the attributes they came from."""
         validate(self)
-        _validate_layout(self)
-        return map_bounds(self._HELD, self._tensors(), len(self.embedding_specs))
-
-    def _batch(self, tables: list[abft.EmbeddingBag]) -> abft.TableBatch:
-        return abft.TableBatch(tables, self.feature_table_map, pooled=self.pooling_mode != NONE)
+        specs = [self.embedding_specs[table] for table in self.feature_table_map]
+        expected = {
+            "D_offsets": [0, *itertools.accumulate(spec[2] for spec in specs)],
+            "rows_per_table": [spec[1] for spec in specs],
+            "weights_tys": [spec[3].as_int() for spec in specs],
+            "weights_offsets": [self.weights_physical_offsets[it] for it in self.feature_table_map],
+        }
+        for name, values in expected.items():
+            if (found := getattr(self, name).tolist()) != values:
+                raise ValueError(f"its {name} is {found}, but its embedding_specs give {values}")
 
     def forward(
         self, indices: Tensor, offsets: Tensor, per_sample_weights: Tensor | None = None
@@ -173,10 +133,8 @@ class TableBatchedEmbeddings(LentModule, Original):  # type: ignore[misc]
     def embedding_inplace_update_internal(
         self, update_table_indices: list[int], update_row_indices: list[int], update_weights: Tensor
     ) -> None:
-        tables = list(self.feature_table_map)
-        update_pruned(
-            self._target, tables, update_table_indices, update_row_indices, update_weights
-        )
+        update = update_table_indices, update_row_indices, update_weights
+        update_pruned(self._target, list(self.feature_table_map), *update)
 
     def set_index_remappings_array(self, index_remapping: list[Tensor]) -> None:
         refuse_corrupted(index_remapping)
