@@ -19,6 +19,9 @@ const PYTHON_PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 
 /// It asks for the GPU build of FBGEMM. What else it needs is listed above.
 const TORCHREC: &str = "--no-deps torchrec==1.9.2";
 
+/// The oldest `torch` that the package admits.
+const OLDEST_PACKAGES: &str = "torch==2.14.1 numpy pytest";
+
 const OTHER_TARGETS: [&str; 3] =
     ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "wasm32-unknown-unknown"];
 
@@ -114,8 +117,14 @@ fn python(skipped: &mut Skipped) -> Result<()> {
     module("ruff check .").run()?;
     module("ruff format --check .").run()?;
     module("mypy").current_dir(root().join("crates/abft-py")).run()?;
-    module("pip install --quiet --force-reinstall --no-deps ./crates/abft-py").run()?;
-    module("pytest -q crates/abft-py/tests").run()?;
+    let wheels = tempfile::tempdir()?;
+    module("pip wheel --quiet --no-deps ./crates/abft-py --wheel-dir").arg(wheels.path()).run()?;
+    let oldest = python::environment("venv-oldest", OLDEST_PACKAGES)?;
+    for (python, tests) in [(&python, ""), (&oldest, "test_oldest.py")] {
+        let install = "-m pip install --quiet --force-reinstall --no-deps --no-index abft -f";
+        command(python, install).arg(wheels.path()).run()?;
+        command(python, &format!("-m pytest -q crates/abft-py/tests/{tests}")).run()?;
+    }
     if let Some(schemas) = data("ocp-schema", skipped) {
         let scanner = built_as_tested("abft-scan")?;
         let mut pytest = module("pytest -q crates/abft-scan/tests");

@@ -16,7 +16,12 @@ pub fn interpreter(packages: &str) -> Result<PathBuf> {
             python
         });
     }
-    let environment = cache()?.join("venv");
+    environment("venv", packages)
+}
+
+/// The interpreter of the environment `name` in the cache, with `packages` installed.
+pub fn environment(name: &str, packages: &str) -> Result<PathBuf> {
+    let environment = cache()?.join(name);
     let python = environment.join("bin/python");
     if !python.exists() {
         command("python3", "-m venv").arg(&environment).run()?;
