@@ -7,6 +7,7 @@ use crate::tensor::Tensor;
 use abft_ops::inject;
 use abft_ops::plumbing::{collected, filled};
 use abft_ops::{Code, Dynamic, Granularity, Input, Output, QuantizedWeights, Verdict, Weights};
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
 /// The meaning of a tensor's codes: q stands for `scale * (q - zero_point)`. It carries a checksum,
@@ -276,7 +277,10 @@ impl Linear {
         let input = match quants {
             Quants::Same(quant) => Input::new(a, call.2).quant(quant.0),
             Quants::PerRow(quants) => {
-                each = filled(quants.len()?, abft_ops::Quant::new(1.0, 0)?)?;
+                let refuse =
+                    |_| format!("quant is {quants:?}, expected a Quant or one for each row");
+                let rows = quants.len().map_err(refuse).map_err(PyTypeError::new_err)?;
+                each = filled(rows, abft_ops::Quant::new(1.0, 0)?)?;
                 for (row, quant) in each.iter_mut().enumerate() {
                     *quant = quants.get_item(row)?.extract::<Quant>().map_err(PyErr::from)?.0;
                 }

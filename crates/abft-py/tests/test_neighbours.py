@@ -128,7 +128,7 @@ def test_a_cache_that_grows_stops_no_scrub_and_no_scrape():
     def grow():
         for key in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
             model.cache[key] = [key]
-            model.cache.pop(key - 50_000 - key % 2, None)
+            model.cache.pop(key - 20_000 - key // 1000, None)
 
     (thread := threading.Thread(target=grow)).start()
     try:

@@ -222,3 +222,11 @@ def test_a_model_that_guards_wider_rows_needs_its_own_refresh():
         wide(IDS)
     refresh(wide)
     assert torch.equal(wide(IDS), wide.weight[IDS])
+
+
+@pytest.mark.parametrize("move", [nn.Module.share_memory, nn.Module.float, nn.Module.cpu])
+def test_a_flip_is_not_taken_for_an_edit(move):
+    twin = protect(nn.Linear(16, 8), floats=True, inplace=True)
+    raw(move(twin).weight.data)[0, 0, 0] ^= 1
+    with pytest.raises(abft.SoftError):
+        verify(twin)

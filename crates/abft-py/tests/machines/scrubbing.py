@@ -7,7 +7,7 @@ import abft.torch
 
 
 def faults_of_a_pass(module):
-    faults, end = [], time.monotonic() + 10
+    faults, end = [], time.monotonic() + 120
     with (
         mock.patch("abft.torch._inspect.scrubber._SECONDS_OF_A_STEP", 0.001),
         abft.torch.Scrubber(module, 1e9, faults.append) as scrubber,

@@ -19,7 +19,7 @@ _WITNESSING = weakref.WeakSet[Guard]()
 """Every guard that has witnesses."""
 
 
-def _is_witnessed(guard: Guard, tensor: Tensor) -> bool:
+def is_witnessed(guard: Guard, tensor: Tensor) -> bool:
     """Whether it shares its version counter with a tensor that a module has had."""
     version = tensor._version
     alike = [it for it in guard.witnesses if it._version == version]
@@ -33,11 +33,11 @@ def welcome(guard: Guard, tensor: Tensor, is_assigned: bool) -> None:
     """A module's first tensor is not trusted: unpickling raises a version counter too."""
     if is_handed_out(tensor):
         take_in([tensor])
-    elif not tensor.is_inference() and not _is_witnessed(guard, tensor):
+    elif not tensor.is_inference() and not is_witnessed(guard, tensor):
         is_written = is_assigned and tensor._version and guard.regions(True)
         if is_written and (extent := Extent.of(tensor)):
             # One that a module has had in other memory counts the writes to that.
-            if not any(_is_witnessed(it, tensor) for it in list(_WITNESSING)):
+            if not any(is_witnessed(it, tensor) for it in list(_WITNESSING)):
                 (writes := Writes()).trust(guard, extent)
                 writes.finish()
         with private.inference_mode(False):

@@ -18,6 +18,7 @@ from ..._core.kernel import constant, is_recorded
 from ..._core.registry import handle_of
 from ..._core.tensors import is_plain, untraced, version_of
 from ..._intent.checkpoints import is_handed_out
+from ..._intent.views import is_witnessed
 from ..._memory.extent import Extent
 from ..._memory.guard import Guard
 from ..._memory.hold import Saved
@@ -162,8 +163,8 @@ def _is_view(name: str, source: Any, args: Sequence[Any], result: Any, recorded:
 
 def _note_edit(parameter: Tensor, data: Tensor) -> None:
     """``weight.data += x`` assigns the same memory, written. Only the user can vouch for that."""
-    guard = Guard.find(data)
-    if guard and guard is Guard.find(parameter) and version_of(data) and not is_handed_out(data):
+    guard, is_written = Guard.find(data), version_of(data) and not is_handed_out(data)
+    if guard and guard is Guard.find(parameter) and is_written and not is_witnessed(guard, data):
         for region, *_ in guard.spans(Extent.around(data), False):
             region.begin_edit()
 
