@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 from machines.batched import Batched
 from machines.floats import Floats
@@ -20,6 +20,8 @@ def test_a_protected_model_equals_its_twin_or_raises(machine, count):
         max_examples=int(os.environ.get("ABFT_SEQUENCES", count)),
         stateful_step_count=25,
         derandomize="ABFT_SEQUENCES" not in os.environ,
+        # Shrinking a failure takes minutes, so only a long run does it.
+        phases=list(Phase) if "ABFT_SEQUENCES" in os.environ else [Phase.generate],
         database=None,
         deadline=None,
         suppress_health_check=list(HealthCheck),

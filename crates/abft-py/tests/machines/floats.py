@@ -66,6 +66,12 @@ class Floats(Borrowed):
     def has_a_state(self):
         return self.states and self.states[1]["first.weight"].shape == self.ours.first.weight.shape
 
+    def loaded_all(self):
+        """A load repairs no block that also has the gaps between the rows."""
+        weight = self.theirs.first.weight
+        if self.has_rows() or weight.is_contiguous() or weight.T.is_contiguous():
+            super().loaded_all()
+
     def replaced(self):
         """A replica keeps the old weights, and the probes may now read other rows."""
         self.replicas = None
