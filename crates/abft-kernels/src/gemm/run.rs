@@ -1,5 +1,6 @@
 //! One product: validation and dispatch.
 
+use super::check::Outcome;
 use super::job::{Cause, Check, Job, receipt};
 use super::packed::Packed;
 use super::params::{Destination, Requantize};
@@ -99,8 +100,9 @@ impl<'a> Gemm<'a> {
             #[cfg(feature = "inject")]
             hook: self.hook,
         };
+        let mut outcome = Outcome::default();
         // SAFETY: all that `Job` requires was checked above, and the outputs stay borrowed.
-        let outcome = dispatch!(self.weights.kernels, isa => unsafe { split::run(isa, &job) })?;
+        dispatch!(self.weights.kernels, isa => unsafe { split::run(isa, &job, &mut outcome) })?;
         // The arguments are read again, so that the job's copies of them are checked too.
         let (this, (out, _, kind)) = (black_box(self), black_box(&mut destination).parts());
         let covered = outcome.receipt == receipt(out, stride, &(0..this.a.m), &(0..job.strips()))

@@ -16,9 +16,11 @@ const BLOCK_BYTES: usize = 192 << 10;
 /// Heights are multiples of this, which every backend's tallest tile divides.
 const ROW_UNIT: usize = 12;
 
+/// Fills an empty `outcome`. Returning it would take a copy, which shows in a small call.
+///
 /// # Safety
 /// `job` must be as [`Job`] requires, and `s` the backend that packed its weights.
-pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Result<Outcome, Error> {
+pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>, outcome: &mut Outcome) -> Result<(), Error> {
     let (m, n, k) = (job.a.m, job.weights.n, job.weights.k);
     let strips = job.strips();
     // About 200 multiply-adds per nanosecond; below three rows, reading the weights takes longer.
@@ -29,17 +31,17 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Result<Outcome, Error> 
     if threads == 1 {
         return with_local(&SCRATCH, |scratch| {
             scratch.staging.reserve(height, k)?;
-            let (mut outcome, mut first) = (Outcome::default(), 0);
+            let mut first = 0;
             while first < m {
                 let rows = first..m.min(first + height);
                 first = rows.end;
                 // SAFETY: the job is valid, and its blocks are disjoint and run in turn.
                 unsafe {
                     let tallies = block::run(s, job, rows.clone(), 0..strips, scratch);
-                    check::judge(job, rows.start, tallies, &mut outcome);
+                    check::judge(job, rows.start, tallies, outcome);
                 }
             }
-            Ok(outcome)
+            Ok(())
         });
     }
 
@@ -75,7 +77,9 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>) -> Result<Outcome, Error> 
         outcome.cpus = Some(if outcome.faults.is_empty() { Vec::new() } else { cpus.list() });
         Ok(outcome)
     };
-    map_reduce(threads, 0..blocks, &block, &|first, later| Ok(first?.merge(later?)))
+    let merge = |first: Result<Outcome, Error>, later: Result<_, _>| Ok(first?.merge(later?));
+    *outcome = map_reduce(threads, 0..blocks, &block, &merge)?;
+    Ok(())
 }
 
 /// The height that cuts `m` rows evenly into the fewest blocks that fit, or into `wanted` blocks.

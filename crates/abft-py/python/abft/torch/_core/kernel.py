@@ -128,14 +128,11 @@ class Kernel:
         settings = _settings(module._key) if travels else ""
         return self.carried(module._handle, module._stored(travels), settings, *arguments)  # type: ignore[no-any-return]
 
-    def direct(self, module: Any, inputs: tuple[Any, ...], settings: tuple[Any, ...]) -> Tensor:
-        return self.run(module._target, *inputs, *settings)
-
     def __call__(self, module: Any, inputs: tuple[Any, ...], *settings: object) -> Tensor:
         """``inputs`` are the arguments of the ``forward`` of ``module``."""
         first = inputs[0]
         if not is_recorded(first, first):
-            return self.direct(module, inputs, settings)
+            return self.run(module._target, *inputs, *settings)
         if not is_dynamo_compiling():
             if isinstance(first, fx.Proxy):
                 return leaf(first.tracer, module, inputs)  # type: ignore[no-any-return]

@@ -132,7 +132,8 @@ def _product(call: products.Call, run: Any, recorded: bool) -> Any:
 
 def layer(kind: str, func: Any, args: Sequence[Any], account: Account | None = None) -> Tensor:
     """``func(input, weight)`` or ``func(input, weight, bias)``, in a call that makes no graph."""
-    call = products.Call(kind, args[0], args[1], args[2] if len(args) > 2 else None)
+    # The constructor of a named tuple would show at batch 1.
+    call = tuple.__new__(products.Call, (kind, *args) if len(args) > 2 else (kind, *args, None))
     account = account or args[1]._abft.weight.account
     with private.no_subclasses():
         return check.product(account, call, False, lambda: func(*args), behind)

@@ -10,7 +10,7 @@ import abft
 
 from ... import _torch_private as private
 from ..._core.holder import Holder
-from ..._core.kernel import Kernel
+from ..._core.kernel import Kernel, is_recorded
 from ..._core.tensors import DTYPES, array
 from ..base import ProtectedModule
 from .slot import Scales, Slot, saved_arrays
@@ -60,13 +60,7 @@ def _no_fake(*_: object) -> Tensor:
     )
 
 
-class _StaticKernel(Kernel):
-    def direct(self, module: Any, inputs: tuple[Any, ...], settings: tuple[Any, ...]) -> Tensor:
-        # The module's own Quant has carried its checksum since the module was made.
-        return _requantized(module._target, inputs[0], module._output, settings[0])
-
-
-_STATIC = _StaticKernel("linear_static", "Tensor x, float scale, int zero", _static, _no_fake)
+_STATIC = Kernel("linear_static", "Tensor x, float scale, int zero", _static, _no_fake)
 
 
 class Linear(Layer):
@@ -118,6 +112,8 @@ class Linear(Layer):
         if torch.compiler.is_dynamo_compiling():
             output: Tensor = torch.compiler.disable(self.forward)(x)  # It has no fake: see above.
             return output
+        if not is_recorded(x, x):  # This Quant has carried its checksum since the module was made.
+            return _requantized(self._target, x, self._output, self.scale)
         return _STATIC(self, (x,), self.scale, self._output.zero_point)
 
     def _state(self) -> dict[str, Tensor]:

@@ -23,9 +23,11 @@ BAG_ARGUMENTS = (
 )
 
 
-def bags_of(indices: Tensor, offsets: Any, weighting: Any, *how: Any) -> abft.Bags:
-    """The arguments of ``torch.nn.EmbeddingBag``, and the last three of `BAG_ARGUMENTS`."""
-    (has_last, mode, padding_idx), flat = how, array(indices)
+def bags_of(
+    indices: Tensor, offsets: Any, weighting: Any, has_last: bool, mode: Mode, padding_idx: Any
+) -> abft.Bags:
+    """The arguments of ``torch.nn.EmbeddingBag``."""
+    flat = array(indices)
     starts, lengths, weights = None, None, None if weighting is None else array(weighting)
     if weights is not None and weights.shape != flat.shape:
         raise ValueError(f"the weights have shape {weights.shape}, but the indices {flat.shape}")
@@ -59,8 +61,8 @@ def pooled(op: abft.EmbeddingBag, bags: abft.Bags, dtype: torch.dtype) -> Tensor
 
 def _pool(target: Any, *arguments: Any) -> Tensor:
     op, (indices, offsets, weights, _, dtype, has_last, mode, padding_idx) = target.op, arguments
-    bags = bags_of(indices, offsets, weights, has_last, mode, from_the_start(padding_idx, op.rows))
-    return pooled(op, bags, dtype)
+    padding_idx = padding_idx and from_the_start(padding_idx, op.rows)
+    return pooled(op, bags_of(indices, offsets, weights, has_last, mode, padding_idx), dtype)
 
 
 def fake_pool(indices: Tensor, offsets: Tensor | None, *arguments: Any) -> Tensor:

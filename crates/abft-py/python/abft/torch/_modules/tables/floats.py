@@ -14,6 +14,7 @@ from abft._bags import LENGTHS, OFFSETS
 from ... import _torch_private as private
 from ..._core.kernel import Kernel, is_recorded
 from ..._core.tensors import is_plain, layout_of
+from ..floats.checked import Checked
 from ..packed import tables as packed
 from ..packed.tables import bags_of, is_nested, pooled
 from .lender import Lender
@@ -23,13 +24,15 @@ from .module import LentModule
 def _lengths(bags: abft.Bags, padding_idx: int | None) -> Tensor:
     """The indices in each bag other than the padding, and at least 1, as a column."""
     indices, how, by = bags._native[:3]
+    if how is LENGTHS and padding_idx is None:
+        return torch.from_numpy(np.maximum(by, 1)[:, None])
     if how is LENGTHS:
         bounds = np.append(0, by.cumsum())
     else:
         bounds = by if how is OFFSETS else np.append(by, len(indices))
     if padding_idx is not None:
         bounds = np.append(0, (indices != padding_idx).cumsum())[bounds]
-    return torch.from_numpy(np.maximum(np.diff(bounds), 1)[:, None])
+    return torch.from_numpy(np.maximum(bounds[1:] - bounds[:-1], 1)[:, None])
 
 
 def _pool(lender: Lender, *arguments: Any) -> Tensor:
@@ -76,7 +79,7 @@ class FloatTable(LentModule):
         if type(weight) is nn.Parameter:
             return layout_of(weight)
         with private.no_subclasses():
-            return layout_of(weight) if is_plain(weight) else None
+            return layout_of(weight) if type(weight) is Checked or is_plain(weight) else None
 
     def _tensors(self) -> list[Tensor]:
         weight = self._parameters.get("weight")
