@@ -43,7 +43,9 @@ impl Model {
             return (1, batch.max(1));
         }
         let even = batch.div_ceil(batch.div_ceil(most).next_multiple_of(threads));
-        (threads, if even > 2 * UNIT { even.next_multiple_of(UNIT).min(most) } else { even })
+        let whole_tiles = even.next_multiple_of(UNIT).min(most);
+        let is_balanced = batch.div_ceil(whole_tiles).is_multiple_of(threads);
+        (threads, if even > 2 * UNIT && is_balanced { whole_tiles } else { even })
     }
 
     pub(super) fn attempt(
