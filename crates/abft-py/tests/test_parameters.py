@@ -1,6 +1,8 @@
 """What ordinary code does with the parameters and settings of a protected model."""
 
 import copy
+import functools
+import pickle
 import warnings
 
 import abft
@@ -9,6 +11,7 @@ import torch
 from abft.torch import lower, protect, quantize, refresh, stats, verify
 from machines.borrowed import raw
 from machines.scrubbing import faults_of_a_pass
+from machines.twins import saved_and_loaded
 from test_lower import pt2e, small
 from torch import nn
 from torchrec.models.dlrm import InteractionArch
@@ -230,3 +233,35 @@ def test_a_flip_is_not_taken_for_an_edit(move):
     raw(move(twin).weight.data)[0, 0, 0] ^= 1
     with pytest.raises(abft.SoftError):
         verify(twin)
+
+
+@pytest.mark.parametrize(
+    "again",
+    [
+        lambda it: pickle.loads(pickle.dumps(it)),
+        lambda it: saved_and_loaded(it, _use_new_zipfile_serialization=False),
+    ],
+)
+def test_weights_from_the_old_format_of_torch_save_are_scrubbed(again):
+    layers = nn.Embedding(5, 16), nn.Linear(16, 8), nn.LayerNorm(8)
+    model = again(protect(nn.Sequential(*layers), floats=True))
+    for parameter in model.parameters():
+        raw(parameter.data).reshape(-1)[0] ^= 1
+        assert faults_of_a_pass(model)
+        for read in verify, pickle.dumps:
+            with pytest.raises(abft.SoftError):
+                read(model)
+        raw(parameter.data).reshape(-1)[0] ^= 1
+    verify(model)
+
+
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_a_table_has_a_gradient_under_modes_and_transforms(kind):
+    def gradients(table):
+        with torch.device("cpu"):
+            table(IDS).square().sum().backward()
+        call = functools.partial(torch.func.functional_call, table, args=IDS)
+        return table.weight.grad, torch.func.grad(lambda it: call(it).sum())({"weight": weight})
+
+    plain, weight = kind(5, 16), torch.rand(5, 16)
+    torch.testing.assert_close(gradients(protect(plain, floats=True)), gradients(plain))

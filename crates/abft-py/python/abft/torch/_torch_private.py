@@ -30,6 +30,7 @@ to_dlpack = torch._C._to_dlpack
 set_versions = torch._C._autograd._unsafe_set_version_counter
 swap_contents = torch._C._swap_tensor_impl
 swap_member = _named_member_accessor.swap_tensor
+LEGACY_LOAD = torch.serialization._legacy_load.__code__
 make_wrapper = torch.Tensor._make_wrapper_subclass
 per_tensor_quantized = torch._make_per_tensor_quantized_tensor
 per_channel_quantized = torch._make_per_channel_quantized_tensor

@@ -5,6 +5,7 @@ import functools
 import mmap
 import multiprocessing
 import sys
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,11 @@ def version_of(tensor: Tensor) -> int:
 
 def is_unread(tensor: Tensor) -> bool:
     """Whether ``torch.load`` has yet to fill it, as it does last in a file of its old format."""
-    return bool(getattr(tensor.untyped_storage(), "_torch_load_uninitialized", False))
+    # PyTorch leaves this mark on it for good, also after `pickle.loads`.
+    is_marked = hasattr(tensor.untyped_storage(), "_torch_load_uninitialized")
+    return is_marked and any(
+        it.f_code is private.LEGACY_LOAD for it, _ in walk_stack(sys._getframe())
+    )
 
 
 def advise(memory: NDArray[Any], advice: str) -> None:

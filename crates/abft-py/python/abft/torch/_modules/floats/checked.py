@@ -45,10 +45,10 @@ def _makes_graph(tensors: Sequence[Any]) -> bool:
     """Whether a graph is being made. A mode that only watches, or sets a device, makes none."""
     if is_dynamo_compiling() or private.jit_trace() is not None:
         return True
-    return any(type(it) is StandIn for it in tensors) or _is_making_fx()
+    return any(type(it) is StandIn for it in tensors) or is_making_fx()
 
 
-def _is_making_fx() -> bool:
+def is_making_fx() -> bool:
     has_mode = private.dispatch_modes() or private.is_key_included(private.PRE_DISPATCH)
     return bool(has_mode) and get_proxy_mode() is not None
 
@@ -255,7 +255,7 @@ class Watched(Tensor):
                 return func(*both[0], **both[1])
 
         with private.no_subclasses():
-            if not is_dynamo_compiling() and _is_making_fx() and names.of(func) != "__get__":
+            if not is_dynamo_compiling() and is_making_fx() and names.of(func) != "__get__":
                 args, kwargs = private.tree_map_only((Checked, View), _for_make_fx, (args, kwargs))
             return _apply(func, args, kwargs or {}, plain)
 

@@ -1,6 +1,7 @@
 """Float ``nn.Embedding`` and ``nn.EmbeddingBag``, checked as they are."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ import abft
 from abft._bags import LENGTHS, OFFSETS
 
 from ... import _torch_private as private
-from ..._core.kernel import Kernel, is_recorded
+from ..._core.kernel import Kernel
 from ..._core.tensors import is_plain, layout_of
-from ..floats.checked import Checked
+from ..floats.checked import Checked, StandIn, bare, is_making_fx
 from ..packed import tables as packed
 from ..packed.tables import bags_of, is_nested, pooled
 from .lender import Lender
@@ -101,11 +102,16 @@ class FloatTable(LentModule):
 
     def _with_gradient(self, result: Tensor, *inputs: Any) -> Tensor:
         """The checked values, in the tensor that PyTorch's own lookup has put into its graph."""
-        is_compiled = is_dynamo_compiling() and not torch.compiler.is_exporting()
-        if is_compiled or not is_recorded(result, result):
+        is_lasting = torch.compiler.is_exporting() or private.jit_trace() is not None
+        if not is_lasting and (
+            is_dynamo_compiling() or (type(result) is Tensor and not is_making_fx())
+        ):
             if any(it is not None and it.requires_grad for it in (self.weight, *inputs)):
+                plain: Any = nn.Embedding if len(inputs) == 1 else nn.EmbeddingBag
+                is_lent = type(self.weight) is StandIn  # As under `torch.func.grad`.
+                table = SimpleNamespace(**vars(self), weight=bare(self.weight)) if is_lent else self
                 with private.no_subclasses():
-                    theirs: Tensor = super().forward(*inputs)
+                    theirs: Tensor = plain.forward(table, *inputs)
                 with torch.no_grad():
                     return theirs.copy_(result)
         return result
