@@ -77,6 +77,9 @@ pub struct StepInfo {
     pub stored_bytes: usize,
     /// The bytes that it writes for each request.
     pub output_bytes: usize,
+    /// Those of one request, in layers and products. A value that is read from a table counts as
+    /// one, and a jagged bag as one row.
+    pub multiply_adds: usize,
 }
 
 /// The times of one call, from [`Model::profile`]. Printing it gives a table.

@@ -26,6 +26,8 @@ mod describe;
 pub mod inject;
 mod maintain;
 mod model;
+#[doc(hidden)]
+pub mod plumbing;
 
 /// The operators that a model's layers and tables are built with.
 pub use abft_ops as ops;
@@ -36,7 +38,7 @@ pub use abft_ops::{
 pub use describe::{InputInfo, InputKind, OutputInfo, Profile, StepInfo};
 pub use error::Error;
 pub use fault::{Fault, Verdict};
-pub use graph::{Codes, Feature, Graph, Jagged, Layer, Padded, Pooling, Table, Value};
+pub use graph::{Codes, Feature, Graph, IdOp, Jagged, Layer, Padded, Pooling, Table, Value};
 pub use maintain::Repair;
 pub use model::{Model, Stats};
 pub use tensor::Tensor;

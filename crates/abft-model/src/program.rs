@@ -2,7 +2,7 @@
 //! it uses them and afterwards, so a fault in the plan cannot mislead a step and its check alike.
 //!
 //! ```text
-//! | header | inputs | outputs | names | constants | scalars | entry | entry | .. |
+//! | header | inputs | outputs | names | constants | scalars | formulas | entry | entry | .. |
 //! ```
 //!
 //! An *entry* is a step, the verification of an earlier step's outputs, or a barrier. A step is a
@@ -38,6 +38,8 @@ pub(crate) struct Header {
     /// The parts that are constants, and that some step reads.
     pub(crate) constants: Section,
     pub(crate) scalars: Section,
+    /// Those of the ids that are computed.
+    pub(crate) formulas: Section,
     pub(crate) entries: Section,
     /// For [`TEMPORARY`] and for [`KEPT`] memory: the bytes of a request, and its digests.
     pub(crate) bytes: [u32; 2],
@@ -104,7 +106,7 @@ pub(crate) struct OutputRule {
 
 numbered! {
     /// What an entry is.
-    Kind { Verify, Barrier, Map, Quantize, Dequantize, Range, Choose, Layer, Dense, Lookup, Interaction }
+    Kind { Verify, Barrier, Map, Quantize, Dequantize, Range, Choose, Layer, Dense, Lookup, Ids, Interaction }
 }
 
 /// The memory of a thread, which serves one slice from a barrier to the next.

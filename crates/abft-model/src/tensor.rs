@@ -74,6 +74,19 @@ impl<'a> Tensor<'a> {
         if let Values::Ints(values) = self.values { values } else { Ints::I64(&[]) }
     }
 
+    /// One value as an id. It is `i64::MIN` if there is none, or no `i64` holds it.
+    #[inline(always)]
+    pub(crate) fn id(&self, at: usize) -> i64 {
+        const END: f32 = i64::MAX as f32;
+        let found = match self.values {
+            Values::Ints(values) => values.get(at),
+            Values::Floats(values) => {
+                values.get(at).filter(|it| it.abs() < END).map(|&it| it as i64)
+            }
+        };
+        found.unwrap_or(i64::MIN)
+    }
+
     pub(crate) fn type_name(&self) -> &'static str {
         match self.values {
             Values::Floats(_) => "f32",

@@ -24,10 +24,9 @@ _KINDS: dict[str, Build] = {
 NAMES = ["DLRM", "DLRM_DCN", "DLRM_DCN, int8 layers", "DeepFM", "DLRM, int8 layers"]
 
 
-def build(name: str, rows: int = 10_000) -> nn.Module:
+def floats(kind: str, rows: int = 10_000) -> nn.Module:
     """With Kaiming weights. Under PyTorch's defaults the signal dies out, and hides most faults."""
     torch.manual_seed(0)
-    kind, _, int8 = name.partition(",")
     tables = [EmbeddingBagConfig(rows, DIM, f"of_{it}", feature_names=[it]) for it in FEATURES]
     model = _KINDS[kind](EmbeddingBagCollection(tables)).eval()
     for module in model.modules():
@@ -35,6 +34,12 @@ def build(name: str, rows: int = 10_000) -> nn.Module:
             nn.init.kaiming_normal_(module.weight)
         elif isinstance(module, nn.EmbeddingBag):
             nn.init.normal_(module.weight, std=0.1)
+    return model
+
+
+def build(name: str, rows: int = 10_000) -> nn.Module:
+    kind, _, int8 = name.partition(",")
+    model = floats(kind, rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if int8:

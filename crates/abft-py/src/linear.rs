@@ -82,7 +82,7 @@ enum Target<'py> {
 }
 
 #[pyclass(frozen)]
-pub struct Linear(Shared<abft_ops::Linear>);
+pub struct Linear(pub Shared<abft_ops::Linear>);
 
 methods!(abft_ops::Linear, impl Linear {
     #[new]

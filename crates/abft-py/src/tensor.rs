@@ -4,7 +4,7 @@
 use crate::errors::{Result, value_error};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyCapsule, PyType};
+use pyo3::types::{PyBool, PyCapsule, PyType};
 use std::ffi::{c_int, c_void};
 
 /// `DLTensor`.
@@ -31,6 +31,10 @@ struct Exchange {
 }
 
 const CPU: i32 = 1;
+
+/// The codes of two kinds of type.
+const INT: u8 = 0;
+const FLOAT: u8 = 2;
 
 static TORCH: PyOnceLock<(Py<PyType>, Describe)> = PyOnceLock::new();
 
@@ -75,6 +79,11 @@ impl<'a, 'py> Tensor<'a, 'py> {
     /// # Errors
     /// If it is no tensor, or has no values on the CPU.
     pub fn of(object: &'a Bound<'py, PyAny>) -> Result<Self> {
+        Self::with_sizes(object, |_| {})
+    }
+
+    /// As [`Tensor::of`], and gives `each` the size of every dimension, from the last to the first.
+    pub fn with_sizes(object: &'a Bound<'py, PyAny>, mut each: impl FnMut(usize)) -> Result<Self> {
         let (class, describe) = torch(object.py())?;
         if !object.get_type().is_subclass(class.bind(object.py()))? {
             return Err(value_error(format!("expected a tensor, not {}", object.get_type())));
@@ -95,6 +104,7 @@ impl<'a, 'py> Tensor<'a, 'py> {
         for at in (0..rank as usize).rev() {
             // SAFETY: both arrays have `rank` entries. No Python code has run since they were described.
             let (size, stride) = unsafe { (*shape.add(at), *strides.add(at)) };
+            each(size as usize);
             is_contiguous &= size == 1 || stride == count;
             (count, steps[at.min(1)]) = (count * size, (size, stride));
         }
@@ -113,6 +123,27 @@ impl<'a, 'py> Tensor<'a, 'py> {
 
     pub fn item_size(&self) -> usize {
         usize::from(self.dtype[1] / 8)
+    }
+
+    /// Its values as a model takes them, if they can be read where they lie.
+    pub fn values(&self) -> Option<abft_model::Tensor<'a>> {
+        fn typed<T: bytemuck::Pod>(bytes: &[u8]) -> Option<&[T]> {
+            bytemuck::try_cast_slice(bytes).ok()
+        }
+        let is_negated = self.object.call_method0(pyo3::intern!(self.object.py(), "is_neg"));
+        let bytes = is_negated
+            .is_ok_and(|it| it.is(PyBool::new(it.py(), false)))
+            .then(|| self.bytes().ok())??;
+        match self.dtype[..2] {
+            [FLOAT, 32] => typed::<f32>(bytes).map(Into::into),
+            [INT, 64] => typed::<i64>(bytes).map(Into::into),
+            [INT, 32] => typed::<i32>(bytes).map(Into::into),
+            _ => None,
+        }
+    }
+
+    pub fn is_float(&self) -> bool {
+        self.dtype[0] == FLOAT
     }
 
     pub fn has_type_of(&self, place: Place) -> bool {

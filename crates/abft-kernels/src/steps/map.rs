@@ -58,6 +58,12 @@ ops! { $
     Minimum,
     /// a, times b where it is negative.
     Prelu,
+    /// 1 where `a < b`, and else 0.
+    Less,
+    /// 1 where `a = b`, and else 0.
+    Equal,
+    /// a where b is positive, and else 0.
+    Mask,
     /// a, or 0 where it is negative.
     Relu,
     /// `|a|`.
@@ -70,6 +76,12 @@ ops! { $
     Sigmoid,
     /// `tanh a`.
     Tanh,
+    /// `ln a`.
+    Log,
+    /// `erf a`.
+    Erf,
+    /// The nearest whole number, and of two the even one.
+    Round,
     /// A fold: `Σ a`, from +0.
     Sum,
     /// A fold: that, divided by the number of terms.
@@ -251,12 +263,18 @@ impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
                 let x = operand!(0);
                 s.if_less(x, s.fsplat(0.0), s.fmul(x, operand!(1)), x)
             },
+            Op::Less => s.if_less(operand!(0), operand!(1), s.fsplat(1.0), s.fsplat(0.0)),
+            Op::Equal => math::equal(s, operand!(0), operand!(1)),
+            Op::Mask => s.if_less(s.fsplat(0.0), operand!(1), operand!(0), s.fsplat(0.0)),
             Op::Relu => s.floats(math::activate(s, operand!(0), math::relu_floor(s, true))),
             Op::Abs => s.fabs(operand!(0)),
             Op::Sqrt => s.fsqrt(operand!(0)),
             Op::Exp => math::exp(s, operand!(0)),
             Op::Sigmoid => math::sigmoid(s, operand!(0)),
             Op::Tanh => math::tanh(s, operand!(0)),
+            Op::Log => math::log(s, operand!(0)),
+            Op::Erf => math::erf(s, operand!(0)),
+            Op::Round => math::round(s, operand!(0)),
             Op::Sum | Op::Dot | Op::Max => self.fold(at, len),
             Op::Mean => s.fdiv(self.fold(at, len), s.fsplat(self.map.terms as f32)),
         };

@@ -1,7 +1,11 @@
 //! Elementary functions as polynomials, so that every backend gives the same bits.
 
 use crate::simd::Simd;
-use std::f32::consts::LOG2_E;
+use std::f32::consts::{LN_2, LOG2_E};
+
+/// 2^23: what the bits of a float grow by when it doubles.
+const EXPONENT_ONE: f32 = 8_388_608.0;
+const LN_2_REST: f32 = (std::f64::consts::LN_2 - LN_2 as f64) as f32;
 
 /// `x` within `low..=high`. A NaN stays one.
 #[inline(always)]
@@ -21,7 +25,6 @@ fn nearest<S: Simd>(s: S, x: S::F) -> S::F {
 /// 2^n for a whole number from −126 to 127. It computes the bits of the result.
 #[inline(always)]
 fn power_of_two<S: Simd>(s: S, n: S::F) -> S::F {
-    const EXPONENT_ONE: f32 = 8_388_608.0;
     s.floats(s.round(s.fma(n, s.fsplat(EXPONENT_ONE), s.fsplat(127.0 * EXPONENT_ONE))))
 }
 
@@ -31,8 +34,6 @@ fn power_of_two<S: Simd>(s: S, n: S::F) -> S::F {
 /// last place.
 #[inline(always)]
 fn reduce<S: Simd>(s: S, x: S::F) -> (S::F, S::F) {
-    const LN_2: f32 = std::f32::consts::LN_2;
-    const LN_2_REST: f32 = (std::f64::consts::LN_2 - LN_2 as f64) as f32;
     let n = nearest(s, s.fmul(x, s.fsplat(LOG2_E)));
     let r = s.fma(n, s.fsplat(-LN_2_REST), s.fma(n, s.fsplat(-LN_2), x));
     let mut series = s.fsplat(1.0 / 5040.0);
@@ -67,8 +68,73 @@ pub(super) fn tanh<S: Simd>(s: S, x: S::F) -> S::F {
     let (n, rest) = reduce(s, s.fadd(size, size));
     let power = power_of_two(s, n);
     let e = s.fma(power, rest, s.fsub(power, s.fsplat(1.0)));
-    let sign = s.and(s.bits(x), s.splat(i32::MIN));
-    s.floats(s.or(s.bits(s.fdiv(e, s.fadd(e, s.fsplat(2.0)))), sign))
+    with_sign_of(s, s.fdiv(e, s.fadd(e, s.fsplat(2.0))), x)
+}
+
+/// `size`, which is not negative, with the sign of x.
+#[inline(always)]
+fn with_sign_of<S: Simd>(s: S, size: S::F, x: S::F) -> S::F {
+    s.floats(s.or(s.bits(size), s.and(s.bits(x), s.splat(i32::MIN))))
+}
+
+/// `tanh(x·Q(x²))`. Q is the polynomial with the least greatest relative error up to 4, from where
+/// on erf rounds to 1.
+#[inline(always)]
+pub(super) fn erf<S: Simd>(s: S, x: S::F) -> S::F {
+    const Q: [f32; 7] = [
+        2.757_855_5e-8,
+        -4.794_63e-6,
+        8.459_67e-5,
+        -6.148_385e-4,
+        -1.952_878_7e-4,
+        0.102_769_87,
+        std::f32::consts::FRAC_2_SQRT_PI,
+    ];
+    let x = clamp(s, x, -4.0, 4.0);
+    let (square, mut series) = (s.fmul(x, x), s.fsplat(5.421_511_2e-9));
+    for coefficient in Q {
+        series = s.fma(series, square, s.fsplat(coefficient));
+    }
+    tanh(s, s.fmul(x, series))
+}
+
+/// `n·ln 2 + ln(1 + f)`, for `x = 2^n·(1 + f)` with `1 + f` from `√½` to `√2`.
+///
+/// With `t = f / (2 + f)`, the second term is `2t + 2t³/3 + ..`, and `2t` is `f − t·f`.
+#[inline(always)]
+pub(super) fn log<S: Simd>(s: S, x: S::F) -> S::F {
+    let (zero, one, least) = (s.fsplat(0.0), s.fsplat(1.0), s.fsplat(f32::MIN_POSITIVE));
+    let normal = s.bits(s.if_less(x, least, s.fmul(x, s.fsplat(EXPONENT_ONE)), x));
+    let root = s.splat(std::f32::consts::FRAC_1_SQRT_2.to_bits().cast_signed());
+    let exponent = s.and(s.sub(normal, root), s.splat(-1 << 23));
+    let scaled = s.if_less(x, least, s.fsplat(-23.0), zero);
+    let n = s.fma(s.to_f32(exponent), s.fsplat(1.0 / EXPONENT_ONE), scaled);
+    let f = s.fsub(s.floats(s.sub(normal, exponent)), one);
+    let t = s.fdiv(f, s.fadd(f, s.fsplat(2.0)));
+    let (square, mut series) = (s.fmul(t, t), zero);
+    for power in [9.0, 7.0, 5.0, 3.0] {
+        series = s.fmul(s.fadd(series, s.fsplat(2.0 / power)), square);
+    }
+    let rest = s.fma(n, s.fsplat(LN_2_REST), s.fma(t, s.fsub(series, f), f));
+    let finite = s.if_less(x, s.fsplat(f32::INFINITY), s.fma(n, s.fsplat(LN_2), rest), x);
+    // That is NaN for a negative x or a NaN, and −∞ for a zero.
+    s.if_less(zero, x, finite, s.fadd(s.fsqrt(x), s.fsplat(f32::NEG_INFINITY)))
+}
+
+/// The nearest whole number. From 2^23 on every float is one.
+#[inline(always)]
+pub(super) fn round<S: Simd>(s: S, x: S::F) -> S::F {
+    let (size, whole) = (s.fabs(x), s.fsplat(EXPONENT_ONE));
+    with_sign_of(s, s.if_less(size, whole, s.fsub(s.fadd(size, whole), whole), size), x)
+}
+
+/// 1 where neither is less than the other and neither is NaN, and else 0.
+#[inline(always)]
+pub(super) fn equal<S: Simd>(s: S, a: S::F, b: S::F) -> S::F {
+    let (zero, one) = (s.fsplat(0.0), s.fsplat(1.0));
+    let a_is_number = s.if_less(s.fsplat(-1.0), s.fabs(a), one, zero);
+    let both = s.if_less(s.fsplat(-1.0), s.fabs(b), a_is_number, zero);
+    s.if_less(a, b, zero, s.if_less(b, a, zero, both))
 }
 
 /// The greater of two, or with `LESSER` the lesser. A NaN in either gives one. The order of the

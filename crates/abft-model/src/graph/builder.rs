@@ -69,7 +69,8 @@ impl Graph {
     /// The most bytes in a name.
     pub const MAX_NAME: usize = 256;
 
-    /// The most indices of [`Graph::take`] and parts of [`Graph::concat`], over all nodes.
+    /// The most indices of [`Graph::take`], ids of [`Graph::id_constant`] and parts of
+    /// [`Graph::concat`], over all nodes.
     pub(super) const MAX_LISTED: usize = 1 << 20;
 
     /// An empty graph.

@@ -18,6 +18,8 @@ pub(crate) enum Element {
 pub(crate) struct Type {
     pub(crate) element: Element,
     pub(crate) shape: Vec<usize>,
+    /// Whether each of its values is one of an input.
+    is_given: bool,
 }
 
 /// A valid graph, which stays so as it grows.
@@ -89,7 +91,8 @@ fn resized(shape: &[usize], axis: usize, size: usize) -> Vec<usize> {
 
 impl Typed {
     pub(crate) fn of(spec: Spec) -> Result<Self, Error> {
-        let (mut typed, Spec { inputs, parts, nodes, outputs }) = (Self::default(), spec);
+        let (mut typed, Spec { inputs, parts, nodes, outputs, note }) = (Self::default(), spec);
+        typed.spec.note = note;
         inputs.into_iter().try_for_each(|input| typed.add_input(input).map(drop))?;
         parts.into_iter().try_for_each(|part| typed.add_part(part).map(drop))?;
         nodes.into_iter().try_for_each(|node| typed.add_node(node).map(drop))?;
@@ -176,13 +179,14 @@ impl Typed {
         let listed = self.listed
             + match &node.op {
                 Op::Take { indices: list, .. } | Op::Concat { parts: list, .. } => list.len(),
+                Op::IdConstant { values, .. } => values.len(),
                 _ => 0,
             };
         let most = Graph::MAX_LISTED;
         ensure!(
             listed <= most,
             Limit,
-            "the nodes list {listed} indices and parts, above the limit of {most}"
+            "the nodes list {listed} indices, ids and parts, above the limit of {most}"
         );
         let inferred = self.infer(&node.op).and_then(|it| validate_shape(&it.shape).map(|_| it));
         self.types.push(inferred.map_err(|error| error.within(node.name.escape_debug()))?);
@@ -221,7 +225,7 @@ impl Typed {
 
     /// The shape of a node whose elements must be `wanted`.
     fn shape_of(&self, node: usize, wanted: &str) -> Result<&[usize], Error> {
-        let Type { element, shape } = self.node(node)?;
+        let Type { element, shape, .. } = self.node(node)?;
         let found = match element {
             Element::Float => "floats",
             Element::Code(_) => "codes",
@@ -280,6 +284,26 @@ impl Typed {
                 other => return Err(invalid!(Value, "{:?} is no constant", other.name)),
             },
             Op::Scalar { .. } => Vec::new(),
+
+            Op::IdConstant { ref values, ref shape } => {
+                let len = values.len();
+                let fits = len == validate_shape(shape)?;
+                ensure!(fits, Shape, "there are {len} ids for the shape {shape:?}");
+                element = Element::Id;
+                shape.clone()
+            }
+            Op::CombineIds { a, b, .. } => {
+                element = Element::Id;
+                broadcast(self.shape_of(a, "ids")?, self.shape_of(b, "ids")?)?
+            }
+            Op::ToIds { x } => {
+                let (shape, name) = (self.floats(x)?, &self.spec.nodes[x].name);
+                let is_given = self.types[x].is_given;
+                ensure!(is_given, Value, "{name:?} is computed, but ids must come from inputs");
+                element = Element::Id;
+                shape.to_vec()
+            }
+            Op::ToFloats { ids } => self.shape_of(ids, "ids")?.to_vec(),
 
             Op::Quantize { x, to } => {
                 element = validate_codes(to)?;
@@ -342,6 +366,7 @@ impl Typed {
                 axis_size(shape, axis)?;
                 [&shape[..axis], &shape[axis + 1..]].concat()
             }
+            Op::BatchRange { x } => self.floats(x).map(|_| vec![2])?,
             Op::Softmax { x, axis } => {
                 axis_size(self.floats(x)?, axis).and(self.floats(x))?.to_vec()
             }
@@ -368,20 +393,20 @@ impl Typed {
 
             _ => return self.infer_move(op),
         };
-        Ok(Type { element, shape })
+        Ok(Type { element, shape, is_given: matches!(op, Op::Input { .. }) })
     }
 
     /// The type of a node that only moves data.
     fn infer_move(&self, op: &Op) -> Result<Type, Error> {
-        let Some(&x) = op.operands().first() else {
+        let operands = op.operands();
+        let Some(&x) = operands.first() else {
             return Err(invalid!(Shape, "there is nothing to concatenate"));
         };
-        let Type { element, shape: from } = self.node(x)?;
-        // Steps read codes only as whole rows, and can copy neither codes nor ids.
-        match (op, element) {
-            (Op::Reshape { .. }, _)
-            | (Op::Expand { .. } | Op::Transpose { .. } | Op::Slice { .. }, Element::Id) => {}
-            _ => drop(self.floats(x)?),
+        let Type { element, shape: from, .. } = self.node(x)?;
+        let held = if *element == Element::Id { "ids" } else { "floats" };
+        // Steps read codes only as whole rows, and cannot copy them.
+        if !matches!(op, Op::Reshape { .. }) {
+            self.shape_of(x, held)?;
         }
         let shape = match *op {
             Op::Reshape { ref shape, .. } => {
@@ -419,7 +444,7 @@ impl Typed {
                 let (mut total, others) =
                     (0_usize, axis_size(from, axis).map(|_| resized(from, axis, 1))?);
                 for &part in parts {
-                    let shape = self.floats(part)?;
+                    let shape = self.shape_of(part, held)?;
                     total = total.saturating_add(axis_size(shape, axis)?);
                     let fits = resized(shape, axis, 1) == others;
                     ensure!(
@@ -432,6 +457,7 @@ impl Typed {
             }
             _ => unreachable!("`infer` has handled {op:?}"),
         };
-        Ok(Type { element: *element, shape })
+        let is_given = operands.iter().all(|&operand| self.types[operand].is_given);
+        Ok(Type { element: *element, shape, is_given })
     }
 }

@@ -73,6 +73,14 @@ pub struct Feature {
     bags: Handle,
     feature: usize,
     weights: Option<usize>,
+    padding: Option<u32>,
+}
+
+impl Feature {
+    /// Leaves this id out wherever it occurs, also from the length of a mean.
+    pub fn padding(self, id: u32) -> Self {
+        Self { padding: Some(id), ..self }
+    }
 }
 
 /// Bags of one length, which lie along the last axis of some ids.
@@ -135,7 +143,7 @@ impl Graph {
         let weights =
             jagged.weights.map(|name| add(name, InputSpec::JaggedWeights { ids })).transpose()?;
         Ok((0..features)
-            .map(|feature| Feature { bags: self.handle(bags), feature, weights })
+            .map(|feature| Feature { bags: self.handle(bags), feature, weights, padding: None })
             .collect())
     }
 
@@ -157,9 +165,16 @@ impl Graph {
         bags: Feature,
         pooling: Pooling,
     ) -> Result<Value, Error> {
-        let (Feature { bags, feature, weights }, mean) = (bags, pooling == Pooling::Mean);
+        let (Feature { bags, feature, weights, padding }, mean) = (bags, pooling == Pooling::Mean);
         self.node("embedding_bag", |it| {
-            Ok(Op::JaggedBag { part: it.own(table)?, bags: it.own(bags)?, feature, weights, mean })
+            Ok(Op::JaggedBag {
+                part: it.own(table)?,
+                bags: it.own(bags)?,
+                feature,
+                weights,
+                padding,
+                mean,
+            })
         })
     }
 

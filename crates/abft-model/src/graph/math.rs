@@ -58,6 +58,12 @@ impl Graph {
         sqrt => Sqrt;
         /// `|x|`.
         abs => Abs;
+        /// `ln x`.
+        log => Log;
+        /// `erf x`, which GELU is made of.
+        erf => Erf;
+        /// The nearest whole number, and of two the even one.
+        round => Round;
     }
 
     binary! {
@@ -75,6 +81,12 @@ impl Graph {
         minimum => Minimum;
         /// `a`, times the slope `b` where it is negative.
         prelu => Prelu;
+        /// 1 where `a < b`, and else 0.
+        less => Less;
+        /// 1 where `a = b`, and else 0.
+        equal => Equal;
+        /// `a` where `b` is positive, and else 0. Unlike a product, it also hides a NaN.
+        mask => Mask;
     }
 
     reductions! {
@@ -86,6 +98,16 @@ impl Graph {
         max => Max;
         /// The Euclidean norm along an axis.
         norm => Norm;
+    }
+
+    /// `[least, greatest]` of 0 and all values of the whole batch, for rules of dynamic quantization
+    /// other than that of [`Graph::linear_dynamic`]. A request that is not all finite takes no part,
+    /// and gets `[NaN, 0]`. A fault before this node fails all requests.
+    ///
+    /// # Errors
+    /// Unless `x` holds floats.
+    pub fn batch_range(&mut self, x: Value) -> Result<Value, Error> {
+        self.node("batch_range", |it| Ok(Op::BatchRange { x: it.index(x)? }))
     }
 
     /// `x / max(norm, epsilon)`, with the Euclidean norm along an axis.

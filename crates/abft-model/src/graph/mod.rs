@@ -4,6 +4,7 @@
 //! validates a graph, whether it is being built or loaded. The other files are the builder.
 
 mod builder;
+mod ids;
 mod infer;
 mod layers;
 mod lookups;
@@ -15,3 +16,4 @@ pub use builder::{Graph, Value};
 pub(crate) use infer::{Element, Typed, broadcast};
 pub use layers::{Codes, Layer};
 pub use lookups::{Feature, Jagged, Padded, Pooling, Table};
+pub use spec::IdOp;

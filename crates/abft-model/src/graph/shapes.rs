@@ -1,5 +1,5 @@
 //! The builder: nodes that move data. Most become strides or the place that a step writes to, and
-//! so cost nothing. All take floats. Codes can only be reshaped, and ids cannot be joined or taken.
+//! so cost nothing. All take floats or ids. Codes can only be reshaped.
 
 use super::spec::Op;
 use crate::error::ensure;

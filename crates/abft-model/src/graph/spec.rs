@@ -13,6 +13,9 @@ pub(crate) struct Spec {
     pub(crate) parts: Vec<PartSpec>,
     pub(crate) nodes: Vec<Node>,
     pub(crate) outputs: Vec<Output>,
+    /// Text that a front end keeps with the graph, such as how its own language calls the model.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub(crate) note: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -107,6 +110,9 @@ pub(crate) enum Unary {
     Exp,
     Sqrt,
     Abs,
+    Log,
+    Erf,
+    Round,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -119,6 +125,37 @@ pub(crate) enum Binary {
     Maximum,
     Minimum,
     Prelu,
+    Less,
+    Equal,
+    Mask,
+}
+
+/// Arithmetic on two ids a and b, for [`Graph::combine_ids`](crate::Graph::combine_ids). It wraps
+/// around in 64 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum IdOp {
+    /// `a + b`.
+    Add,
+    /// `a − b`.
+    Sub,
+    /// `a·b`.
+    Mul,
+    /// `a / b` rounded down, as in Python. For a b of 0 it is `i64::MIN`, which no table has.
+    FloorDiv,
+    /// What that leaves, with the sign of b. For a b of 0 it is `i64::MIN`.
+    Remainder,
+    /// The greater.
+    Maximum,
+    /// The lesser.
+    Minimum,
+    /// 1 where `a < b`, and else 0.
+    Less,
+    /// 1 where `a = b`, and else 0.
+    Equal,
+    /// The bits that both have.
+    And,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -142,6 +179,22 @@ pub(crate) enum Op {
     },
     Scalar {
         bits: u32,
+    },
+
+    IdConstant {
+        values: Vec<i64>,
+        shape: Vec<usize>,
+    },
+    CombineIds {
+        function: IdOp,
+        a: usize,
+        b: usize,
+    },
+    ToIds {
+        x: usize,
+    },
+    ToFloats {
+        ids: usize,
     },
 
     Quantize {
@@ -182,6 +235,8 @@ pub(crate) enum Op {
         bags: usize,
         feature: usize,
         weights: Option<usize>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        padding: Option<u32>,
         mean: bool,
     },
 
@@ -198,6 +253,9 @@ pub(crate) enum Op {
         function: Reduction,
         x: usize,
         axis: usize,
+    },
+    BatchRange {
+        x: usize,
     },
     Softmax {
         x: usize,
@@ -247,12 +305,16 @@ impl Op {
             Self::Input { .. }
             | Self::Constant { .. }
             | Self::Scalar { .. }
+            | Self::IdConstant { .. }
             | Self::JaggedBag { .. } => Vec::new(),
             Self::Quantize { x, .. }
             | Self::Dequantize { x }
             | Self::Linear { x, .. }
             | Self::DynamicLinear { x, .. }
             | Self::Embedding { ids: x, .. }
+            | Self::ToIds { x }
+            | Self::ToFloats { ids: x }
+            | Self::BatchRange { x }
             | Self::Unary { x, .. }
             | Self::Reduce { x, .. }
             | Self::Softmax { x, .. }
@@ -263,7 +325,9 @@ impl Op {
             | Self::Slice { x, .. }
             | Self::Take { x, .. } => vec![x],
             Self::PaddedBag { ids, weights, .. } => std::iter::once(ids).chain(weights).collect(),
-            Self::Binary { a, b, .. } | Self::MatMul { a, b } => vec![a, b],
+            Self::Binary { a, b, .. } | Self::CombineIds { a, b, .. } | Self::MatMul { a, b } => {
+                vec![a, b]
+            }
             Self::Concat { ref parts, .. } => parts.clone(),
         }
     }

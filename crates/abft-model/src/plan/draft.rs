@@ -5,6 +5,7 @@ use super::view::View;
 use crate::error::ensure;
 use crate::program::{Entry, Head, Kind, Place, TENSOR};
 use crate::protected::Protected;
+use crate::steps::ids::Term;
 use crate::{Error, Model, StepInfo};
 use std::sync::Arc;
 
@@ -56,7 +57,14 @@ impl Draft {
         Self {
             head,
             words: Vec::new(),
-            info: StepInfo { name, operation, check, stored_bytes: 0, output_bytes },
+            info: StepInfo {
+                name,
+                operation,
+                check,
+                stored_bytes: 0,
+                output_bytes,
+                multiply_adds: 0,
+            },
             nanoseconds: 10 + out.len() / 8,
             follows_barrier: false,
             lookups: Vec::new(),
@@ -88,6 +96,9 @@ pub(super) struct Drafts {
     pub(super) steps: Vec<Draft>,
     /// The bits of each.
     pub(super) scalars: Vec<u32>,
+    pub(super) formulas: Vec<Term>,
+    /// The nodes that were visited to find those, and the places of ids.
+    pub(super) visits: usize,
     pub(super) factors: Vec<Protected>,
     pub(super) factor_parts: Vec<usize>,
     /// The tensor of each output.

@@ -57,6 +57,7 @@ impl Site<'_> {
         let mut draft = Draft::new(kind, self.name, (&operation, text.1), out, out.len() / n);
         (draft.info.stored_bytes, draft.nanoseconds) =
             (self.stored, draft.nanoseconds + out.len() * k / rate);
+        draft.info.multiply_adds = out.len().saturating_mul(k);
         draft
     }
 }
@@ -100,28 +101,38 @@ impl Drafts {
         x: &View,
         how: [bool; 2],
     ) -> Result<[View; 2], Error> {
-        let (x, shape, [per_row, reduce_range]) =
-            (self.dense(name, x)?, x.shape(), how.map(u32::from));
-        let k = shape[shape.len() - 1];
-        let rows = x.len() / k;
-        let [ranges, quants, codes] =
-            [(4, 2), (4, 2), (1, k)].map(|(element, len)| self.tensor(element, &[rows, len]));
-        let words = |len: usize| dynamic::Words { len: len as u32, per_row, reduce_range };
+        let (x, [per_row, reduce_range]) = (self.dense(name, x)?, how.map(u32::from));
+        let k = x.axes[x.axes.len() - 1].0;
+        let words = dynamic::Words { len: k as u32, per_row, reduce_range, keeps_range: 0 };
+        let (quants, rows) = (self.choose(name, &x, words)?, x.len() / k);
+        let codes = self.tensor(1, &[rows, k]);
+        let draft = Draft::new(Kind::Quantize, name, ("quantize", TWICE), &codes, rows);
+        self.push(draft.reading(&[&x, &quants]).with_words(words_of(&UNIT)))?;
+        Ok([codes, quants])
+    }
+
+    pub(super) fn batch_range(&mut self, name: &str, x: &View) -> Result<View, Error> {
+        let (x, len) = (self.dense(name, x)?, x.len() as u32);
+        let words = dynamic::Words { len, per_row: 0, reduce_range: 0, keeps_range: 1 };
+        Ok(View::dense(self.choose(name, &x, words)?.place, 4, &[2]))
+    }
+
+    /// The steps that find the range of each row of a dense `x`, and then its two parameters.
+    fn choose(&mut self, name: &str, x: &View, words: dynamic::Words) -> Result<View, Error> {
+        let rows = x.len() / words.len as usize;
+        let [ranges, quants] = [(); 2].map(|()| self.tensor(4, &[rows, 2]));
         let step = |kind, operation, out| Draft::new(kind, name, (operation, TWICE), out, rows);
-        self.push(
-            step(Kind::Range, "range", &ranges).reading(&[&x]).with_words(words_of(&words(k))),
-        )?;
-        let operation = if per_row == 0 { "scale of the batch" } else { "scale of each row" };
+        self.push(step(Kind::Range, "range", &ranges).reading(&[x]).with_words(words_of(&words)))?;
+        let operation = match (words.keeps_range, words.per_row) {
+            (0, 0) => "scale of the batch",
+            (0, _) => "scale of each row",
+            _ => "range of the batch",
+        };
         let choose = step(Kind::Choose, operation, &quants)
             .reading(&[&ranges])
-            .with_words(words_of(&words(2)));
-        self.push(Draft { follows_barrier: per_row == 0, ..choose })?;
-        self.push(
-            step(Kind::Quantize, "quantize", &codes)
-                .reading(&[&x, &quants])
-                .with_words(words_of(&UNIT)),
-        )?;
-        Ok([codes, quants])
+            .with_words(words_of(&dynamic::Words { len: 2, ..words }));
+        self.push(Draft { follows_barrier: words.per_row == 0, ..choose })?;
+        Ok(quants)
     }
 
     pub(super) fn float_layer(&mut self, site: &Site<'_>, x: &View) -> Result<View, Error> {

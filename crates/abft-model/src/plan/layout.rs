@@ -186,6 +186,7 @@ pub(super) fn finish(graph: &Typed, drafts: Drafts, kernels: Kernels) -> Result<
         outputs: &outputs,
         constants: &constants,
         scalars: &drafts.scalars,
+        formulas: &drafts.formulas,
         entries: &entries,
     };
     Ok(Plan {

@@ -1,6 +1,7 @@
 //! Drafts lookups, and joins those whose outputs lie side by side into one step.
 
 use super::draft::{Draft, Drafts, Tensor};
+use super::ids::{Ids, Source};
 use super::view::View;
 use crate::Error;
 use crate::error::ensure;
@@ -32,8 +33,9 @@ pub(super) struct Site<'a> {
 }
 
 impl Site<'_> {
-    fn group(&self, form: Form) -> Group {
-        let (form, mean) = (form as u32, self.mean.into());
+    fn group(&self, form: Form, padding: Option<i64>) -> Group {
+        let (form, mean, bits) =
+            (form as u32, self.mean.into(), padding.unwrap_or(0).cast_unsigned());
         Group {
             form,
             features: 1,
@@ -41,63 +43,70 @@ impl Site<'_> {
             bags: NO_INPUT,
             weights: NO_INPUT,
             len: 1,
+            padding: [padding.is_some().into(), bits as u32, (bits >> 32) as u32],
             ..Group::zeroed()
         }
     }
 }
 
 impl Drafts {
-    /// `places` gives those of each feature.
+    /// `describe` gives the group, the input and the places of each feature. A bag has `len` ids.
     fn add_lookups(
         &mut self,
-        site: &Site<'_>,
-        (group, ids): (Group, u32),
-        places: impl Fn(usize) -> [usize; 2],
+        (site, len): (&Site<'_>, usize),
+        describe: impl Fn(&mut Self, usize) -> Result<(Group, usize, [usize; 2]), Error>,
     ) -> Result<View, Error> {
         let (out, name) = (self.tensor(4, site.shape), Arc::<str>::from(site.name));
         let count = out.len() / site.shape[site.shape.len() - 1];
         // A thread stages the ids of a whole slice, so they count too.
-        self.reserve(count.saturating_mul(size_of::<Lookup>() + 4 * group.len as usize))?;
+        self.reserve(count.saturating_mul(size_of::<Lookup>() + 4 * len))?;
         let lookup = |at| {
+            let (group, ids, places) = describe(self, at)?;
             let feature = Feature {
                 part: site.part as u32,
-                ids,
-                places: places(at).map(|place| place as u32),
+                ids: ids as u32,
+                places: places.map(|place| place as u32),
             };
-            Lookup { name: name.clone(), group, feature, stored: site.stored }
+            Ok(Lookup { name: name.clone(), group, feature, stored: site.stored })
         };
-        let draft = Draft::new(Kind::Lookup, site.name, ("", CHECK), &out, 1);
-        let nanoseconds = group.len as usize * (10 * count + out.len() / 16);
-        self.push(Draft { lookups: (0..count).map(lookup).collect(), nanoseconds, ..draft })?;
+        let lookups = (0..count).map(lookup).collect::<Result<_, Error>>()?;
+        let mut draft = Draft::new(Kind::Lookup, site.name, ("", CHECK), &out, 1);
+        draft.info.multiply_adds = len * out.len();
+        self.push(Draft { lookups, nanoseconds: len * (10 * count + out.len() / 16), ..draft })?;
         Ok(out)
     }
 
-    pub(super) fn embedding(&mut self, site: &Site<'_>, ids: &View) -> Result<View, Error> {
-        self.add_lookups(site, (site.group(Form::Single), ids.place.start), |at| {
-            [ids.position(at), 0]
+    pub(super) fn embedding(&mut self, site: &Site<'_>, ids: Ids<'_>) -> Result<View, Error> {
+        self.add_lookups((site, 1), |drafts, at| {
+            let Source { input, start, step } = drafts.source(ids, at..at + 1)?;
+            let group = Group { computed: step.is_none().into(), ..site.group(Form::Single, None) };
+            Ok((group, input, [start, 0]))
         })
     }
 
     pub(super) fn padded_bag(
         &mut self,
         site: &Site<'_>,
-        (ids, weights): (&View, Option<&View>),
+        (ids, weights): (Ids<'_>, Option<&View>),
         padding: Option<i64>,
     ) -> Result<View, Error> {
         let given = weights.is_none_or(|weights| weights.place.space == INPUT);
         ensure!(given, Value, "the weights are computed, but must be an input or a slice of one");
-        let (last, bits) = (ids.axes.len() - 1, padding.unwrap_or(0).cast_unsigned());
-        let ((bags, (len, id_step)), (factors, (_, step))) =
-            (ids.without(last), weights.unwrap_or(ids).without(last));
-        let group = Group {
-            weights: weights.map_or(NO_INPUT, |weights| weights.place.start),
-            len: len as u32,
-            steps: [id_step as u32, step as u32],
-            padding: [padding.is_some().into(), bits as u32, (bits >> 32) as u32],
-            ..site.group(Form::Padded)
-        };
-        self.add_lookups(site, (group, ids.place.start), |at| {
-            [bags.position(at), factors.position(at)]
+        let last = ids.shape().len() - 1;
+        let (len, factors) = (ids.shape()[last], weights.map(|weights| weights.without(last)));
+        self.add_lookups((site, len), |drafts, at| {
+            let Source { input, start, step } = drafts.source(ids, at * len..(at + 1) * len)?;
+            let (weights, first, weight_step) = factors
+                .as_ref()
+                .map_or((NO_INPUT, 0, 0), |(it, axis)| (it.place.start, it.position(at), axis.1));
+            let group = Group {
+                weights,
+                len: len as u32,
+                steps: [step.unwrap_or(0) as u32, weight_step as u32],
+                computed: step.is_none().into(),
+                ..site.group(Form::Padded, padding)
+            };
+            Ok((group, input, [start, first]))
         })
     }
 
@@ -106,11 +115,11 @@ impl Drafts {
         &mut self,
         site: &Site<'_>,
         (ids, bags, weights): (usize, usize, Option<usize>),
-        feature: usize,
+        (feature, padding): (usize, Option<i64>),
     ) -> Result<View, Error> {
         let weights = weights.map_or(NO_INPUT, |weights| weights as u32);
-        let group = Group { bags: bags as u32, weights, ..site.group(Form::Jagged) };
-        self.add_lookups(site, (group, ids as u32), |_| [feature, 0])
+        let group = Group { bags: bags as u32, weights, ..site.group(Form::Jagged, padding) };
+        self.add_lookups((site, 1), |_, _| Ok((group, ids, [feature, 0])))
     }
 }
 
@@ -157,6 +166,7 @@ pub(super) fn join(mut drafts: Drafts) -> Drafts {
                 *first = at.min(*first);
                 last.head.width += step.head.width;
                 last.nanoseconds += step.nanoseconds;
+                last.info.multiply_adds += step.info.multiply_adds;
                 last.lookups.append(&mut step.lookups);
             }
             _ => joined.push((at, step)),

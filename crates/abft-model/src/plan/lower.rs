@@ -2,11 +2,11 @@
 //! span several nodes. One that it misses still runs, and is still checked.
 
 use super::draft::{Draft, Drafts};
+use super::ids::Ids;
 use super::layers::{self, Codes};
 use super::lookups;
 use super::view::View;
 use crate::Error;
-use crate::error::invalid;
 use crate::graph::spec::{Binary, CodeSpec, InputSpec, Op, Unary};
 use crate::graph::{Element, Typed};
 use crate::part::Part;
@@ -38,7 +38,7 @@ pub(super) fn lower(graph: &Typed, parts: &[Part], kernels: Kernels) -> Result<D
     for node in (0..nodes.len()).rev() {
         if !it.readers[node].is_empty() {
             let shortcut = it.pairs_of(node).map(|found| found.0).or_else(|| it.same_codes(node));
-            let operands = shortcut.map_or_else(|| nodes[node].op.operands(), |only| vec![only]);
+            let operands = shortcut.map_or_else(|| it.operands(node), |only| vec![only]);
             operands.into_iter().for_each(|operand| it.readers[operand].push(Some(node)));
         }
     }
@@ -63,6 +63,13 @@ pub(super) fn lower(graph: &Typed, parts: &[Part], kernels: Kernels) -> Result<D
 impl Lowering<'_> {
     fn op(&self, node: usize) -> &Op {
         &self.graph.spec.nodes[node].op
+    }
+
+    /// Those that have views. Ids have none.
+    fn operands(&self, node: usize) -> Vec<usize> {
+        let mut operands = self.op(node).operands();
+        operands.retain(|&operand| self.graph.types[operand].element != Element::Id);
+        operands
     }
 
     fn view(&self, node: usize) -> View {
@@ -163,7 +170,8 @@ impl Lowering<'_> {
         let (out, operation) =
             (self.drafts.tensor(4, &[pairs(shape[0])]), format!("interaction of {shape:?}"));
         let text = (operation.as_str(), "checksum, and computed again if in doubt");
-        let draft = Draft::new(Kind::Interaction, name, text, &out, 1).reading(&[&x]);
+        let mut draft = Draft::new(Kind::Interaction, name, text, &out, 1).reading(&[&x]);
+        draft.info.multiply_adds = out.len() * shape[1];
         let nanoseconds = out.len() * (shape[1] + 16) / 50;
         self.drafts
             .push(Draft { nanoseconds, ..draft.with_words(&[shape[0] as u32, shape[1] as u32]) })?;
@@ -182,7 +190,8 @@ impl Lowering<'_> {
             return if in_order { Ok(all) } else { self.drafts.take(name, &all, 0, &places) };
         }
         let op = &graph.spec.nodes[node].op;
-        let operands = Vec::from_iter(op.operands().into_iter().map(|operand| self.view(operand)));
+        let operands =
+            Vec::from_iter(self.operands(node).into_iter().map(|operand| self.view(operand)));
         let (views, drafts) = (Vec::from_iter(&operands), &mut self.drafts);
         let table = |part: usize, mean| lookups::Site {
             name,
@@ -193,14 +202,18 @@ impl Lowering<'_> {
         };
         match *op {
             Op::Input { input } => {
-                let element = if graph.types[node].element == Element::Id { 1 } else { 4 };
-                let pitch = (element * shape.iter().product::<usize>()) as u32;
-                Ok(View::dense(Place { pitch, ..Place::new(INPUT, input) }, element, shape))
+                let pitch = (4 * shape.iter().product::<usize>()) as u32;
+                Ok(View::dense(Place { pitch, ..Place::new(INPUT, input) }, 4, shape))
             }
             Op::Constant { part } => Ok(View::dense(Place::new(CONSTANT, part), 4, shape)),
             Op::Scalar { bits } => {
                 drafts.scalars.push(bits);
                 Ok(View::dense(Place::new(SCALAR, drafts.scalars.len() - 1), 4, shape))
+            }
+
+            Op::ToFloats { ids: node } => drafts.ids_to_floats(name, Ids { graph, node }),
+            Op::IdConstant { .. } | Op::CombineIds { .. } | Op::ToIds { .. } => {
+                unreachable!("ids have no readers that need a view")
             }
 
             Op::Quantize { to, .. } => drafts.quantize(name, views[0], to),
@@ -212,31 +225,31 @@ impl Lowering<'_> {
                 self.layer(node, part, x)
             }
 
-            Op::Embedding { part, .. } => drafts.embedding(&table(part, false), views[0]),
-            Op::PaddedBag { part, padding, mean, .. } => {
-                drafts.padded_bag(&table(part, mean), (views[0], views.get(1).copied()), padding)
+            Op::Embedding { part, ids: node } => {
+                drafts.embedding(&table(part, false), Ids { graph, node })
             }
-            Op::JaggedBag { part, bags, feature, weights, mean } => {
+            Op::PaddedBag { part, ids: node, padding, mean, .. } => {
+                let bags = (Ids { graph, node }, views.first().copied());
+                drafts.padded_bag(&table(part, mean), bags, padding)
+            }
+            Op::JaggedBag { part, bags, feature, weights, padding, mean } => {
                 let InputSpec::Bags { ids, .. } = graph.spec.inputs[bags].kind else {
                     unreachable!("the graph is typed")
                 };
+                let feature = (feature, padding.map(i64::from));
                 drafts.jagged_bag(&table(part, mean), (ids, bags, weights), feature)
             }
 
             Op::Unary { function, .. } => drafts.map(name, unary(function), &views, shape),
             Op::Binary { function, .. } => drafts.map(name, binary(function), &views, shape),
             Op::Reduce { function, axis, .. } => drafts.reduce(name, function, views[0], axis),
+            Op::BatchRange { .. } => drafts.batch_range(name, views[0]),
             Op::Softmax { axis, .. } => drafts.softmax(name, views[0], axis),
             Op::MatMul { .. } => drafts.matmul(name, views[0], views[1]),
             Op::Interaction { x } => self.interaction(name, x),
 
             Op::Reshape { .. } => match views[0].reshape(shape) {
                 Some(view) => Ok(view),
-                None if graph.types[node].element == Element::Id => Err(invalid!(
-                    Shape,
-                    "ids of the shape {:?} do not follow one another in their input, and so cannot become {shape:?}",
-                    views[0].shape()
-                )),
                 None => Ok(View::dense(drafts.copy(name, views[0])?.place, 4, shape)),
             },
             Op::Expand { .. } => Ok(views[0].expand(shape)),
@@ -256,6 +269,9 @@ fn unary(function: Unary) -> MapOp {
         Unary::Exp => MapOp::Exp,
         Unary::Sqrt => MapOp::Sqrt,
         Unary::Abs => MapOp::Abs,
+        Unary::Log => MapOp::Log,
+        Unary::Erf => MapOp::Erf,
+        Unary::Round => MapOp::Round,
     }
 }
 
@@ -268,5 +284,8 @@ fn binary(function: Binary) -> MapOp {
         Binary::Maximum => MapOp::Maximum,
         Binary::Minimum => MapOp::Minimum,
         Binary::Prelu => MapOp::Prelu,
+        Binary::Less => MapOp::Less,
+        Binary::Equal => MapOp::Equal,
+        Binary::Mask => MapOp::Mask,
     }
 }

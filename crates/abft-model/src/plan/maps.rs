@@ -59,8 +59,12 @@ impl<'a> Map<'a> {
             strides: [strides(0), strides(1)],
         };
         let operation = format!("{:?} {:?}", self.op, out.shape()).to_lowercase();
-        let draft = Draft::new(Kind::Map, name, (&operation, TWICE), out, out.len() / axes[3].0);
+        let mut draft =
+            Draft::new(Kind::Map, name, (&operation, TWICE), out, out.len() / axes[3].0);
         let nanoseconds = draft.nanoseconds.saturating_mul(self.terms.0);
+        if self.op == Op::Dot {
+            draft.info.multiply_adds = out.len().saturating_mul(self.terms.0);
+        }
         Draft { nanoseconds, ..draft }
             .reading(self.operands)
             .with_words(&[words_of(&words), self.places].concat())

@@ -6,7 +6,7 @@ use crate::program::Place;
 #[derive(Clone, Debug)]
 pub(super) struct View {
     pub(super) place: Place,
-    /// The bytes of a value. Ids count as 1, so that their offsets are positions.
+    /// The bytes of a value.
     pub(super) element: usize,
     /// The size and the stride of each axis, in values.
     pub(super) axes: Vec<(usize, usize)>,

@@ -2,6 +2,7 @@
 
 use crate::graph::spec::{Division, InputSpec, Spec};
 use crate::program::{Header, Holds, InputRule, Names, OutputRule, Section, words_of};
+use crate::steps::ids::Term;
 use bytemuck::{Pod, Zeroable};
 
 /// The sections that do not follow from the graph alone.
@@ -9,6 +10,7 @@ pub(super) struct Body<'a> {
     pub(super) outputs: &'a [OutputRule],
     pub(super) constants: &'a [u32],
     pub(super) scalars: &'a [u32],
+    pub(super) formulas: &'a [Term],
     pub(super) entries: &'a [u32],
 }
 
@@ -75,6 +77,7 @@ pub(super) fn write(spec: &Spec, mut header: Header, body: &Body<'_>) -> Vec<u32
         words.names(&Vec::from_iter(spec.outputs.iter().map(|it| it.name.as_str())));
     header.constants = words.section(body.constants);
     header.scalars = words.section(body.scalars);
+    header.formulas = words.section(body.formulas);
     header.entries = words.section(body.entries);
     words.0[..words_of(&header).len()].copy_from_slice(words_of(&header));
     words.0

@@ -21,6 +21,8 @@ pub(crate) struct Words {
     pub(crate) len: u32,
     pub(crate) per_row: u32,
     pub(crate) reduce_range: u32,
+    /// Whether the second step gives the range itself, and not a scale and a zero point.
+    pub(crate) keeps_range: u32,
 }
 
 /// One side of a step. It is given the words, the rows, and whether it is the second, and gives each
@@ -88,7 +90,11 @@ pub(super) fn range(head: &Head, words: &[u32], io: &mut Io<'_>) {
 pub(super) fn choose(head: &Head, words: &[u32], io: &mut Io<'_>) {
     twice(head, words, io, |own, rows, second, put| {
         let mut plausible = true;
-        let mut choose = |range| {
+        let mut choose = |range: [f32; 2]| {
+            if own.keeps_range != 0 {
+                // The sign of a zero would depend on the order of the requests.
+                return range.map(|end| end + 0.0);
+            }
             let (quant, spans) = quant_for_range(range, own.reduce_range != 0);
             plausible &= spans;
             [quant.scale(), quant.zero_point() as f32]

@@ -6,6 +6,7 @@
 //!
 //! The words are the number of groups, the groups, and then the features.
 
+use super::ids::Formulas;
 use super::io::{Call, Hit, Io, Reader, Stop};
 use super::staging::Staging;
 use crate::error::invalid;
@@ -43,16 +44,18 @@ pub(crate) struct Group {
     pub(crate) steps: [u32; 2],
     /// Whether an id is padding, and its low and high half.
     pub(crate) padding: [u32; 3],
+    /// Whether its ids have formulas.
+    pub(crate) computed: u32,
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(crate) struct Feature {
     pub(crate) part: u32,
-    /// The input with its ids.
+    /// The input with its ids, or the first that their formulas read.
     pub(crate) ids: u32,
     /// Its position among jagged features. Otherwise, where its first id and its first weight are
-    /// among those of a request.
+    /// among those of a request. For computed ids, the first is where their formulas start.
     pub(crate) places: [u32; 2],
 }
 
@@ -109,7 +112,12 @@ fn each_lookups<'a>(
             let count = call.program.inputs()[group.bags as usize].size as usize * call.batch;
             let ids = call.input(features[0].ids).ints();
             let weights = (group.weights != NO_INPUT).then(|| call.input(group.weights).floats());
-            Lookups { weights, ..Lookups::new(ids, Division::Offsets(offsets(call, group)), count) }
+            let padding = group.padding().map(|id| id as usize);
+            Lookups {
+                weights,
+                padding,
+                ..Lookups::new(ids, Division::Offsets(offsets(call, group)), count)
+            }
         } else {
             staged(group)
         };
@@ -209,8 +217,19 @@ pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
     Ok(())
 }
 
-/// The ids of one bag, each with its position in its input.
+/// The ids of one bag, each with its position in its input. A computed one has that of the first
+/// value that it reads.
 fn bag(call: &Call<'_>, (group, feature): (&Group, &Feature), request: usize) -> Vec<(usize, i64)> {
+    let counts = |&(_, id): &(usize, i64)| Some(id) != group.padding();
+    if group.computed != 0 {
+        let mut formulas = Formulas::from(call, feature.places[0]);
+        let next = |_| {
+            let [input, place] = formulas.terms.iter().find_map(|it| it.source()).unwrap_or([0; 2]);
+            let size = call.program.inputs()[input as usize].size as usize;
+            (request * size + place as usize, formulas.next::<1>(request)[0])
+        };
+        return (0..group.len).map(next).filter(counts).collect();
+    }
     let (ids, place) = (call.input(feature.ids).ints(), feature.places[0] as usize);
     let (start, len, step) = if Form::of(group.form) == Form::Jagged {
         let lookups = Lookups::new(ids, Division::Offsets(offsets(call, group)), 0);
@@ -221,10 +240,7 @@ fn bag(call: &Call<'_>, (group, feature): (&Group, &Feature), request: usize) ->
         (request * size + place, group.len as usize, group.steps[0] as usize)
     };
     let positions = (0..len).map(|at| start + at * step);
-    positions
-        .map_while(|at| Some((at, ids.get(at)?)))
-        .filter(|&(_, id)| Some(id) != group.padding())
-        .collect()
+    positions.map_while(|at| Some((at, ids.get(at)?))).filter(counts).collect()
 }
 
 fn features(words: &[u32]) -> impl Iterator<Item = (&Group, &Feature)> {
@@ -235,7 +251,7 @@ fn features(words: &[u32]) -> impl Iterator<Item = (&Group, &Feature)> {
 /// each part.
 #[cold]
 pub(crate) fn validate_ids(words: &[u32], call: &Call<'_>, tables: &[String]) -> Result<(), Error> {
-    for it @ (_, feature) in features(words) {
+    for it @ (group, feature) in features(words) {
         let Some(valid) = table(call, feature).map(plumbing::id_range) else { continue };
         for request in 0..call.batch {
             if let Some((at, id)) =
@@ -243,9 +259,10 @@ pub(crate) fn validate_ids(words: &[u32], call: &Call<'_>, tables: &[String]) ->
             {
                 let input =
                     call.program.name(&call.program.header().input_names, feature.ids as usize);
+                let has = if group.computed == 0 { "has" } else { "gives" };
                 return Err(invalid!(
                     Index,
-                    "input {input:?} has the id {id} at position {at}, for request {request}, but table {:?} \
+                    "input {input:?} {has} the id {id} at position {at}, for request {request}, but table {:?} \
                      takes 0..{}",
                     tables[feature.part as usize],
                     valid.end

@@ -10,6 +10,7 @@
 pub(crate) mod convert;
 pub(crate) mod dense;
 pub(crate) mod dynamic;
+pub(crate) mod ids;
 mod interaction;
 mod io;
 pub(crate) mod layer;
@@ -30,6 +31,7 @@ pub(crate) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
         Kind::Quantize | Kind::Dequantize => convert::run(head, words, io),
         Kind::Range => dynamic::range(head, words, io),
         Kind::Choose => dynamic::choose(head, words, io),
+        Kind::Ids => ids::run(head, words, io),
         Kind::Layer => return layer::run(head, words, io),
         Kind::Dense => return dense::run(head, words, io),
         Kind::Lookup => return lookup::run(head, words, io),

@@ -1,6 +1,7 @@
 //! The copy of ids that are not jagged, in the form that the pooling kernels read: feature by
 //! feature, and without padding. After its use it is compared with the caller's ids again.
 
+use super::ids::Formulas;
 use super::io::Reader;
 use super::lookup::{Feature, Form, Group, NO_INPUT, groups};
 use crate::Error;
@@ -83,6 +84,9 @@ impl Staging {
             let ids = &mut self.ids[start..][..len];
             match Form::of(group.form) {
                 Form::Jagged => {}
+                Form::Single if group.computed != 0 => {
+                    same &= computed_singles::<COMPARE>(features, read, ids);
+                }
                 Form::Single => same &= singles::<COMPARE>(features, read, ids),
                 Form::Padded => {
                     let (weights, offsets) =
@@ -122,6 +126,19 @@ fn singles<const COMPARE: bool>(features: &[Feature], read: &Reader<'_>, ids: &m
     same
 }
 
+fn computed_singles<const COMPARE: bool>(
+    features: &[Feature],
+    read: &Reader<'_>,
+    ids: &mut [i64],
+) -> bool {
+    let mut same = true;
+    for (feature, own) in features.iter().zip(ids.chunks_mut(read.requests)) {
+        Formulas::from(read.call, feature.places[0])
+            .next_for_all(read, |request, id| put::<_, COMPARE>(&mut own[request], id, &mut same));
+    }
+    same
+}
+
 #[inline(always)]
 fn padded<const COMPARE: bool>(
     (group, features): (&Group, &[Feature]),
@@ -142,8 +159,13 @@ fn padded<const COMPARE: bool>(
             )
         });
         for (request, end) in ends.iter_mut().enumerate() {
+            let mut formulas =
+                (group.computed != 0).then(|| Formulas::from(read.call, feature.places[0]));
             for at in 0..group.len as usize {
-                let id = from.get(start + request * size + at * id_step).unwrap_or(i64::MIN);
+                let id = match &mut formulas {
+                    Some(formulas) => formulas.next::<1>(read.first + request)[0],
+                    None => from.get(start + request * size + at * id_step).unwrap_or(i64::MIN),
+                };
                 if Some(id) == padding {
                     continue;
                 }

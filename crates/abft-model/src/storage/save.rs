@@ -69,7 +69,7 @@ impl Model {
         self.write(&draft, &mut bytes).map(|()| bytes)
     }
 
-    fn verify_graph(&self) -> Result<(), Error> {
+    pub(crate) fn verify_graph(&self) -> Result<(), Error> {
         if self.graph.is_intact(self.kernels) {
             Ok(())
         } else {

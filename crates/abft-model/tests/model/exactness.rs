@@ -2,7 +2,7 @@
 
 use crate::{backends, cases, ranker, team};
 use abft_model::{Check, Graph, Model, OnFault, Options, single_threaded, with_threads};
-use abft_testkit::model::{Data, GraphCase, Precision, Ranker, Requests};
+use abft_testkit::model::{Data, GraphCase, Precision, Ranker, Requests, erf};
 use abft_testkit::seeded;
 use std::num::NonZeroUsize;
 
@@ -94,21 +94,28 @@ fn the_elementary_functions_are_within_three_units_in_the_last_place() {
         Vec::from_iter((0..=u32::MAX).step_by(step).map(f32::from_bits).filter(|x| !x.is_nan()));
     let mut graph = Graph::new();
     let x = graph.input("x", &[values.len()]).unwrap();
-    for (name, method) in
-        ["exp", "sigmoid", "tanh"].into_iter().zip([Graph::exp, Graph::sigmoid, Graph::tanh])
-    {
+    for (name, method) in ["exp", "sigmoid", "tanh", "log", "erf"].into_iter().zip([
+        Graph::exp,
+        Graph::sigmoid,
+        Graph::tanh,
+        Graph::log,
+        Graph::erf,
+    ]) {
         let y = method(&mut graph, x).unwrap();
         graph.output(name, y).unwrap();
     }
     let requests = Requests(vec![("x".into(), Data::F32(values.clone()))]);
     let outputs = requests.bits(&graph.build(Options::new()).unwrap(), 1);
-    let exact: [fn(f64) -> f64; 3] = [f64::exp, |x| 1.0 / (1.0 + (-x).exp()), f64::tanh];
+    let exact: [fn(f64) -> f64; 5] =
+        [f64::exp, |x| 1.0 / (1.0 + (-x).exp()), f64::tanh, f64::ln, erf];
     for (bits, exact) in outputs.iter().zip(exact) {
         for (&x, &bits) in values.iter().zip(bits) {
             let right = exact(x.into()) as f32;
             let flushed = bits == 0 && right < 2.0 * f32::MIN_POSITIVE * 1.01;
             assert!(
-                flushed || bits.abs_diff(right.to_bits()) <= 3,
+                flushed
+                    || right.is_nan() && f32::from_bits(bits).is_nan()
+                    || bits.abs_diff(right.to_bits()) <= 3,
                 "{x:e} gives {:e}, not {right:e}",
                 f32::from_bits(bits)
             );

@@ -1,4 +1,4 @@
-//! From a mapping of arrays to the lists that a model takes. The model itself validates them.
+//! From a mapping of arrays, or from tensors, to the lists that a model takes. The model itself validates them.
 
 use crate::errors::Result;
 use crate::shared::{Flat, FlatMut};
@@ -13,15 +13,70 @@ use std::collections::HashMap;
 
 /// What a call must know of a model while it holds the GIL, and so cannot take the model's lock.
 pub struct Signature {
-    inputs: HashMap<String, InputInfo>,
+    inputs: Vec<InputInfo>,
+    positions: HashMap<String, usize>,
     outputs: Vec<OutputInfo>,
 }
 
 impl Signature {
     pub fn of(model: &abft_model::Model) -> Self {
-        let inputs = model.inputs().iter().map(|input| (input.name.clone(), input.clone()));
-        Self { inputs: inputs.collect(), outputs: model.outputs().to_vec() }
+        let positions = model.inputs().iter().map(|input| input.name.clone()).zip(0..).collect();
+        Self { inputs: model.inputs().to_vec(), positions, outputs: model.outputs().to_vec() }
     }
+
+    /// Puts a new array for each output into `results`.
+    pub fn outputs<'py>(
+        &self,
+        requests: usize,
+        results: &Bound<'py, PyDict>,
+    ) -> PyResult<Outputs<'_, 'py>> {
+        static EMPTY: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+        // Unlike the constructors in Rust, `numpy.empty` raises `MemoryError` and does not panic.
+        let (py, empty) = (results.py(), EMPTY.import(results.py(), "numpy", "empty")?);
+        let outputs = self.outputs.iter().map(|OutputInfo { name, shape, .. }| {
+            let shape = PyTuple::new(py, [&[requests], &shape[..]].concat())?;
+            let array = empty.call1((shape, numpy::dtype::<f32>(py)))?;
+            results.set_item(name, &array)?;
+            Ok((name.as_str(), array.extract()?))
+        });
+        outputs.collect::<PyResult<_>>().map(Outputs)
+    }
+
+    /// The model's inputs from PyTorch's tensors, which come in its order, and their requests. It
+    /// gives nothing if one has to be converted first. `sizes` gets their shapes.
+    pub fn tensors<'a>(
+        &'a self,
+        given: &'a [Bound<'_, PyAny>],
+        sizes: &'a mut Vec<usize>,
+    ) -> Option<(Inputs<'a>, usize)> {
+        let (mut found, mut requests) = (Vec::with_capacity(given.len()), None);
+        for (input, object) in self.inputs.iter().zip(given) {
+            let start = sizes.len();
+            let tensor = crate::tensor::Tensor::with_sizes(object, |size| sizes.push(size)).ok()?;
+            sizes[start..].reverse();
+            requests = requests.or_else(|| requests_in(input, sizes[start..].iter().product()));
+            let values = tensor.values().filter(|_| tensor.is_float() == takes_floats(input))?;
+            found.push((input.name.as_str(), values, start..sizes.len()));
+        }
+        let inputs =
+            found.into_iter().map(|(name, values, shape)| (name, values.shape(&sizes[shape])));
+        Some((inputs.collect(), requests.unwrap_or(0)))
+    }
+}
+
+pub type Inputs<'a> = Vec<(&'a str, Tensor<'a>)>;
+
+/// The new arrays of a call, by their names.
+pub struct Outputs<'s, 'py>(Vec<(&'s str, FlatMut<'py, f32>)>);
+
+impl Outputs<'_, '_> {
+    pub fn list(&mut self) -> Result<Vec<(&str, &mut [f32])>> {
+        self.0.iter_mut().map(|(name, array)| Ok((*name, array.as_slice_mut()?))).collect()
+    }
+}
+
+fn takes_floats(input: &InputInfo) -> bool {
+    matches!(input.kind, InputKind::Floats | InputKind::JaggedWeights)
 }
 
 /// The requests that `len` values of this input stand for, if its size shows them. It sizes the
@@ -59,7 +114,7 @@ impl<'py> Values<'py> {
     /// `value` in place, or else as Python converts it.
     fn of(input: &InputInfo, value: &Bound<'py, PyAny>) -> PyResult<Self> {
         static CONVERT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-        let floats = matches!(input.kind, InputKind::Floats | InputKind::JaggedWeights);
+        let floats = takes_floats(input);
         if let Some(values) = Self::in_place(value, floats) {
             return Ok(values);
         }
@@ -104,7 +159,7 @@ fn entries<'py>(
 }
 
 /// The lists that `abft_model::Model::run` takes.
-type Lists<'a> = (Vec<(&'a str, Tensor<'a>)>, Vec<(&'a str, &'a mut [f32])>);
+type Lists<'a> = (Inputs<'a>, Vec<(&'a str, &'a mut [f32])>);
 
 /// The arrays of one call.
 pub struct Call<'s, 'py> {
@@ -112,7 +167,7 @@ pub struct Call<'s, 'py> {
     inputs: Vec<(PyBackedStr, Values<'py>, std::ops::Range<usize>)>,
     /// Copies of the shapes. NumPy frees its own if another thread reshapes an array in place.
     sizes: Vec<usize>,
-    outputs: Vec<(&'s str, FlatMut<'py, f32>)>,
+    outputs: Outputs<'s, 'py>,
     pub requests: usize,
 }
 
@@ -123,30 +178,22 @@ impl<'s, 'py> Call<'s, 'py> {
         given: &Bound<'py, PyAny>,
         results: &Bound<'py, PyDict>,
     ) -> PyResult<Self> {
-        static EMPTY: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-        let (py, given, mut requests) = (given.py(), entries(given)?, None);
+        let (given, mut requests) = (entries(given)?, None);
         let (mut inputs, mut sizes) =
             (Vec::with_capacity(given.len()), Vec::with_capacity(2 * given.len()));
         for (key, value) in given {
             let name: PyBackedStr = key.extract().map_err(|_| {
                 PyTypeError::new_err(format!("the name of an input is {key:?}, expected a str"))
             })?;
-            let input = signature.inputs.get(&*name);
+            let input = signature.positions.get(&*name).map(|&at| &signature.inputs[at]);
             let values = input.map_or(Ok(Values::Unknown), |input| Values::of(input, &value))?;
             let (start, shape) = (sizes.len(), values.shape());
             requests = requests.or_else(|| requests_in(input?, shape.iter().product()));
             sizes.extend_from_slice(shape);
             inputs.push((name, values, start..sizes.len()));
         }
-        // Unlike the constructors in Rust, `numpy.empty` raises `MemoryError` and does not panic.
-        let (requests, empty) = (requests.unwrap_or(0), EMPTY.import(py, "numpy", "empty")?);
-        let outputs = signature.outputs.iter().map(|OutputInfo { name, shape, .. }| {
-            let shape = PyTuple::new(py, [&[requests], &shape[..]].concat())?;
-            let array = empty.call1((shape, numpy::dtype::<f32>(py)))?;
-            results.set_item(name, &array)?;
-            Ok((name.as_str(), array.extract()?))
-        });
-        Ok(Self { inputs, sizes, outputs: outputs.collect::<PyResult<_>>()?, requests })
+        let requests = requests.unwrap_or(0);
+        Ok(Self { inputs, sizes, outputs: signature.outputs(requests, results)?, requests })
     }
 
     pub fn lists(&mut self) -> Result<Lists<'_>> {
@@ -154,8 +201,6 @@ impl<'s, 'py> Call<'s, 'py> {
         for (name, values, shape) in &self.inputs {
             inputs.push((&**name, values.tensor()?.shape(&self.sizes[shape.clone()])));
         }
-        let outputs =
-            self.outputs.iter_mut().map(|(name, array)| Ok((*name, array.as_slice_mut()?)));
-        Ok((inputs, outputs.collect::<Result<_>>()?))
+        Ok((inputs, self.outputs.list()?))
     }
 }

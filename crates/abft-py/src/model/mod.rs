@@ -1,13 +1,15 @@
 //! `abft_model::Model`.
 
 mod call;
+mod parts;
 
 use crate::errors::{Result, model_soft_error};
 use crate::options::Options;
 use crate::shared::{Counts, Flat, Recovered, Shared, methods};
-use abft_model::{Error, Verdict, inject};
+use abft_model::{Error, Verdict, inject, plumbing};
 use call::{Call, Signature};
 use numpy::PyArray1;
+use parts::Part;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -48,18 +50,41 @@ methods!(abft_model::Model, impl Model {
         let work = (threads, call.requests);
         let (inputs, mut outputs) = call.lists()?;
         let result = self.0.run(py, work, |model| model.run(&inputs, &mut outputs));
-        match &result {
-            Ok(Verdict::Clean) => counts.add(None),
-            Ok(Verdict::Recovered(_)) | Err(Error::Fault(_)) => {
-                counts.add(None);
-                counts.add_fault(result.is_ok());
-            }
-            _ => {}
-        }
-        match result? {
-            Verdict::Recovered(fault) => Ok(Some(model_soft_error(py, &fault)?)),
-            _ => Ok(None),
-        }
+        record(py, counts, result)
+    }
+
+    /// The same for PyTorch's tensors, in the order of the model's inputs. If one of them has to be
+    /// converted first, it leaves `outputs` empty.
+    fn run_tensors<'py>(
+        &self,
+        py: Python<'py>,
+        counts: &Counts,
+        threads: usize,
+        inputs: Vec<Bound<'py, PyAny>>,
+        outputs: &Bound<'py, PyDict>,
+    ) -> Result<Recovered<'py>> {
+        let sizes = &mut Vec::with_capacity(2 * inputs.len());
+        let Some((inputs, requests)) = self.1.tensors(&inputs, sizes) else { return Ok(None) };
+        let mut arrays = self.1.outputs(requests, outputs)?;
+        let mut outputs = arrays.list()?;
+        let result = self.0.run(py, (threads, requests), |model| model.run(&inputs, &mut outputs));
+        record(py, counts, result)
+    }
+
+    /// The model of a graph as JSON. It takes over the tables among `parts`, and copies the rest.
+    #[staticmethod]
+    fn assemble(py: Python<'_>, graph: &str, parts: Vec<Part<'_>>, options: &Options) -> Result<Self> {
+        let weights = parts.iter().map(|part| part.weights(py)).collect::<Result<_>>()?;
+        Ok(Self::wrap(py.detach(|| plumbing::assemble(graph, weights, options.0))?))
+    }
+
+    fn note(&self, py: Python<'_>) -> Result<String> {
+        self.0.read(py, plumbing::note)
+    }
+
+    /// Those of each step, for one request.
+    fn multiply_adds(&self, py: Python<'_>) -> Result<Vec<usize>> {
+        self.0.read(py, |model| Ok(model.steps().iter().map(|it| it.multiply_adds).collect()))
     }
 
     fn profile(&self, py: Python<'_>, inputs: &Bound<'_, PyAny>) -> Result<Profile> {
@@ -124,6 +149,26 @@ methods!(abft_model::Model, impl Model {
         self.0.write(py, |model| inject::flip_row(model, table, row, byte, mask))
     }
 });
+
+/// Counts a call, and gives the fault that it has recovered from.
+fn record<'py>(
+    py: Python<'py>,
+    counts: &Counts,
+    result: std::result::Result<Verdict, Error>,
+) -> Result<Recovered<'py>> {
+    match &result {
+        Ok(Verdict::Clean) => counts.add(None),
+        Ok(Verdict::Recovered(_)) | Err(Error::Fault(_)) => {
+            counts.add(None);
+            counts.add_fault(result.is_ok());
+        }
+        _ => {}
+    }
+    match result? {
+        Verdict::Recovered(fault) => Ok(Some(model_soft_error(py, &fault)?)),
+        _ => Ok(None),
+    }
+}
 
 impl Model {
     fn corrupt(model: &mut abft_model::Model, calls: u64) -> std::result::Result<(), Error> {

@@ -7,6 +7,7 @@ mod rankers;
 pub mod saved;
 
 pub use case::GraphCase;
+pub use nodes::erf;
 pub use rankers::{Precision, Ranker};
 
 use abft_model::{Error, Model, Tensor, Verdict};

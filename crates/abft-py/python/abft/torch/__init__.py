@@ -1,4 +1,4 @@
-"""Checked modules for PyTorch models. Start with `protect` or `quantize`.
+"""Checked modules for PyTorch models. Start with `freeze`, `protect` or `quantize`.
 
 A protected module is of one of three kinds, each with a folder in `_modules`:
 
@@ -12,6 +12,8 @@ from . import _version as _version
 # isort: split
 from . import _pickles as _pickles
 from ._convert.protect import lower, protect, quantize
+from ._freeze.freeze import freeze
+from ._freeze.frozen import Frozen, load
 from ._inspect.audit import Audit, AuditEntry, audit
 from ._inspect.holders import refresh, verify
 from ._inspect.report import coverage, stats, unprotected
@@ -27,12 +29,15 @@ __all__ = [
     "DynamicLinear",
     "Embedding",
     "EmbeddingBag",
+    "Frozen",
     "Linear",
     "ProtectedModule",
     "Scrubber",
     "audit",
     "coverage",
+    "freeze",
     "interact",
+    "load",
     "lower",
     "protect",
     "quantize",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.utils import _named_member_accessor
 from torch.utils import _python_dispatch, _pytree
 
@@ -36,6 +37,7 @@ per_tensor_quantized = torch._make_per_tensor_quantized_tensor
 per_channel_quantized = torch._make_per_channel_quantized_tensor
 empty_per_channel_quantized = torch._empty_per_channel_affine_quantized
 tree_map_only = _pytree.tree_map_only
+tree_leaves, tree_unflatten = _pytree.tree_leaves, _pytree.tree_unflatten
 PackageLoader: Any = torch._C._aoti.AOTIModelPackageLoader
 PT2E_OPERATORS = "torch.ao.quantization.fx._decomposed"
 
@@ -48,6 +50,7 @@ ATTRIBUTES = {
     "torch.storage": "_share_memory_lock _share_memory_map",
     "torch.autograd.forward_ad": "_current_level",
     "torch.ops.aten.mm.default": "_schema",
+    "torch.export.export(nn.ReLU(), (torch.ones(1),)).module()": "_in_spec _out_spec",
     "DispatchMode": "_should_skip_dynamo",
     "torch.compiler.assume_constant_result(lambda: 0)": "_dynamo_marked_constant",
     "torch.nested.nested_tensor([torch.ones(1)], layout=torch.jagged)": """_maybe_max_seqlen
@@ -62,6 +65,20 @@ def sharded(shards: list[Any], metadata: Any) -> Any:
     from torch.distributed._shard.sharded_tensor.api import ShardedTensorBase
 
     return ShardedTensorBase._init_from_local_shards_and_global_metadata(shards, metadata)
+
+
+def fake_mode() -> FakeTensorMode:
+    """In it, operators compute only shapes, and write to no real tensor."""
+    from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+    return FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv())
+
+
+def decomposition_of(operator: Any) -> Any:
+    """The function that defines an operator by simpler ones, if PyTorch has one."""
+    from torch._decomp import decomposition_table
+
+    return decomposition_table.get(operator)
 
 
 def unwrapped(value: Any) -> Any:

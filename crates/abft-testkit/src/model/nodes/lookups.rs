@@ -12,7 +12,7 @@ use rand::Rng;
 use std::rc::Rc;
 
 /// One value of a bag of ids with their weights.
-fn pooled(table: &BagCase, bag: &[(i64, f32)], mean: bool, column: usize) -> f32 {
+pub(super) fn pooled(table: &BagCase, bag: &[(i64, f32)], mean: bool, column: usize) -> f32 {
     let stored = |id: i64| table.pruning_map.as_ref().map_or(id, |map| map[id as usize].into());
     let rows = bag.iter().filter(|it| stored(it.0) >= 0);
     let rows = rows.map(|&(id, weight)| {
@@ -24,7 +24,7 @@ fn pooled(table: &BagCase, bag: &[(i64, f32)], mean: bool, column: usize) -> f32
 
 impl GraphCase {
     /// A table of any format, the number of ids that it takes, and how it is added to a graph.
-    fn table(
+    pub(super) fn table(
         &self,
         rng: &mut Seeded,
         dim: usize,
@@ -92,6 +92,7 @@ impl GraphCase {
         let feature = |feature: usize| {
             let ((table, _, add), mean, bags) =
                 (self.table(rng, dim), rng.random_bool(0.3), bags.clone());
+            let padding = pick(rng, &[None, None, Some(0_u32), Some(8)]);
             let (names, weights_name, declared) =
                 (names.clone(), weights_name.clone(), declared.clone());
             let build = move |graph: &mut Graph, _: &[Value]| {
@@ -101,15 +102,17 @@ impl GraphCase {
                     let jagged = weights_name.as_ref().map_or(jagged, |name| jagged.weights(name));
                     *declared.borrow_mut() = graph.jagged(jagged.features(features))?;
                 }
-                let table = add(graph)?;
+                let (table, bags) = (add(graph)?, declared.borrow()[feature]);
                 graph.embedding_bag(
                     table,
-                    declared.borrow()[feature],
+                    padding.map_or(bags, |id| bags.padding(id)),
                     if mean { Pooling::Mean } else { Pooling::Sum },
                 )
             };
             self.push(&[dim], build, move |_, index| {
-                Exactly(pooled(&table, &bags[feature * count + index[0]], mean, index[1]))
+                let mut bag = bags[feature * count + index[0]].clone();
+                bag.retain(|it| Some(it.0) != padding.map(i64::from));
+                Exactly(pooled(&table, &bag, mean, index[1]))
             })
         };
         (0..features).map(feature).collect()

@@ -17,10 +17,45 @@ fn greater(a: f32, b: f32) -> f32 {
     }
 }
 
+/// `erf x`, from a series whose terms all have one sign.
+#[must_use]
+pub fn erf(x: f64) -> f64 {
+    let x = x.clamp(-6.0, 6.0);
+    let terms = (1..200).scan(x, |term, n| {
+        Some(std::mem::replace(term, *term * 2.0 * x * x / f64::from(2 * n + 1)))
+    });
+    std::f64::consts::FRAC_2_SQRT_PI * (-x * x).exp() * terms.sum::<f64>()
+}
+
 impl GraphCase {
+    pub(super) fn batch_range(&mut self, x: usize) -> usize {
+        let len = super::len(&self.nodes[x].shape);
+        self.push(
+            &[2],
+            move |graph, values| graph.batch_range(values[x]),
+            move |arrays, index| {
+                let is_finite = |request: &&[f32]| request.iter().all(|it| it.is_finite());
+                if !is_finite(&&arrays[x].values[index[0] * len..][..len]) {
+                    return Exactly([f32::NAN, 0.0][index[1]]);
+                }
+                let all = arrays[x].values.chunks(len).filter(is_finite).flatten().copied();
+                Exactly(all.fold(0.0, [f32::min, f32::max][index[1]]) + 0.0)
+            },
+        )
+    }
+
     pub(super) fn unary(&mut self, kind: usize, x: usize, shape: &[usize]) -> usize {
-        let method =
-            [Graph::relu, Graph::abs, Graph::sqrt, Graph::exp, Graph::sigmoid, Graph::tanh][kind];
+        let method = [
+            Graph::relu,
+            Graph::abs,
+            Graph::sqrt,
+            Graph::exp,
+            Graph::sigmoid,
+            Graph::tanh,
+            Graph::log,
+            Graph::erf,
+            Graph::round,
+        ][kind];
         self.push(
             shape,
             move |graph, values| method(graph, values[x]),
@@ -35,7 +70,11 @@ impl GraphCase {
                     2 => Exactly(x.sqrt()),
                     3 => near(f64::from(x).exp()),
                     4 => near(1.0 / (1.0 + f64::from(-x).exp())),
-                    _ => near(f64::from(x).tanh()),
+                    5 => near(f64::from(x).tanh()),
+                    6 if x < 0.0 => Exactly(f32::NAN),
+                    6 => near(f64::from(x).ln()),
+                    7 => near(erf(x.into())),
+                    _ => Exactly(x.round_ties_even()),
                 }
             },
         )
@@ -45,7 +84,7 @@ impl GraphCase {
         let kept = &shape[pick(rng, &[0, 0, 0, 1, 4]).min(shape.len())..];
         let other =
             Vec::from_iter(kept.iter().map(|&size| if rng.random_bool(0.2) { 1 } else { size }));
-        let (other, kind) = (self.of_shape(rng, &other), rng.random_range(0..7));
+        let (other, kind) = (self.of_shape(rng, &other), rng.random_range(0..10));
         let (a, b) = if rng.random() { (x, other) } else { (other, x) };
         let method = [
             Graph::add,
@@ -55,6 +94,9 @@ impl GraphCase {
             Graph::maximum,
             Graph::minimum,
             Graph::prelu,
+            Graph::less,
+            Graph::equal,
+            Graph::mask,
         ][kind];
         self.push(
             shape,
@@ -71,6 +113,9 @@ impl GraphCase {
                         greater(a, b),
                         lesser,
                         if a < 0.0 { a * b } else { a },
+                        f32::from(a < b),
+                        f32::from(a == b),
+                        if b > 0.0 { a } else { 0.0 },
                     ][kind],
                 )
             },

@@ -1,10 +1,13 @@
 //! The nodes of a random graph. Each comes with its formula, which is the reference interpreter.
 //! In a formula, axis 0 is the batch.
 
+mod ids;
 mod layers;
 mod lookups;
 mod math;
 mod views;
+
+pub use math::erf;
 
 use crate::model::Data;
 use crate::model::array::Array;
@@ -113,9 +116,9 @@ impl GraphCase {
     /// Adds some nodes, unless the ones that it has drawn find no operand.
     pub(super) fn grow(&mut self, rng: &mut Seeded) -> Option<usize> {
         let (x, shape) = self.operand(rng, |_| true)?;
-        match rng.random_range(0..22) {
+        match rng.random_range(0..25) {
             0 => Some(self.input(rng)),
-            1 | 2 => Some(self.unary(rng.random_range(0..6), x, &shape)),
+            1 | 2 => Some(self.unary(rng.random_range(0..9), x, &shape)),
             3..=5 => Some(self.binary(rng, x, &shape)),
             6 | 7 => self.reduction(rng, x, &shape),
             8 => self.product(rng, x, &shape),
@@ -125,6 +128,8 @@ impl GraphCase {
             16 => self.float_layer(rng, x, &shape),
             17 | 18 => self.static_layers(rng, x, &shape),
             19 => self.dynamic_layer(rng, x, &shape),
+            20 => Some(self.batch_range(x)),
+            21 | 22 => self.computed_ids(rng),
             _ => self.lookups(rng),
         }
     }

@@ -122,7 +122,7 @@ class Kernel:
         self.carried = define(of, f"{stored}, {arguments}", in_a_graph, lambda *it: fake(*it[3:]))
 
     def recorded(self, module: Any, *arguments: object) -> Tensor:
-        travels = is_exporting()
+        travels = is_exporting() and module._travels
         if not (travels or module._is_given_tensors):
             return self.op(module._handle, *arguments)  # type: ignore[no-any-return]
         settings = _settings(module._key) if travels else ""

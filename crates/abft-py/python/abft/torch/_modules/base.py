@@ -30,6 +30,8 @@ class ProtectedModule(nn.Module, Generic[Op]):
     """The type of the float module that it stands for."""
     _is_given_tensors = False
     """Whether a compiled graph passes it its tensors, as an exported one does for all modules."""
+    _travels = True
+    """Whether an exported graph gets its weights. One that stays in this process need not."""
     _like_ao = False
     """Whether ``weight`` and ``bias`` are methods, as in ``torch.ao``."""
 

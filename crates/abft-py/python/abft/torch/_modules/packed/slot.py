@@ -24,11 +24,20 @@ Op = TypeVar("Op", abft.Linear, abft.EmbeddingBag)
 _SAVED_TYPES = {"U8": "u1", "I8": "i1", "I32": "<i4", "I64": "<i8", "U64": "<u8", "F32": "<f4"}
 
 
-def saved_arrays(op: abft.Linear | abft.EmbeddingBag) -> dict[str, NDArray[Any]]:
-    """A verified copy of the tensors that the file of ``op`` has."""
+def _saved(op: abft.Linear | abft.EmbeddingBag) -> tuple[dict[str, Any], NDArray[np.uint8]]:
+    """The header of the file of ``op``, and the bytes after it."""
     file = op._to_array()
     start = 8 + int(file[:8].view("<u8")[0])
-    header, data = json.loads(file[8:start].tobytes()), file[start:]
+    return json.loads(file[8:start].tobytes()), file[start:]
+
+
+def has_relu(layer: abft.Linear) -> bool:
+    return bool(_saved(layer)[0]["__metadata__"]["relu"] == "true")
+
+
+def saved_arrays(op: abft.Linear | abft.EmbeddingBag) -> dict[str, NDArray[Any]]:
+    """A verified copy of the tensors that the file of ``op`` has."""
+    header, data = _saved(op)
     del header["__metadata__"]
     return {
         name: data[slice(*it["data_offsets"])].view(_SAVED_TYPES[it["dtype"]]).reshape(it["shape"])

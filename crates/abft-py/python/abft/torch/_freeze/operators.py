@@ -1,0 +1,115 @@
+"""Translates one operator: by its rule, by computing it, or by taking it apart."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from abft._faults import found_fault
+
+from .. import _torch_private as private
+from .._core.kernel import _given
+from .._core.registry import original_of
+from .._core.tensors import untraced
+from .convert import same_bits
+from .draft import Refused
+from .rules import RULES
+from .rules.shapes import JAGGED
+from .values import Symbol, Value, context
+
+
+def by_position(func: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    """All arguments that can have a position, with their defaults, and then the others."""
+    args, kwargs = list(args), dict(kwargs)
+    for each in func._schema.arguments[len(args) :]:
+        if not each.kwarg_only:
+            args.append(kwargs.pop(each.name, each.default_value))
+    return args, kwargs
+
+
+def _folded(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """An operator on constants. Its result will get a checksum, so it is computed twice."""
+    if torch.Tag.nondeterministic_seeded in func.tags:
+        raise Refused("it draws random numbers")
+    with untraced():
+        first = func(*args, **kwargs)
+        if "empty" in func.__name__ or func._schema.is_mutable or func.is_view:
+            return first
+        pairs = zip(*map(private.tree_leaves, (first, func(*args, **kwargs))), strict=True)
+        for a, b in pairs:
+            if type(a) is Tensor and a is not b and a.is_cpu and not a.is_quantized and not same_bits(a, b):
+                raise found_fault("Model", "parameters", "transient", f"{func} gave two results")
+    return first
+
+
+def _with_target(name: str, args: list[Any]) -> tuple[str, list[Any]]:
+    """One of our own operators gets what its handle stands for."""
+    with untraced():
+        if name.endswith("_of") and name.startswith("abft::"):
+            return name.removesuffix("_of"), [_given(*args[:3]), *args[3:]]
+        return name, [original_of(args[0]), *args[1:]]
+
+
+class Translator(private.Mode):
+    """Translates the operators that rules and decompositions call."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+        self._open: set[Any] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.apply(func, args, kwargs or {})
+
+    def apply(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, leaves = func._schema.name, private.tree_leaves((args, kwargs))
+        symbols = [it for it in leaves if isinstance(it, Symbol)]
+        if func._schema.arguments and func._schema.arguments[0].name == "handle":
+            if not name.startswith("abft::float") and symbols:
+                name, args = _with_target(name, by_position(func, args, kwargs)[0])
+                with self:
+                    return RULES[name].apply(*args)
+        found = RULES.get(f"{name}.{func._schema.overload_name or 'default'}") or RULES.get(name)
+        if not (symbols or any(map(context().is_size, leaves)) or (found and found.is_always)):
+            return _folded(func, args, kwargs)
+        if func._schema.is_mutable:
+            return self._overwrite(func, args, kwargs)
+        if found and not found.takes_jagged and not all(isinstance(it, Value) for it in symbols):
+            raise Refused(JAGGED)
+        with self:
+            if found:
+                args, kwargs = by_position(func, args, kwargs)
+                return found.apply(*args, **kwargs)
+            if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
+                return result
+            return self._by_definition(func, args, kwargs)
+
+    def _by_definition(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        definition = private.decomposition_of(func)
+        if definition is None or func in self._open or torch.Tag.nondeterministic_seeded in func.tags:
+            raise Refused("no checked step computes it")
+        self._open.add(func)
+        try:
+            return definition(*args, **kwargs)
+        finally:
+            self._open.remove(func)
+
+    def _overwrite(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Value:
+        """A decomposition writes to a tensor of its own, and goes on with that object."""
+        old, new = args[0], self.out_of_place(func, args, kwargs)
+        if not isinstance(old, Value) or new.shape != old.shape:
+            raise Refused("no checked step computes it")
+        state = dict(vars(new))
+        vars(old).clear()
+        vars(old).update(state)
+        return old
+
+    def out_of_place(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """What an operator that writes to its first argument leaves there."""
+        space, _, name = func._schema.name.partition("::")
+        pure = f"__{name[3:]}" if name.startswith("__i") else name.removesuffix("_")
+        packet = getattr(getattr(torch.ops, space), pure, None)
+        if pure == name or packet is None:
+            raise Refused("it writes to an argument")
+        with self:
+            overload = getattr(packet, func._schema.overload_name or "default", packet)
+            return overload(*args, **kwargs).to(args[0].dtype)

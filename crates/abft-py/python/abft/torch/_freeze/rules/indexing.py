@@ -1,0 +1,117 @@
+"""Operators that pick values by their places."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core.tensors import untraced
+from ..draft import Refused
+from ..values import MIXES, Counting, Place, Symbol, Value, context, for_one_request, resized
+from .registry import rule
+from .tables import embedding
+
+aten = torch.ops.aten
+_COMPUTED = "it picks values by places that depend on the requests"
+
+
+def _picked(x: Value, pick: Callable[[Tensor], Tensor]) -> Value:
+    """What ``pick`` gives, if it takes the same places of each request. To see which those are, it
+    is run on batches of two and of three whose values are their own numbers."""
+    axis, size = x.place.axis, math.prod(x.own)
+    if x.own[axis] > 1:
+        raise Refused("it picks values while the batch shares an axis with something else")
+    with untraced():
+        numbers = (torch.arange(it * size).view(it, *resized(x.own, axis)) for it in (2, 3))
+        try:
+            two, three = (pick(it.movedim(0, axis)) for it in numbers)
+        except (IndexError, RuntimeError):
+            raise Refused(MIXES) from None
+        grown = [at for at, pair in enumerate(zip(two.shape, three.shape, strict=True)) if pair[0] != pair[1]]
+        if len(grown) != 1 or three.shape[grown[0]] != 3:
+            raise Refused(MIXES)
+        places = three.narrow(grown[0], 0, 1)
+        if not torch.equal(three, torch.cat([places + it * size for it in range(3)], grown[0])):
+            raise Refused(MIXES)
+        # Whole rows are listed as one place each.
+        width = places.shape[-1] if size % places.shape[-1] == 0 else 1
+        rows = places.reshape(-1, width)
+        if not torch.equal(rows, rows[:, :1] // width * width + torch.arange(width)) or len(rows) == 1:
+            rows, width = places.reshape(-1, 1), 1
+        indices, inner = (rows[:, 0] // width).tolist(), (width,) * (width > 1)
+    draft = context().draft
+    node = draft.reshape(x.node, (size // width, *inner))
+    node = draft.node("take", (len(indices), *inner), node.holds, x=node, axis=0, indices=indices)
+    return x.moved(node, places.shape, Place(grown[0]))
+
+
+def _add_pick(name: str) -> None:
+    rule(name)(lambda x, *rest: _picked(x, lambda it: getattr(aten, name)(it, *rest)))
+
+
+for _name in "flip", "roll", "diagonal", "unfold":
+    _add_pick(_name)
+
+
+def _counts_requests(x: Any, index: Any) -> bool:
+    """Whether ``index`` is ``arange`` of the batch, which is the first axis of ``x``."""
+    if not isinstance(x, Value) or index is None or index.numel() != len(x) or x.place.axis:
+        return False
+    if isinstance(index, Symbol):
+        return isinstance(index, Counting) and index.step == 1
+    return index.dtype is not torch.bool and torch.equal(index.flatten(), torch.arange(len(x)))
+
+
+@rule("index", jagged=True)
+def _index(x: Any, indices: Sequence[Any]) -> Tensor:
+    first = indices[0]
+    if not isinstance(x, Symbol) and isinstance(first, Value) and len(indices) == 1:
+        if first.dtype is torch.bool:
+            raise Refused(_COMPUTED)
+        return _rows(x, first + (first < 0) * len(x))
+    if len(indices) == 2 and _counts_requests(x, first) and isinstance(indices[1], Value):
+        if first.ndim == indices[1].ndim == 1:
+            places = indices[1].reshape(-1, *[1] * (x.ndim - 1))
+            return _gather(x, 1, places.expand(resized(x.shape, 1, 1))).squeeze(1)
+    if not isinstance(x, Value) or any(isinstance(it, Symbol) for it in indices):
+        raise Refused(_COMPUTED)
+    return _picked(x, lambda it: aten.index(it, indices))
+
+
+def _rows(table: Tensor, ids: Tensor) -> Tensor:
+    return embedding(table.reshape(len(table), -1), ids).reshape(*ids.shape, *table.shape[1:])
+
+
+@rule("index_select")
+def _index_select(x: Any, dim: int, index: Tensor) -> Tensor:
+    if not isinstance(x, Symbol):
+        return _rows(x.movedim(dim, 0), index).movedim(0, dim)
+    if isinstance(index, Symbol):
+        raise Refused(_COMPUTED)
+    return _picked(x, lambda it: it.index_select(dim, index))  # type: ignore[arg-type]
+
+
+@rule("gather")
+def _gather(x: Any, dim: int, index: Any, **_: Any) -> Tensor:
+    """The places must be known to be in range, as those of ``argmax`` are."""
+    if not isinstance(x, Value):
+        raise Refused(_COMPUTED)
+    dim = x.dim_within(dim)
+    if not isinstance(index, Value):
+        own = for_one_request(index, x.place)
+        return _picked(x, lambda it: it.gather(dim, own.expand(resized(own.shape, x.place.axis, it.shape[x.place.axis]))))
+    if not index.is_place or index.bound >= x.shape[dim] or resized(x.shape, dim) != resized(index.shape, dim):
+        raise Refused(_COMPUTED)
+    places = torch.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim))
+    return torch.where(index.unsqueeze(dim + 1) == places, x.unsqueeze(dim), 0).sum(dim + 1).to(x.dtype)
+
+
+@rule("triu")
+def _upper(x: Tensor, diagonal: int) -> Tensor:
+    x.dim_within(-1), x.dim_within(-2)  # type: ignore[attr-defined]
+    return x.masked_fill(torch.ones(x.shape[-2:], dtype=torch.bool).tril(diagonal - 1), 0)
+
+
+rule("tril")(lambda x, diagonal: _upper(x.mT, -diagonal).mT)

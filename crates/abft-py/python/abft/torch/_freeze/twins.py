@@ -1,0 +1,127 @@
+"""Copies of a model that can be traced. They share its weights, and the model stays as it is."""
+
+import copy
+import functools
+import types
+from typing import Any
+
+import torch
+from torch import nn
+
+import abft
+
+from .. import _torch_private as private
+from .._convert.adapters import torchrec
+from .._convert.adapters.job import Job
+from .._convert.replace import HOOK_FLAGS, HOOKS
+from .._core.walk import UNUSED, Modules
+from .._modules.base import ProtectedModule
+from .._modules.floats.checked import Checked
+from .._modules.floats.interaction_arch import InteractionArch
+from .._modules.floats.parameters import FloatLinear
+from .._modules.packed.linear import Linear
+from .._modules.tables.floats import FloatEmbedding, FloatEmbeddingBag
+from . import stand_ins
+from .frozen import Frozen
+from .translate import Refusal
+from .values import Makers
+
+_CLASSES = {
+    FloatLinear: nn.Linear,
+    FloatEmbedding: nn.Embedding,
+    FloatEmbeddingBag: nn.EmbeddingBag,
+    Linear: stand_ins.StaticLinear,
+}
+# The modules of `torch.ao` that hold no packed weights, and call only what can be traced.
+_TRACEABLE = "DeQuantize Dropout FloatFunctional FXFloatFunctional QFunctional LeakyReLU".split()
+
+
+class Twins:
+    def __init__(self, found: Modules) -> None:
+        self._root, self._job = found[0][1], Job("freeze", set(), abft.Options())
+        self.makers: Makers = {}
+        self.refusals: list[Refusal] = []
+        self._stand_ins: dict[int, nn.Module] = {}
+        inside: set[int] = set()
+        for path, module in found:
+            try:
+                if id(module) in inside or (new := self._stand_in(module, path)) is None:
+                    continue
+                self._stand_ins[id(module)] = new
+            except (ValueError, IndexError) as error:
+                if "cannot allocate" in str(error):
+                    raise
+                self.refusals.append(Refusal(type(module).__name__, path, str(error)))
+            inside.update(map(id, [*module.modules(), *vars(module).get("_emb_modules", ())]))
+
+    def _stand_in(self, module: Any, path: str) -> nn.Module | None:
+        kind = type(module)
+        if isinstance(module, Frozen | torch.jit.ScriptModule):
+            raise ValueError("it cannot be traced: freeze the model that it was made from")
+        if isinstance(module, InteractionArch):
+            return module.inner
+        if (kind.__module__, kind.__name__) == ("torchrec.quant.embedding_modules", "EmbeddingBagCollection"):
+            return stand_ins.QuantizedCollection(module, self.makers)
+        if torchrec.is_table_batched(module) or (isinstance(module, ProtectedModule) and hasattr(module, "weights_host")):
+            return stand_ins.Batched(module, stand_ins.tables_of(module, self.makers), list(module.feature_table_map))
+        is_quantized = kind.__module__.startswith("torch.ao.nn.") and ".quantized" in kind.__module__
+        return self._for_torch_ao(module, path) if is_quantized and kind.__name__ not in _TRACEABLE else None
+
+    def _for_torch_ao(self, module: Any, path: str) -> nn.Module:
+        from .._convert.adapters import torch_ao
+
+        if type(module).__name__ == "Quantize":
+            return stand_ins.Quantize(float(module.scale), int(module.zero_point), module.dtype)
+        if torch_ao.accepts(module):
+            twin = torch_ao.convert(module, path, self._job)
+            if isinstance(table := twin.op, abft.EmbeddingBag):
+                self.makers[table] = lambda: table._native
+            return twin  # type: ignore[no-any-return]
+        if type(module).__name__ == "Linear" and module._packed_params.dtype is torch.float16:
+            # PyTorch computes in float32 with such weights.
+            layer = nn.Linear(module.in_features, module.out_features, device="meta")
+            layer.weight, layer.bias = (it if it is None else nn.Parameter(it) for it in module._weight_bias())
+            return layer
+        raise ValueError("no checked step computes this quantized module")
+
+    def make(self) -> nn.Module:
+        """A new copy, since a trace may leave fake tensors in the one that it runs."""
+        twin: nn.Module = self._copy(self._root, {})
+        return twin
+
+    def _copy(self, value: Any, made: dict[int, Any]) -> Any:
+        if id(value) in made:
+            return made[id(value)]
+        if isinstance(value, nn.Module):
+            return self._module(value, made)
+        if type(value) is Checked:
+            with private.no_subclasses():
+                new = nn.Parameter(value.detach(), requires_grad=False)
+            vars(new).update({key: it for key, it in vars(value).items() if key != "_abft"})
+            return made.setdefault(id(value), new)
+        if isinstance(value, types.MethodType) and isinstance(value.__self__, nn.Module):
+            owner = self._copy(value.__self__, made)
+            is_same = type(owner) is type(value.__self__)
+            return types.MethodType(value.__func__, owner) if is_same else getattr(owner, value.__name__, value)
+        if type(value) is tuple:
+            return tuple(self._copy(it, made) for it in value)
+        if type(value).__module__ in ("builtins", "collections") and isinstance(value, list | dict):
+            new = made[id(value)] = copy.copy(value)
+            for key, each in list(value.items() if isinstance(value, dict) else enumerate(value)):
+                new[key] = self._copy(each, made)
+            return new
+        return value
+
+    def _module(self, module: nn.Module, made: dict[int, Any]) -> nn.Module:
+        source = self._stand_ins.get(id(module), module)
+        twin = made[id(module)] = object.__new__(_CLASSES.get(type(source), type(source)))
+        # Whatever the model does when it is saved, an export must not set it off.
+        state = {**vars(source), "_state_dict_hooks": {}, "_state_dict_pre_hooks": {}, "_travels": False}
+        state.update({it: vars(module)[it] for it in (*HOOKS, *HOOK_FLAGS)})
+        state["_parameters"] = dict(source._parameters.items())
+        gone = {*UNUSED, "_load_from_state_dict"} | ({"_handle", "_target"} if isinstance(source, nn.Linear | nn.Embedding | nn.EmbeddingBag) else set())
+        vars(twin).update({key: self._copy(it, made) for key, it in state.items() if key not in gone})
+        made[id(state)] = state  # Or the ids of its entries could be used again.
+        if isinstance(source, ProtectedModule):
+            vars(twin)["_save_to_state_dict"] = functools.partial(nn.Module._save_to_state_dict, twin)
+        return twin  # type: ignore[no-any-return]
