@@ -11,14 +11,6 @@ use std::path::PathBuf;
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Instant;
 
-/// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
-const PYTHON_PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 torchao==0.18.0 \
-    tensordict torchmetrics==1.0.3 tqdm pyre-extensions \
-    numpy onnx prometheus-client pytest hypothesis ruff mypy maturin jsonschema";
-
-/// It asks for the GPU build of FBGEMM. What else it needs is listed above.
-const TORCHREC: &str = "--no-deps torchrec==1.9.2";
-
 /// The oldest `torch` that the package admits.
 const OLDEST_PACKAGES: &str = "torch==2.14.1 numpy pytest";
 
@@ -49,7 +41,7 @@ pub enum Step {
     Strike,
     /// The operators as users build them: optimized, and without `inject`
     Plain,
-    /// The C library: its header, an installation, and programs that use it
+    /// The C library: its header, an installation, and programs that use it, one with a ranker from PyTorch
     C,
     /// The public API of the crates, and the flags of the commands, against the releases
     Api,
@@ -111,18 +103,14 @@ fn package() -> Result<()> {
 }
 
 fn python(skipped: &mut Skipped) -> Result<()> {
-    python::interpreter(PYTHON_PACKAGES)?;
-    let python = python::interpreter(TORCHREC)?;
+    let python = python::for_tests()?;
     let module = |words: &str| command(&python, &format!("-m {words}"));
     module("ruff check .").run()?;
     module("ruff format --check .").run()?;
     module("mypy").current_dir(root().join("crates/abft-py")).run()?;
-    let wheels = tempfile::tempdir()?;
-    module("pip wheel --quiet --no-deps ./crates/abft-py --wheel-dir").arg(wheels.path()).run()?;
     let oldest = python::environment("venv-oldest", OLDEST_PACKAGES)?;
     for (python, tests) in [(&python, ""), (&oldest, "test_oldest.py")] {
-        let install = "-m pip install --quiet --force-reinstall --no-deps --no-index abft -f";
-        command(python, install).arg(wheels.path()).run()?;
+        python::install_abft(python)?;
         command(python, &format!("-m pytest -q crates/abft-py/tests/{tests}")).run()?;
     }
     if let Some(schemas) = data("ocp-schema", skipped) {

@@ -7,6 +7,7 @@ mod cross;
 mod fuzz;
 mod loops;
 mod python;
+mod ranker;
 mod shell;
 
 use anyhow::Result;

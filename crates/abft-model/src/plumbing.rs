@@ -12,7 +12,7 @@ use abft_ops::{EmbeddingBag, Linear};
 #[derive(Debug)]
 #[expect(missing_docs, reason = "each variant is named after its kind of part")]
 pub enum Weights<'a> {
-    Layer(Linear),
+    Layer(Box<Linear>),
     Table(EmbeddingBag<'static>),
     /// The weights, and the bias.
     FloatLayer([&'a [f32]; 2]),
@@ -30,7 +30,7 @@ pub fn assemble(graph: &str, weights: Vec<Weights<'_>>, options: Options) -> Res
     let part = |(weights, PartSpec { name, kind }): (Weights<'_>, &PartSpec)| {
         let by = (kernels, name.as_str());
         match weights {
-            Weights::Layer(layer) => Ok(Part::Layer(layer)),
+            Weights::Layer(layer) => Ok(Part::Layer(*layer)),
             Weights::Table(table) => Ok(Part::table(table)),
             Weights::Constant(all) => {
                 Floats::constant(by, all, crc_of(kernels, &[all])).map(Part::Floats)

@@ -16,7 +16,7 @@ groups:
 
       - alert: AbftStoredWeightsCorrupted
         expr: >
-          instance_module_cause:abft_faults:increase15m{cause=~"weights|table-row|parameters|checksums"} > 0
+          instance_module_cause:abft_faults:increase15m{cause=~"weights|table-row|parameters|checksums|plan"} > 0
         labels:
           severity: page
         annotations:
@@ -26,7 +26,7 @@ groups:
       - alert: AbftArithmeticWrong
         expr: >
           sum by (instance) (
-            instance_module_cause:abft_faults:increase15m{cause!~"weights|table-row|parameters|checksums"}
+            instance_module_cause:abft_faults:increase15m{cause!~"weights|table-row|parameters|checksums|plan"}
           ) > 1.5
         labels:
           severity: page

@@ -99,10 +99,27 @@ def exporting(model: nn.Module, file: Path) -> list[int]:
     return [added, loading, status("VmRSS") - before]
 
 
+class Scorer(Caller):
+    def forward(self, indices: torch.Tensor, offsets: torch.Tensor) -> Any:  # type: ignore[override]
+        table = self.model[0] if isinstance(self.model, nn.ModuleList) else self.model
+        return table(indices, offsets).float()
+
+
+def freezing(model: nn.Module, file: Path) -> list[int]:
+    """The peaks of freezing and of saving, and what loading adds beside the pages of the file."""
+    inputs = torch.arange(2), torch.tensor([0, 2])
+    frozen, added = peak(lambda: abft.torch.freeze(Scorer(model).eval(), inputs))
+    saving, before = peak(lambda: frozen.save(file))[1], status("RssAnon")
+    loaded = abft.torch.load(file)
+    loaded(*inputs)
+    return [added, saving, max(status("RssAnon") - before, 0)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=int, default=1000, help="of the table")
     parser.add_argument("--export", action="store_true", help="measure torch.export instead")
+    parser.add_argument("--freeze", action="store_true", help="measure abft.torch.freeze instead")
     args = parser.parse_args()
     size = args.megabytes * 10**6
     warnings.filterwarnings("ignore", ".*deprecated")
@@ -110,13 +127,15 @@ def main() -> None:
     columns = (
         ["Exporting", "Loading the program", "After its first call"] if args.export else columns
     )
+    columns = ["`freeze`", "`save`", "`load`, unshared"] if args.freeze else columns
+    run = freezing if args.freeze else exporting if args.export else measure
     print(f"| Table | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "model.pt2" if args.export else "model.pt")
         for name, make in [("torch.ao, 8 bits", torch_ao), ("TBE, 8 bits", tbe), ("f32", floats)]:
-            if args.export:
-                exporting(make(10**5), file)  # The first export imports much of PyTorch.
-            peaks = (exporting if args.export else measure)(make(size), file)
+            if args.export or args.freeze:
+                run(make(10**5), file)  # The first export imports much of PyTorch.
+            peaks = run(make(size), file)
             print(f"| {name} |", *(f"{it / size:.2f}× |" for it in peaks))
 
 

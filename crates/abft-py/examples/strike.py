@@ -15,6 +15,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -61,15 +62,25 @@ def code_at(address: int) -> str:
     return "abft" if name.startswith("_native") else name.partition(".")[0]
 
 
-def trials(model: nn.Module, batch: Any, striker: Any, count: int, out: TextIO) -> None:
-    """Writes a line for each strike, and ends early if one has done lasting damage."""
-    if not (bits := striker.prepare()):
+def trials(
+    model: nn.Module,
+    batch: Any,
+    striker: Any,
+    count: int,
+    out: TextIO,
+    thread: int = 0,
+    spread: Any = None,
+) -> None:
+    """Writes a line for each strike, and ends early if one has done lasting damage. It aims at the
+    ``thread`` of this id, or else at its own. ``spread`` is that of the scores, if the batch is too
+    small to show it."""
+    if not (bits := striker.prepare(thread or threading.get_native_id())):
         raise OSError("the timer cannot be set up, or the CPU has no AVX")
     times = []
     for _ in range(9):
         start, right = time.perf_counter_ns(), model(*batch)
         times.append(time.perf_counter_ns() - start)
-    span, tolerance = int(1.1 * statistics.median(times)), 0.01 * right.std()
+    span, tolerance = int(1.1 * statistics.median(times)), 0.01 * (spread or right.std())
     while count:
         delay, place, outcome = random.randint(1, span), random.randrange(bits), ""
         signal.alarm(60)  # A call that hangs ends as a crash.

@@ -4,7 +4,6 @@
 #include <signal.h>
 #include <stdint.h>
 #include <string.h>
-#include <sys/syscall.h>
 #include <time.h>
 #include <ucontext.h>
 #include <unistd.h>
@@ -29,11 +28,11 @@ static void strike(int number, siginfo_t *info, void *context) {
     struck = (uintptr_t)machine->gregs[REG_RIP];
 }
 
-/* Aims at the calling thread. Returns the number of bits in its vector registers, or 0. */
-unsigned prepare(void) {
+/* Aims at a thread of this process. Returns the number of bits in its vector registers, or 0. */
+unsigned prepare(pid_t thread) {
     struct sigaction action = {.sa_sigaction = strike, .sa_flags = SA_SIGINFO | SA_RESTART};
     struct sigevent event = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGRTMIN};
-    event._sigev_un._tid = (pid_t)syscall(SYS_gettid);
+    event._sigev_un._tid = thread;
     if (!__builtin_cpu_supports("avx") || sigaction(SIGRTMIN, &action, NULL) ||
         timer_create(CLOCK_MONOTONIC, &event, &timer))
         return 0;

@@ -99,8 +99,9 @@ def _deepctr(name: str, size: Size) -> Ranker:
     return Ranker(model, requests)
 
 
-_RECHUB = """WideDeep, DeepFM, DCN, DCNv2, EDCN, FiBiNet, DeepFFM, FatDeepFFM, DSSM, DSSM with SENet,
-    FaceBookDSSM, YoutubeDNN, YoutubeSBC, MIND, ComirecDR, SharedBottom, ESMM, MMOE, PLE"""
+_RECHUB = """WideDeep, DeepFM, DCN, DCNv2, EDCN, FiBiNet, DeepFFM, FatDeepFFM, DSSM,
+    DSSM with SENet, FaceBookDSSM, YoutubeDNN, YoutubeSBC, MIND, ComirecDR, SharedBottom, ESMM,
+    MMOE, PLE"""
 _DEEPCTR = "WDL DeepFM DCN DCNMix NFM PNN FiBiNET ONN IFM AFN MLR SharedBottom ESMM MMOE PLE"
 NAMES = [
     *(f"TorchRec {it}{int8}" for it in ("DLRM", "DLRM_DCN", "DeepFM") for int8 in ("", ", int8")),
@@ -114,7 +115,10 @@ def build(name: str, size: Size = Size()) -> Ranker:  # noqa: B008
     library, _, kind = name.partition(" ")
     if library == "TorchRec":
         is_int8 = kind.endswith("int8")
-        return Ranker(recommenders.build(kind) if is_int8 else recommenders.floats(kind), recommenders.requests)
+        return Ranker(
+            recommenders.build(kind) if is_int8 else recommenders.floats(kind),
+            recommenders.requests,
+        )
     torch.manual_seed(0)
     model, requests = (_rechub if library == "torch-rechub" else _deepctr)(kind, size)
     for path, parameter in model.named_parameters():

@@ -13,7 +13,7 @@ from abft.torch import protect, quantize
 from torch import nn
 
 
-@pytest.mark.parametrize(("flags", "count"), [([], 15), (["--export"], 9)])
+@pytest.mark.parametrize(("flags", "count"), [([], 15), (["--export"], 9), (["--freeze"], 9)])
 def test_peaks(flags, count):
     script = Path(__file__).parents[1] / "examples/memory.py"
     done = subprocess.run(

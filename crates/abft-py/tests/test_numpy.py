@@ -209,6 +209,7 @@ def test_numpy_is_all_that_it_imports():
     [
         "README.md",
         "docs/python.md",
+        "docs/freeze.md",
         "docs/graphs.md",
         "docs/serving.md",
         "crates/abft-py/README.md",

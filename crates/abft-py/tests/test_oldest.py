@@ -39,3 +39,17 @@ def test_a_graph_is_checked(convert, has_gradients, how):
         abft.inject.corrupt_next(model[1].op)
         with pytest.raises(abft.SoftError):
             graph(IDS)
+
+
+@pytest.mark.filterwarnings("ignore:abft left a part")
+@pytest.mark.parametrize("convert", [lambda it: it, quantize, lambda it: protect(it, floats=True)])
+def test_a_model_freezes(convert):
+    model = convert(
+        nn.Sequential(nn.EmbeddingBag(5, 16), nn.Linear(16, 16), nn.ReLU(), Bare())
+    ).eval()
+    for frozen in (
+        abft.torch.freeze(model, IDS[:1]),
+        abft.torch.freeze(torch.export.export(model, (IDS,))),
+    ):
+        torch.testing.assert_close(frozen(IDS), model(IDS).detach(), atol=0.05, rtol=0)
+        assert frozen(IDS.repeat(3, 1)).shape == (6, 4)

@@ -23,5 +23,6 @@ pub fn ci(companions: &str) -> Result<()> {
         let linked =
             consumers::cmake(&prefix, work).and_then(|()| consumers::all_static(&prefix, work));
         linked.and(join(peer))
-    })
+    })?;
+    crate::ranker::run(&prefix, work)
 }

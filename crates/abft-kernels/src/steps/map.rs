@@ -82,6 +82,8 @@ ops! { $
     Erf,
     /// The nearest whole number, and of two the even one.
     Round,
+    /// The nearest f16, in the same way.
+    Half,
     /// A fold: `Σ a`, from +0.
     Sum,
     /// A fold: that, divided by the number of terms.
@@ -275,6 +277,7 @@ impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
             Op::Log => math::log(s, operand!(0)),
             Op::Erf => math::erf(s, operand!(0)),
             Op::Round => math::round(s, operand!(0)),
+            Op::Half => math::half(s, operand!(0)),
             Op::Sum | Op::Dot | Op::Max => self.fold(at, len),
             Op::Mean => s.fdiv(self.fold(at, len), s.fsplat(self.map.terms as f32)),
         };

@@ -128,6 +128,18 @@ pub(super) fn round<S: Simd>(s: S, x: S::F) -> S::F {
     with_sign_of(s, s.if_less(size, whole, s.fsub(s.fadd(size, whole), whole), size), x)
 }
 
+/// The nearest f16. Adding 2^13 times the leading bit of x pushes out the bits that an f16 lacks.
+#[inline(always)]
+pub(super) fn half<S: Simd>(s: S, x: S::F) -> S::F {
+    const LEAST_NORMAL: f32 = 1.0 / 16384.0;
+    let size = clamp(s, s.fabs(x), 0.0, 65536.0);
+    let leading =
+        s.floats(s.and(s.bits(clamp(s, size, LEAST_NORMAL, 65536.0)), s.splat(0xff << 23)));
+    let large = s.fmul(leading, s.fsplat(8192.0));
+    let rounded = s.fsub(s.fadd(size, large), large);
+    with_sign_of(s, s.if_less(s.fsplat(65504.0), rounded, s.fsplat(f32::INFINITY), rounded), x)
+}
+
 /// 1 where neither is less than the other and neither is NaN, and else 0.
 #[inline(always)]
 pub(super) fn equal<S: Simd>(s: S, a: S::F, b: S::F) -> S::F {

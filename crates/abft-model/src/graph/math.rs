@@ -64,6 +64,8 @@ impl Graph {
         erf => Erf;
         /// The nearest whole number, and of two the even one.
         round => Round;
+        /// The nearest f16, as a table gives it whose outputs have that type.
+        round_to_f16 => RoundToF16;
     }
 
     binary! {

@@ -113,6 +113,7 @@ pub(crate) enum Unary {
     Log,
     Erf,
     Round,
+    RoundToF16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -18,12 +18,20 @@ impl Drafts {
         shape: &[usize],
     ) -> Result<View, Error> {
         let rows = shape[..axis].iter().product();
+        if rows > 1 && parts.iter().all(|part| part.len() == rows) {
+            // Rows of one value are slow to write. So the parts lie one after another, in a view
+            // whose strides interleave them.
+            let mut stacked = self.concat(name, parts, 0, &[parts.len() * rows])?;
+            stacked.axes = View::dense(stacked.place, 4, &parts[0].shape()).axes;
+            stacked.axes[axis] = (parts.len(), rows);
+            return Ok(stacked);
+        }
         if rows > 1 {
             return self.interleave(name, parts, rows, shape);
         }
         let pieces = self.join_neighbours(parts);
         if let [only] = &pieces[..]
-            && let Some(view) = only.reshape(shape)
+            && let Some(view) = only.reshape(shape).filter(|it| parts.len() > 1 || it.is_dense())
         {
             return Ok(view);
         }

@@ -108,8 +108,7 @@ impl Lowering<'_> {
     fn same_codes(&self, node: usize) -> Option<usize> {
         let &Op::Quantize { x, to } = self.op(node) else { return None };
         let &Op::Dequantize { x: codes } = self.op(x) else { return None };
-        // At these scales, no step of the round trip overflows or loses more than round-off.
-        (self.codes(codes) == to && (1e-30..1e30).contains(&to.scale())).then_some(codes)
+        survive(self.codes(codes), to).then_some(codes)
     }
 
     /// The node that is the only reader of `node`.
@@ -117,13 +116,26 @@ impl Lowering<'_> {
         if let [only] = self.readers[node][..] { only } else { None }
     }
 
+    fn relu_after(&self, node: usize) -> Option<usize> {
+        let is_relu = |&it: &usize| matches!(self.op(it), Op::Unary { function: Unary::Relu, .. });
+        self.sole_reader(node).filter(is_relu)
+    }
+
+    /// If the codes of `node` are only dequantized, rectified and quantized as before, the last of
+    /// those three nodes.
+    fn relu_on_codes(&self, node: usize) -> Option<usize> {
+        let floats =
+            self.sole_reader(node).filter(|&it| matches!(self.op(it), Op::Dequantize { .. }))?;
+        let last = self.sole_reader(self.relu_after(floats)?)?;
+        matches!(*self.op(last), Op::Quantize { to, .. } if survive(self.codes(node), to))
+            .then_some(last)
+    }
+
     /// Drafts a layer, with the ReLU and the quantization that alone read it.
     fn layer(&mut self, node: usize, part: usize, x: usize) -> Result<View, Error> {
         let (graph, stored) = (self.graph, self.parts[part].size_bytes());
         let (name, shape) = (&graph.spec.nodes[node].name, &graph.types[node].shape);
-        let relu = self
-            .sole_reader(node)
-            .filter(|&it| matches!(self.op(it), Op::Unary { function: Unary::Relu, .. }));
+        let relu = self.relu_after(node).or_else(|| self.relu_on_codes(node));
         let (site, mut last) = (
             layers::Site { name, part, stored, shape, relu: relu.is_some() },
             relu.unwrap_or(node),
@@ -158,7 +170,11 @@ impl Lowering<'_> {
             }
             _ => self.drafts.float_layer(&site, &input)?,
         };
-        relu.into_iter().chain([last]).for_each(|fused| self.views[fused] = Some(out.clone()));
+        let mut fused = node;
+        while fused != last {
+            fused = self.sole_reader(fused).expect("each fused node alone reads the one before it");
+            self.views[fused] = Some(out.clone());
+        }
         Ok(out)
     }
 
@@ -261,6 +277,12 @@ impl Lowering<'_> {
     }
 }
 
+/// Whether codes stay the same if they are dequantized and then quantized.
+fn survive(from: CodeSpec, to: CodeSpec) -> bool {
+    // At these scales, no step of the round trip overflows or loses more than round-off.
+    from == to && (1e-30..1e30).contains(&to.scale())
+}
+
 fn unary(function: Unary) -> MapOp {
     match function {
         Unary::Relu => MapOp::Relu,
@@ -272,6 +294,7 @@ fn unary(function: Unary) -> MapOp {
         Unary::Log => MapOp::Log,
         Unary::Erf => MapOp::Erf,
         Unary::Round => MapOp::Round,
+        Unary::RoundToF16 => MapOp::Half,
     }
 }
 

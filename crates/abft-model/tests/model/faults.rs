@@ -40,7 +40,7 @@ fn a_flip_in_the_outputs_of_any_step_names_that_step_and_its_request() {
         let (mut model, count) = (case.build(options), case.count);
         let (expected, steps) = (case.requests.bits(&model, count), model.steps().to_vec());
         let barrier =
-            steps.iter().rposition(|step| step.operation == "scale of the batch").unwrap_or(0);
+            steps.iter().rposition(|step| step.operation.ends_with("of the batch")).unwrap_or(0);
         for (at, step) in steps.iter().enumerate().filter(|_| count > 0) {
             let (request, byte) =
                 (rng.random_range(0..count), rng.random_range(0..step.output_bytes));

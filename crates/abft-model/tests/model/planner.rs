@@ -104,3 +104,25 @@ fn moving_data_is_no_step_where_the_producers_can_write_in_place() -> Result<(),
     assert!(y.into_iter().eq((1000..2000).map(|at| (at + 1999 * 1000) as f32)));
     Ok(())
 }
+
+#[test]
+fn a_relu_between_the_same_codes_joins_its_layer() -> Result<(), Error> {
+    let (quant, weights) = (Quant::new(0.1, 100)?, [1_i8, -2, 3, -1]);
+    let results = [false, true].map(|shows_floats| {
+        let mut graph = Graph::new();
+        let layer = graph.layer("layer", Linear::builder(Weights::nk(&weights, 2, 2)).build()?)?;
+        let x = graph.input("x", &[2]).and_then(|x| graph.quantize(x, quant))?;
+        let floats = graph.linear_u8(layer, x, quant).and_then(|x| graph.dequantize(x))?;
+        let codes = graph.relu(floats).and_then(|x| graph.quantize(x, quant))?;
+        graph.linear(layer, codes).and_then(|y| graph.output("y", y))?;
+        if shows_floats {
+            graph.output("floats", floats)?;
+        }
+        let (model, mut y) = (graph.build(Options::new())?, [0.0_f32; 4]);
+        model.run(&[("x", (&[0.5, 2.0, -1.0, -0.7]).into())], &mut [("y", &mut y)])?;
+        Ok::<_, Error>((model.steps().len(), y))
+    });
+    let [fused, apart] = results.map(Result::unwrap);
+    assert_eq!((fused.0, apart.0, fused.1), (3, 6, apart.1));
+    Ok(())
+}

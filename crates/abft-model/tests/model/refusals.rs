@@ -300,3 +300,40 @@ fn an_empty_batch_and_empty_bags_work() -> Result<(), Error> {
     assert_eq!(y, [1.0, 2.0]);
     Ok(())
 }
+
+#[test]
+fn computed_ids_are_exact_and_a_wrong_one_names_its_input() -> Result<(), Error> {
+    use abft_model::IdOp;
+    let mut graph = Graph::new();
+    let (x, big) = (graph.input("x", &[2])?, graph.ids("big", &[])?);
+    let (rows, three) = (graph.table("t", table())?, graph.id_constant(&[3], &[])?);
+    refused(graph.relu(x).and_then(|it| graph.to_ids(it)), Value, "ids must come from inputs");
+    refused(graph.id_constant(&[1, 2], &[3]), Shape, "2 ids for the shape [3]");
+    refused(graph.combine_ids(IdOp::Add, x, big), Value, "holds floats, expected ids");
+    let given = graph.select(x, 0, 1).and_then(|it| graph.to_ids(it))?;
+    let square = graph.combine_ids(IdOp::Mul, big, big)?;
+    let hashed = graph.combine_ids(IdOp::Remainder, square, three)?;
+    let ids = graph.stack(&[given, hashed], 0)?;
+    graph.embedding(rows, ids).and_then(|y| graph.output("y", y))?;
+    let (model, mut y) = (graph.build(Options::new())?, [0.0; 4]);
+    let big = [i64::MAX - 6, 0x5555_5555_9999_9999];
+    let mut run = |last: f32| {
+        let x = [0.0, 2.9, 0.0, last];
+        model.run(&[("x", (&x).into()), ("big", (&big).into())], &mut [("y", &mut y)]).map(|_| y)
+    };
+    let rows = big.map(|id| [1.0, 10.0, 100.0][id.wrapping_mul(id).rem_euclid(3) as usize]);
+    assert_eq!(run(-0.9)?, [100.0, rows[0], 1.0, rows[1]]);
+    refused(run(3.0), Index, "input \"x\" gives the id 3 at position 3, for request 1");
+    for wild in [f32::NAN, f32::INFINITY, 1e19] {
+        refused(run(wild), Index, &format!("the id {}", i64::MIN));
+    }
+
+    let mut graph = Graph::new();
+    let mut ids = graph.ids("ids", &[])?;
+    for _ in 0..1000 {
+        ids = graph.combine_ids(IdOp::Add, ids, ids)?;
+    }
+    graph.to_floats(ids).and_then(|y| graph.output("y", y))?;
+    refused(graph.build(Options::new()), Limit, "more terms than the limit of 64");
+    Ok(())
+}

@@ -1,11 +1,18 @@
 """Faults on demand, to test that checks and alerts work."""
 
+from typing import Any
+
 from ._arrays import natural
 from ._bag import EmbeddingBag
 from ._linear import Linear
 from ._model import Model
 
 __all__ = ["corrupt_next", "flip_row", "flip_weight"]
+
+
+def _operator(value: Any) -> Any:
+    """A frozen module stands for its model."""
+    return value.op if isinstance(getattr(value, "op", None), Model) else value
 
 
 def _part(name: str | None, what: str) -> str:
@@ -27,7 +34,7 @@ def flip_weight(
     In a model, ``name`` is that of the layer. A float weight has 32 bits, and an int8 weight 8.
     """
     place = natural("output", output, IndexError), natural("input", input, IndexError)
-    if isinstance(layer, Model):
+    if isinstance(layer := _operator(layer), Model):
         layer._native.flip_weight(_part(name, "layer"), *place, natural("mask", mask, limit=2**32))
     else:
         _unnamed(name)
@@ -40,7 +47,7 @@ def flip_row(
     """Flips the bits of ``mask`` in one byte of a stored row. In a model, ``name`` is the table."""
     place = natural("row", row, IndexError), natural("byte", byte, IndexError)
     mask = natural("mask", mask, limit=256)
-    if isinstance(table, Model):
+    if isinstance(table := _operator(table), Model):
         table._native.flip_row(_part(name, "table"), *place, mask)
     else:
         _unnamed(name)
@@ -52,4 +59,4 @@ def corrupt_next(operator: Linear | EmbeddingBag | Model, times: int = 1) -> Non
 
     In a model, it corrupts what the last step gives for the first request.
     """
-    operator._native.corrupt_next(natural("times", times))
+    _operator(operator)._native.corrupt_next(natural("times", times))

@@ -19,7 +19,7 @@ __all__ = ["Collector"]
 
 # Each has a series from the start. Prometheus cannot see a counter rise from nothing.
 _CAUSES = """parameters weights table-row activations product requantization pooling quantization
-    bookkeeping arguments interaction checksums""".split()
+    bookkeeping arguments interaction checksums output plan""".split()
 
 
 class Collector(_Collector):

@@ -22,7 +22,7 @@ impl Part<'_> {
     pub fn weights(&self, py: Python<'_>) -> Result<Weights<'_>> {
         Ok(match self {
             Self::Layer(layer) => Weights::Layer(layer.get().0.read(py, |layer| {
-                abft_ops::Linear::from_bytes(&layer.to_bytes()?, layer.options())
+                abft_ops::Linear::from_bytes(&layer.to_bytes()?, layer.options()).map(Box::new)
             })?),
             Self::Table(table) => Weights::Table(table.get().0.write(py, |table| {
                 Ok(std::mem::replace(table, EmbeddingBag::builder(RowFormat::f32(1)).blank(1)?))

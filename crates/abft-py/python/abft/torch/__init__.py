@@ -1,10 +1,11 @@
 """Checked modules for PyTorch models. Start with `freeze`, `protect` or `quantize`.
 
-A protected module is of one of three kinds, each with a folder in `_modules`:
+A protected module is of one of four kinds, each with a folder in `_modules`:
 
 - `packed`: it owns its weights, packed in an operator, as quantized layers and tables do.
 - `tables`: it reads PyTorch's tensor, and has check words beside it.
 - `floats`: it lets PyTorch compute, and verifies the result.
+- `frozen`: it is a whole model, which runs without PyTorch.
 """
 
 from . import _version as _version
@@ -13,13 +14,13 @@ from . import _version as _version
 from . import _pickles as _pickles
 from ._convert.protect import lower, protect, quantize
 from ._freeze.freeze import freeze
-from ._freeze.frozen import Frozen, load
 from ._inspect.audit import Audit, AuditEntry, audit
 from ._inspect.holders import refresh, verify
 from ._inspect.report import coverage, stats, unprotected
 from ._inspect.scrubber import Scrubber
 from ._interact import interact
 from ._modules.base import ProtectedModule
+from ._modules.frozen.module import Frozen, load
 from ._modules.packed.linear import DynamicLinear, Linear
 from ._modules.packed.tables import Embedding, EmbeddingBag
 

@@ -1,8 +1,12 @@
 """Every private name of PyTorch that abft uses. Look here first when a new release breaks it."""
 
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch._subclasses.fake_tensor import FakeTensor as FakeTensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.utils import _named_member_accessor
 from torch.utils import _python_dispatch, _pytree
@@ -13,6 +17,7 @@ no_overrides = torch._C.DisableTorchFunction
 with_overrides = torch._C._EnableTorchFunction
 no_dispatch = torch._C._DisableTorchDispatch
 no_transforms = torch._C._DisableFuncTorch
+no_view_tracking = torch._C._AutoDispatchBelowADInplaceOrView
 inference_mode = torch._C._InferenceMode
 push_mode, pop_mode = torch._C._push_on_torch_dispatch_stack, torch._C._pop_torch_dispatch_stack
 mode_stack = _python_dispatch._get_current_dispatch_mode_stack
@@ -49,8 +54,8 @@ ATTRIBUTES = {
     "torch.ones(1).untyped_storage()": "_cdata",
     "torch.storage": "_share_memory_lock _share_memory_map",
     "torch.autograd.forward_ad": "_current_level",
-    "torch.ops.aten.mm.default": "_schema",
-    "torch.export.export(nn.ReLU(), (torch.ones(1),)).module()": "_in_spec _out_spec",
+    "torch.ops.aten.mm.default": "_opname _schema",
+    "torch.fx.Graph()": "_codegen",
     "DispatchMode": "_should_skip_dynamo",
     "torch.compiler.assume_constant_result(lambda: 0)": "_dynamo_marked_constant",
     "torch.nested.nested_tensor([torch.ones(1)], layout=torch.jagged)": """_maybe_max_seqlen
@@ -67,11 +72,33 @@ def sharded(shards: list[Any], metadata: Any) -> Any:
     return ShardedTensorBase._init_from_local_shards_and_global_metadata(shards, metadata)
 
 
-def fake_mode() -> FakeTensorMode:
-    """In it, operators compute only shapes, and write to no real tensor."""
+@contextlib.contextmanager
+def quiet_tracers() -> Iterator[None]:
+    """One logs each error before it raises it, and the other warns of a call of TorchRec's."""
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    with contextlib.ExitStack() as stack:
+        for name in "torch._subclasses.fake_tensor", "torch.fx._symbolic_trace":
+            (logger := logging.getLogger(name)).addFilter(drop)
+            stack.callback(logger.removeFilter, drop)
+        yield
+
+
+def fake_mode() -> Any:
+    """In it, operators compute only shapes. Writing a number to a real tensor does change it."""
     from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
     return FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv())
+
+
+def assumptions(sizes: list[Any]) -> tuple[str, Callable[[list[int]], bool]]:
+    """What a trace has assumed of some symbolic sizes: as Python code, and as a test of others."""
+    shapes = sizes[0].node.shape_env
+    code = shapes.produce_guards_expression(sizes) or "True"
+    compiled = compile(code, "<guards>", "eval")
+    return code, lambda numbers: bool(shapes.evaluate_guards_expression(compiled, numbers))
 
 
 def decomposition_of(operator: Any) -> Any:

@@ -55,6 +55,7 @@ impl GraphCase {
             Graph::log,
             Graph::erf,
             Graph::round,
+            Graph::round_to_f16,
         ][kind];
         self.push(
             shape,
@@ -74,7 +75,8 @@ impl GraphCase {
                     6 if x < 0.0 => Exactly(f32::NAN),
                     6 => near(f64::from(x).ln()),
                     7 => near(erf(x.into())),
-                    _ => Exactly(x.round_ties_even()),
+                    8 => Exactly(x.round_ties_even()),
+                    _ => Exactly(half::f16::from_f32_const(x).to_f32_const()),
                 }
             },
         )

@@ -118,7 +118,7 @@ impl GraphCase {
         let (x, shape) = self.operand(rng, |_| true)?;
         match rng.random_range(0..25) {
             0 => Some(self.input(rng)),
-            1 | 2 => Some(self.unary(rng.random_range(0..9), x, &shape)),
+            1 | 2 => Some(self.unary(rng.random_range(0..10), x, &shape)),
             3..=5 => Some(self.binary(rng, x, &shape)),
             6 | 7 => self.reduction(rng, x, &shape),
             8 => self.product(rng, x, &shape),

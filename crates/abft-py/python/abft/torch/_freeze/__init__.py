@@ -2,5 +2,5 @@
 
 `twins` makes a copy of the model that can be traced, and `trace` exports it. `translate` runs that
 graph on `values`, which stand for tensors, and each of the `rules` adds one operator's nodes to the
-`draft`. `signature` says how the arguments and results of a call map to the inputs and outputs.
+`draft`. `build` then copies the weights.
 """

@@ -106,7 +106,9 @@ class Draft:
         values = values.squeeze().copy()
         shape = values.shape if values.ndim <= MAX_RANK else (values.size,)
         if values.dtype == np.int64:
-            return self.node("id_constant", shape, "ids", values=values.ravel().tolist(), shape=shape)
+            return self.node(
+                "id_constant", shape, "ids", values=values.ravel().tolist(), shape=shape
+            )
         if not shape:
             return self.node("scalar", (), bits=bits_of(values.item()))
         kind = {"constant": {"shape": shape}}
@@ -131,8 +133,13 @@ class Draft:
                 used.add(item)
                 stack += _references(item.fields if isinstance(item, Node) else item.kind)
         kept = [it for it in self._known.values() if it in used]
-        inputs, parts, nodes = ([it for it in kept if type(it) is k] for k in (Input, Part, Node))
-        inputs.sort(key=lambda it: (it.kind != "jagged_ids" and any(_references(it.kind)), it.slot))
+        inputs = [it for it in kept if isinstance(it, Input)]
+        parts, nodes = (
+            [it for it in kept if isinstance(it, Part)],
+            [it for it in kept if isinstance(it, Node)],
+        )
+        # Offsets and weights come after the ids that they refer to.
+        inputs.sort(key=lambda it: (any(_references(it.kind)), it.slot))
         for named in inputs, parts:
             _make_distinct(named)
         graph = {

@@ -1,19 +1,19 @@
 """Graphs that are exported already: an ``ExportedProgram``, its module, and those of PT2E."""
 
-import re
 from typing import Any
 
 from torch import Tensor, fx
 from torch.export import ExportedProgram
 
 from .. import _torch_private as private
-from .inputs import Lookup, batch_of, roles_of
+from .._modules.frozen.signature import subtrees
 from .draft import Refused
-from .signature import subtrees
-from .trace import Call, Trace, lookup_of
+from .example import Call
+from .inputs import Lookup, batch_of, roles_of
+from .rehearsal import PASSING, lookup_of
+from .trace import Trace
+from .translate import needed_nodes
 from .values import FREE_BATCH
-
-_PASSING = re.compile(r"to|_to_copy|clone|detach|alias|slice|view|reshape|contiguous|flatten")
 
 
 def is_exported(module: object) -> bool:
@@ -32,7 +32,9 @@ def example_of(graph: fx.GraphModule) -> tuple[Any, Any]:
     def blank(fake: Tensor) -> Tensor:
         return Tensor().new_empty([_hint(it) for it in fake.shape], dtype=fake.dtype, device="meta")
 
-    args, kwargs = private.tree_unflatten(private.tree_map_only(Tensor, blank, inputs), specs_of(graph)[0])
+    args, kwargs = private.tree_unflatten(
+        private.tree_map_only(Tensor, blank, inputs), specs_of(graph)[0]
+    )
     return args, kwargs
 
 
@@ -44,7 +46,7 @@ def specs_of(graph: Any) -> tuple[Any, Any]:
 def _lookups(graph: fx.GraphModule, positions: dict[fx.Node, int]) -> list[Lookup]:
     def source(node: Any) -> tuple[int | None, int]:
         fake = getattr(node, "meta", {}).get("val")
-        while isinstance(node, fx.Node) and _PASSING.fullmatch(getattr(node.target, "_opname", "")):
+        while isinstance(node, fx.Node) and PASSING.fullmatch(getattr(node.target, "_opname", "")):
             node = node.args[0]
         return positions.get(node), 0 if fake is None else _hint(fake.shape[0])
 
@@ -59,18 +61,26 @@ def _lookups(graph: fx.GraphModule, positions: dict[fx.Node, int]) -> list[Looku
     return [it for it in found if it]
 
 
-def adopt(graph: fx.GraphModule, program: ExportedProgram | None, call: Call) -> Trace:
+def adopt(graph: Any, program: ExportedProgram | None, call: Call) -> Trace:
     """``call`` is that of `example_of`. A batch size that is fixed becomes free, if every operator
     treats all requests alike."""
     if any("keyed" in it for it in subtrees(call.tree)):
         raise Refused("it was exported with a KeyedJaggedTensor: freeze the model itself")
-    nodes = [it for it in graph.graph.find_nodes(op="placeholder") if isinstance(it.meta.get("val"), Tensor)]
-    roles = roles_of(call.tree, call.leaves, _lookups(graph, {it: at for at, it in enumerate(nodes)}))
+    nodes = [
+        it
+        for it in graph.graph.find_nodes(op="placeholder")
+        if isinstance(it.meta.get("val"), Tensor)
+    ]
+    positions = {it: at for at, it in enumerate(nodes)}
+    read = {positions.get(it, -1) for it in needed_nodes(graph.graph)}
+    roles = roles_of(call.tree, call.leaves, _lookups(graph, positions), read)
     batch, is_free = batch_of(call.leaves, roles), set()
     for node, name, role in zip(nodes, call.leaves.names, roles, strict=True):
         first, *others = node.meta["val"].shape
         if not all(isinstance(it, int) for it in others):
-            raise Refused(f"{name} has the shape {[first, *others]}, but only its first size may be free")
+            raise Refused(
+                f"{name} has the shape {[first, *others]}, but only its first size may be free"
+            )
         is_free |= set() if role.rows(1) is None else {not isinstance(first, int)}
     if len(is_free) > 1:
         raise Refused("the batch size is free in some of its inputs, and fixed in others")

@@ -1,14 +1,15 @@
 """What each tensor of a call is to the model: a row for each request, or a part of jagged bags."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._modules.frozen.signature import Leaves, Tree, subtrees
 from .draft import Refused
-from .signature import Leaves, Tree, subtrees
-from .values import Jagged, Place, Value, context
+from .values import Jagged, Place, Value, context, without_values
 
 
 @dataclass
@@ -35,10 +36,13 @@ class Lookup(NamedTuple):
     features: int
 
 
-def roles_of(tree: Tree, leaves: Leaves, lookups: list[Lookup]) -> list[Role]:
+def roles_of(tree: Tree, leaves: Leaves, lookups: list[Lookup], read: Container[int]) -> list[Role]:
+    """``read`` has the positions of the tensors whose values the model reads."""
     tensors, roles = leaves.tensors, [Role() for _ in leaves.tensors]
     for ids, offsets, weights, bags, features in lookups:
-        if ids is None or (offsets is None and (tensors[ids].ndim > 1 or len(tensors[ids]) == bags)):
+        if ids is None or (
+            offsets is None and (tensors[ids].ndim > 1 or len(tensors[ids]) == bags)
+        ):
             continue
         for position, kind in (ids, "ids"), (weights, "weights"):
             if position is not None and tensors[position].ndim == 1:
@@ -47,8 +51,28 @@ def roles_of(tree: Tree, leaves: Leaves, lookups: list[Lookup]) -> list[Role]:
             roles[offsets] = Role("offsets" if len(tensors[offsets]) > bags else "starts", features)
     for each in subtrees(tree):
         for method, child in each.get("keyed", ()):
-            roles[child["tensor"]] = Role("ids" if method == "values" else method, len(each["keys"]))
+            roles[child["tensor"]] = Role(
+                "ids" if method == "values" else method, len(each["keys"])
+            )
+    sizes = {
+        _requests(tensors[at], it) for at, it in enumerate(roles) if at in read or it.kind != "rows"
+    }
+    for at, (tensor, role) in enumerate(zip(tensors, roles, strict=True)):
+        if (
+            tensor.ndim
+            and at not in read
+            and role.kind == "rows"
+            and sizes
+            and len(tensor) not in sizes
+        ):
+            roles[at] = Role("ids")  # It may have any length, which nothing may then depend on.
     return roles
+
+
+def _requests(tensor: Tensor, role: Role) -> int | None:
+    if not tensor.ndim or role.rows(1) is None:
+        return None
+    return (len(tensor) - (role.kind == "offsets")) // role.features
 
 
 def batch_of(leaves: Leaves, roles: list[Role]) -> int:
@@ -57,8 +81,8 @@ def batch_of(leaves: Leaves, roles: list[Role]) -> int:
     for name, tensor, role in zip(leaves.names, leaves.tensors, roles, strict=True):
         if not tensor.ndim:
             raise Refused(f"{name} has no axes, but each tensor needs a row for each request")
-        if role.rows(1) is not None:
-            own = name, (len(tensor) - (role.kind == "offsets")) // role.features
+        if (count := _requests(tensor, role)) is not None:
+            own = name, count
             if (first := first or own)[1] != own[1]:
                 raise Refused(
                     f"{name} is for {own[1]} requests and {first[0]} for {first[1]}, but each "
@@ -82,13 +106,21 @@ def symbol(leaves: Leaves, role: Role, slot: int) -> Tensor:
     now, name, tensor = context(), leaves.names[slot], leaves.tensors[slot]
     if role.kind != "rows":
         about = {"role": role.kind, "features": role.features, "label": name, "slot": slot}
-        return Jagged([role.rows(now.batch) or 11], tensor.dtype, **about)  # type: ignore[call-overload, no-any-return]
+        return Jagged([role.rows(now.batch) or 11], tensor.dtype, **about)  # type: ignore[no-any-return]
     shape, holds = tuple(tensor.shape[1:]), "floats" if tensor.is_floating_point() else "ids"
     if not all(type(it) is int for it in shape):
-        raise Refused(f"{name} has the shape {list(tensor.shape)}, but only its first size may be free")
+        raise Refused(
+            f"{name} has the shape {list(tensor.shape)}, but only its first size may be free"
+        )
     if 0 in shape:
-        return torch.empty(now.batch, *shape, dtype=tensor.dtype, device="meta")
+        return without_values((now.batch, *shape), tensor.dtype)
     now.draft.step = name
-    node = now.draft.node("input", shape, holds, input=now.draft.input(name, {holds: {"shape": shape}}, slot))
-    bound = torch.iinfo(tensor.dtype).max if holds == "ids" and tensor.dtype is not torch.bool else float("inf")
+    node = now.draft.node(
+        "input", shape, holds, input=now.draft.input(name, {holds: {"shape": shape}}, slot)
+    )
+    bound = (
+        torch.iinfo(tensor.dtype).max
+        if holds == "ids" and tensor.dtype is not torch.bool
+        else float("inf")
+    )
     return Value.of(node, (1, *shape), Place(0), tensor.dtype, bound=bound)

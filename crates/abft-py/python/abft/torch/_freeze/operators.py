@@ -11,11 +11,12 @@ from .. import _torch_private as private
 from .._core.kernel import _given
 from .._core.registry import original_of
 from .._core.tensors import untraced
-from .convert import same_bits
+from .._modules.frozen.convert import same_bits
 from .draft import Refused
 from .rules import RULES
+from .rules.registry import Rule
 from .rules.shapes import JAGGED
-from .values import Symbol, Value, context
+from .values import Counting, Symbol, Value, context
 
 
 def by_position(func: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
@@ -27,17 +28,27 @@ def by_position(func: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any]
     return args, kwargs
 
 
-def _folded(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """An operator on constants. Its result will get a checksum, so it is computed twice."""
+def _require_repeatable(func: Any) -> None:
     if torch.Tag.nondeterministic_seeded in func.tags:
         raise Refused("it draws random numbers")
+
+
+def _folded(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """An operator on constants. Its result will get a checksum, so it is computed twice."""
+    _require_repeatable(func)
     with untraced():
         first = func(*args, **kwargs)
         if "empty" in func.__name__ or func._schema.is_mutable or func.is_view:
             return first
         pairs = zip(*map(private.tree_leaves, (first, func(*args, **kwargs))), strict=True)
         for a, b in pairs:
-            if type(a) is Tensor and a is not b and a.is_cpu and not a.is_quantized and not same_bits(a, b):
+            if (
+                type(a) is Tensor
+                and a is not b
+                and a.is_cpu
+                and not a.is_quantized
+                and not same_bits(a, b)
+            ):
                 raise found_fault("Model", "parameters", "transient", f"{func} gave two results")
     return first
 
@@ -74,18 +85,31 @@ class Translator(private.Mode):
         if func._schema.is_mutable:
             return self._overwrite(func, args, kwargs)
         if found and not found.takes_jagged and not all(isinstance(it, Value) for it in symbols):
-            raise Refused(JAGGED)
+            counts = any(isinstance(it, Counting) for it in symbols)
+            raise Refused("it computes with a range up to the batch size" if counts else JAGGED)
+        result = self._translate(func, found, args, kwargs)
+        if isinstance(result, Value) and any(result is it for it in symbols):
+            result = Value(result.shape, result.dtype, **{**vars(result), "shares_memory": False})
+        if any(it.alias_info for it in func._schema.returns):
+            for each in symbols[:1] + private.tree_leaves(result):
+                if isinstance(each, Value):
+                    each.shares_memory = True
+        return result
+
+    def _translate(self, func: Any, found: Rule | None, args: Any, kwargs: dict[str, Any]) -> Any:
         with self:
             if found:
                 args, kwargs = by_position(func, args, kwargs)
-                return found.apply(*args, **kwargs)
+                if (result := found.apply(*args, **kwargs)) is not NotImplemented:
+                    return result
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
             return self._by_definition(func, args, kwargs)
 
     def _by_definition(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         definition = private.decomposition_of(func)
-        if definition is None or func in self._open or torch.Tag.nondeterministic_seeded in func.tags:
+        _require_repeatable(func)
+        if definition is None or func in self._open:
             raise Refused("no checked step computes it")
         self._open.add(func)
         try:
@@ -96,7 +120,7 @@ class Translator(private.Mode):
     def _overwrite(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Value:
         """A decomposition writes to a tensor of its own, and goes on with that object."""
         old, new = args[0], self.out_of_place(func, args, kwargs)
-        if not isinstance(old, Value) or new.shape != old.shape:
+        if not isinstance(old, Value) or new.shape != old.shape or old.shares_memory:
             raise Refused("no checked step computes it")
         state = dict(vars(new))
         vars(old).clear()

@@ -38,8 +38,16 @@ def _like(x: Tensor, *_: object) -> Tensor:
 _QUANTIZE = _define("quantize", "Tensor x, Tensor scale, Tensor zero_point", _like)
 _DEQUANTIZE = _define("dequantize", "Tensor x", _like)
 _define("requantize", "Tensor x, Tensor like", _like)
-_STATIC = _define("linear_static", "Tensor handle, Tensor x, int n, float scale, int zero_point", lambda _, *it: fake_linear(*it))
-_define("offsets_of", "Tensor offsets, int feature, int features", lambda offsets, _, count: offsets.new_empty((offsets.shape[0] - 1) // count + 1))
+_STATIC = _define(
+    "linear_static",
+    "Tensor handle, Tensor x, int n, float scale, int zero_point",
+    lambda _, *it: fake_linear(*it),
+)
+_define(
+    "offsets_of",
+    "Tensor offsets, int feature, int features",
+    lambda offsets, _, count: offsets.new_empty((offsets.shape[0] - 1) // count + 1),
+)
 
 
 def _quantize(input: Tensor, scale: Any, zero_point: Any, dtype: Any = torch.quint8) -> Tensor:
@@ -53,8 +61,9 @@ def _on_floats(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """A quantized operator, whose last two arguments are the scale and zero point of its result."""
 
     def call(*args: Any, **kwargs: Any) -> Tensor:
-        *operands, scale, zero_point = *args, *kwargs.values()
-        return _quantize(function(*map(_dequantized, operands)), scale, zero_point)
+        named = [kwargs.pop(it) for it in ("scale", "zero_point") if it in kwargs]
+        *operands, scale, zero_point = *args, *named
+        return _quantize(function(*map(_dequantized, operands), **kwargs), scale, zero_point)
 
     return call
 
@@ -80,8 +89,7 @@ _FUNCTIONS: dict[Any, Callable[..., Tensor]] = {
 
 class QuantizedAsFloats(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_plain = not args or not hasattr(args[0], "__tensor_flatten__")
-        return (_FUNCTIONS.get(func, func) if is_plain else func)(*args, **kwargs or {})
+        return _FUNCTIONS.get(func, func)(*args, **kwargs or {})
 
 
 class Quantize(nn.Module):
@@ -113,7 +121,9 @@ class Batched(nn.Module):
         self._settings = int(tbe.pooling_mode), OUTPUTS[tbe.output_dtype], len(features), width
 
     def forward(self, indices: Tensor, offsets: Tensor, per_sample_weights: Any = None) -> Tensor:
-        sums: Tensor = batched_call.RUN.op(self._handle, indices, offsets, per_sample_weights, *self._settings)
+        sums: Tensor = batched_call.RUN.op(
+            self._handle, indices, offsets, per_sample_weights, *self._settings
+        )
         return sums
 
 
@@ -124,7 +134,11 @@ def tables_of(tbe: Any, makers: Makers) -> list[abft.EmbeddingBag]:
     def copy(at: int, start: int, rows: int, _: int, stride: int, *kind: Any) -> object:
         stored = array(tbe.weights_host)[start : start + rows * stride].reshape(rows, stride)
         entries = array(tbe.index_remappings_array)
-        own = entries[slice(*tbe.index_remappings_array_offsets[at : at + 2].tolist())] if entries.size else entries
+        own = (
+            entries[slice(*tbe.index_remappings_array_offsets[at : at + 2].tolist())]
+            if entries.size
+            else entries
+        )
         how = dict(zip(("layout", "bits", "dim"), kind, strict=True))
         return abft.EmbeddingBag(stored, pruning_map=own if own.size else None, **how)._native
 
@@ -148,7 +162,10 @@ class QuantizedCollection(nn.Module):
                 self.embedding_bags[config.name] = Batched(tbe, [table], [0])
                 self._features += [(config.name, it) for it in config.feature_names]
         self._names, self._widths = module._embedding_names, module._length_per_key
-        self.is_weighted, self.embedding_bag_configs = module.is_weighted, module.embedding_bag_configs
+        self.is_weighted, self.embedding_bag_configs = (
+            module.is_weighted,
+            module.embedding_bag_configs,
+        )
 
     def forward(self, features: Any) -> Any:
         from torchrec.sparse.jagged_tensor import KeyedTensor

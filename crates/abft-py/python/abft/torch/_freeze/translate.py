@@ -52,13 +52,19 @@ def _writes(node: fx.Node) -> bool:
     return bool(schema and schema.is_mutable)
 
 
-def _is_needed(graph: fx.Graph) -> set[fx.Node]:
+def needed_nodes(graph: fx.Graph) -> set[fx.Node]:
     """Without those that only test shapes, or whose results nothing reads."""
-    needed = set()
+    needed = set[fx.Node]()
     for node in reversed(graph.nodes):
         is_block = getattr(node.target, "namespace", "") == "higher_order"
         tests_values = "assert_async" in str(node.target)
-        if node.op == "output" or _writes(node) or is_block or tests_values or needed & node.users.keys():
+        if (
+            node.op == "output"
+            or _writes(node)
+            or is_block
+            or tests_values
+            or needed & node.users.keys()
+        ):
             needed.add(node)
     return needed
 
@@ -84,12 +90,11 @@ class Interpreter:
         self._root, self._translator = root, Translator()
 
     def run(self, module: fx.GraphModule, inputs: list[Any]) -> list[Any]:
-        with torch.inference_mode():
-            return [it.value for it in self._run(module, [_Entry(it) for it in inputs])]
+        return [it.value for it in self._run(module, [_Entry(it) for it in inputs])]
 
     def _run(self, module: Any, inputs: list[_Entry]) -> list[_Entry]:
         known = dict(zip(module.graph.find_nodes(op="placeholder"), inputs, strict=True))
-        needed = _is_needed(module.graph)
+        needed = needed_nodes(module.graph)
         for node in module.graph.nodes:
             if node.op == "get_attr" and node in needed:
                 known[node] = _Entry(operator.attrgetter(node.target)(module), _Memory(True))
@@ -98,7 +103,10 @@ class Interpreter:
         last = module.graph.output_node()
         if any(known[it].seen != known[it].memory.writes for it in last.all_input_nodes):
             self._refuse(last, Overwritten())
-        return [known[it] if isinstance(it, fx.Node) else _Entry(it) for it in private.tree_leaves(last.args)]
+        return [
+            known[it] if isinstance(it, fx.Node) else _Entry(it)
+            for it in private.tree_leaves(last.args)
+        ]
 
     def _module_of(self, node: fx.Node) -> str:
         paths = [path for path, _ in node.meta.get("nn_module_stack", {}).values()]
@@ -147,13 +155,21 @@ class Interpreter:
         if node.target is not operator.getitem and any(map(now.is_size, args)):
             result = node.target(*args) if node.target in _SIZE_ARITHMETIC else None
             is_exact = node.target is not operator.floordiv or args[0] % args[1] == 0
-            if type(result) is not int or not is_exact or not (0 <= result < now.batch // 2 or (now.is_size(result) and result < now.batch**2)):
+            if (
+                type(result) is not int
+                or not is_exact
+                or not (
+                    0 <= result < now.batch // 2 or (now.is_size(result) and result < now.batch**2)
+                )
+            ):
                 raise Refused("it computes with the batch size")
             return result
         with self._translator:
             if node.op == "call_method":
                 return getattr(args[0], node.target)(*args[1:], **kwargs)
-            function = module.get_submodule(node.target) if node.op == "call_module" else node.target
+            function = (
+                module.get_submodule(node.target) if node.op == "call_module" else node.target
+            )
             return function(*args, **kwargs)
 
     def _write(self, func: Any, old: _Entry, args: Any, kwargs: Any) -> _Entry:
@@ -170,7 +186,11 @@ class Interpreter:
         """The body of ``no_grad``, or of an ``autocast`` that is off."""
         name = node.target.name()
         if name != "wrap_with_set_grad_enabled" and (name != "wrap_with_autocast" or node.args[2]):
-            raise Refused("it computes under autocast" if "autocast" in name else "its control flow depends on data")
+            raise Refused(
+                "it computes under autocast"
+                if "autocast" in name
+                else "its control flow depends on data"
+            )
         body, *operands = node.args[1 if "grad" in name else 4 :]
         given = [known[it] if isinstance(it, fx.Node) else _Entry(it) for it in operands]
         return _Entry(self._run(known[body].value, given))
@@ -185,7 +205,9 @@ class Interpreter:
         try:
             with untraced():
                 args, kwargs = private.tree_map_only(Tensor, meta, (args, kwargs))
-                result = func(*args, **{**kwargs, "device": "meta"} if "device" in kwargs else kwargs)
+                result = func(
+                    *args, **{**kwargs, "device": "meta"} if "device" in kwargs else kwargs
+                )
         except Exception:
             return UNKNOWN
         return private.tree_map_only(Tensor, _stand_in, result)

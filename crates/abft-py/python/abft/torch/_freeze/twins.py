@@ -6,12 +6,12 @@ import types
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import abft
 
 from .. import _torch_private as private
-from .._convert.adapters import torchrec
+from .._convert.adapters import torchao, torchrec
 from .._convert.adapters.job import Job
 from .._convert.replace import HOOK_FLAGS, HOOKS
 from .._core.walk import UNUSED, Modules
@@ -19,10 +19,11 @@ from .._modules.base import ProtectedModule
 from .._modules.floats.checked import Checked
 from .._modules.floats.interaction_arch import InteractionArch
 from .._modules.floats.parameters import FloatLinear
+from .._modules.frozen.module import Frozen
 from .._modules.packed.linear import Linear
 from .._modules.tables.floats import FloatEmbedding, FloatEmbeddingBag
+from .._modules.tables.module import KeptModule
 from . import stand_ins
-from .frozen import Frozen
 from .translate import Refusal
 from .values import Makers
 
@@ -34,6 +35,21 @@ _CLASSES = {
 }
 # The modules of `torch.ao` that hold no packed weights, and call only what can be traced.
 _TRACEABLE = "DeQuantize Dropout FloatFunctional FXFloatFunctional QFunctional LeakyReLU".split()
+
+
+def uncompiled(module: Any) -> Any:
+    """The module that ``torch.compile`` has wrapped, or else ``module``."""
+    return getattr(module, "_modules", {}).get("_orig_mod", module)
+
+
+def _float_layer(weight: Tensor, bias: Tensor | None) -> nn.Linear:
+    """For a layer whose weights alone are quantized. PyTorch computes that in floats too."""
+    layer: Any = nn.Linear(1, 1, device="meta")
+    layer.out_features, layer.in_features = weight.shape
+    layer.weight, layer.bias = (
+        it if it is None else nn.Parameter(it.detach()) for it in (weight, bias)
+    )
+    return layer  # type: ignore[no-any-return]
 
 
 class Twins:
@@ -60,12 +76,32 @@ class Twins:
             raise ValueError("it cannot be traced: freeze the model that it was made from")
         if isinstance(module, InteractionArch):
             return module.inner
-        if (kind.__module__, kind.__name__) == ("torchrec.quant.embedding_modules", "EmbeddingBagCollection"):
+        if (kind.__module__, kind.__name__) == (
+            "torchrec.quant.embedding_modules",
+            "EmbeddingBagCollection",
+        ):
             return stand_ins.QuantizedCollection(module, self.makers)
-        if torchrec.is_table_batched(module) or (isinstance(module, ProtectedModule) and hasattr(module, "weights_host")):
-            return stand_ins.Batched(module, stand_ins.tables_of(module, self.makers), list(module.feature_table_map))
-        is_quantized = kind.__module__.startswith("torch.ao.nn.") and ".quantized" in kind.__module__
-        return self._for_torch_ao(module, path) if is_quantized and kind.__name__ not in _TRACEABLE else None
+        if torchrec.is_table_batched(module) or (
+            isinstance(module, ProtectedModule) and hasattr(module, "weights_host")
+        ):
+            return stand_ins.Batched(
+                module, stand_ins.tables_of(module, self.makers), list(module.feature_table_map)
+            )
+        if torchao.accepts(module):
+            return self._for_torchao(module, path)
+        is_quantized = (
+            kind.__module__.startswith("torch.ao.nn.") and ".quantized" in kind.__module__
+        )
+        return (
+            self._for_torch_ao(module, path)
+            if is_quantized and kind.__name__ not in _TRACEABLE
+            else None
+        )
+
+    def _for_torchao(self, module: Any, path: str) -> nn.Module:
+        if module.weight.act_quant_kwargs is None and module.weight.act_pre_scale is None:
+            return _float_layer(module.weight.dequantize(), module.bias)
+        return torchao.convert(module, path, self._job)
 
     def _for_torch_ao(self, module: Any, path: str) -> nn.Module:
         from .._convert.adapters import torch_ao
@@ -78,10 +114,7 @@ class Twins:
                 self.makers[table] = lambda: table._native
             return twin  # type: ignore[no-any-return]
         if type(module).__name__ == "Linear" and module._packed_params.dtype is torch.float16:
-            # PyTorch computes in float32 with such weights.
-            layer = nn.Linear(module.in_features, module.out_features, device="meta")
-            layer.weight, layer.bias = (it if it is None else nn.Parameter(it) for it in module._weight_bias())
-            return layer
+            return _float_layer(*module._weight_bias())
         raise ValueError("no checked step computes this quantized module")
 
     def make(self) -> nn.Module:
@@ -96,13 +129,17 @@ class Twins:
             return self._module(value, made)
         if type(value) is Checked:
             with private.no_subclasses():
-                new = nn.Parameter(value.detach(), requires_grad=False)
+                new: Any = nn.Parameter(value.detach(), requires_grad=False)
             vars(new).update({key: it for key, it in vars(value).items() if key != "_abft"})
             return made.setdefault(id(value), new)
         if isinstance(value, types.MethodType) and isinstance(value.__self__, nn.Module):
             owner = self._copy(value.__self__, made)
             is_same = type(owner) is type(value.__self__)
-            return types.MethodType(value.__func__, owner) if is_same else getattr(owner, value.__name__, value)
+            return (
+                types.MethodType(value.__func__, owner)
+                if is_same
+                else getattr(owner, value.__name__, value)
+            )
         if type(value) is tuple:
             return tuple(self._copy(it, made) for it in value)
         if type(value).__module__ in ("builtins", "collections") and isinstance(value, list | dict):
@@ -113,15 +150,29 @@ class Twins:
         return value
 
     def _module(self, module: nn.Module, made: dict[int, Any]) -> nn.Module:
+        if (inner := uncompiled(module)) is not module:
+            return self._copy(inner, made)  # type: ignore[no-any-return]
         source = self._stand_ins.get(id(module), module)
-        twin = made[id(module)] = object.__new__(_CLASSES.get(type(source), type(source)))
+        kind: Any = _CLASSES.get(type(source), type(source))
+        twin = made[id(module)] = object.__new__(kind)
         # Whatever the model does when it is saved, an export must not set it off.
-        state = {**vars(source), "_state_dict_hooks": {}, "_state_dict_pre_hooks": {}, "_travels": False}
+        state = {
+            **vars(source),
+            "_state_dict_hooks": {},
+            "_state_dict_pre_hooks": {},
+            "_travels": False,
+        }
         state.update({it: vars(module)[it] for it in (*HOOKS, *HOOK_FLAGS)})
         state["_parameters"] = dict(source._parameters.items())
-        gone = {*UNUSED, "_load_from_state_dict"} | ({"_handle", "_target"} if isinstance(source, nn.Linear | nn.Embedding | nn.EmbeddingBag) else set())
-        vars(twin).update({key: self._copy(it, made) for key, it in state.items() if key not in gone})
+        gone = {*UNUSED, "_load_from_state_dict", "_compiled_call_impl"}
+        if isinstance(source, KeptModule):
+            gone |= {"_handle", "_target"}
+        vars(twin).update(
+            {key: self._copy(it, made) for key, it in state.items() if key not in gone}
+        )
         made[id(state)] = state  # Or the ids of its entries could be used again.
         if isinstance(source, ProtectedModule):
-            vars(twin)["_save_to_state_dict"] = functools.partial(nn.Module._save_to_state_dict, twin)
+            vars(twin)["_save_to_state_dict"] = functools.partial(
+                nn.Module._save_to_state_dict, twin
+            )
         return twin  # type: ignore[no-any-return]

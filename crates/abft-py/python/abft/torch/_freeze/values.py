@@ -1,11 +1,12 @@
 """What stands for a tensor while a graph is translated.
 
-A tensor that does not depend on the requests is a real one. Any other is a `Value`: it has the shape
-and the type that the model sees, and a node for what one request has of it.
+A tensor that does not depend on the requests is a real one. Any other is a `Value`: it has the
+shape and the type that the model sees, and a node for what one request has of it.
 """
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -57,8 +58,17 @@ class Context:
         return self.names.get(address) or f"{self.module}.{kind}".lstrip(".")
 
 
-CURRENT: ContextVar[Context] = ContextVar("translation")
-context = CURRENT.get
+_CURRENT: ContextVar[Context] = ContextVar("translation")
+context = _CURRENT.get
+
+
+@contextlib.contextmanager
+def translating(new: Context) -> Iterator[None]:
+    token = _CURRENT.set(new)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
 
 
 class Grid(NamedTuple):
@@ -87,7 +97,7 @@ class Symbol(Tensor):
     def __torch_dispatch__(cls, func: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         raise Refused(f"it passes the requests to {func} in a way that cannot be followed")
 
-    def __repr__(self, **_: Any) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"{type(self).__name__}({list(self.shape)}, {self.dtype})"
 
 
@@ -115,14 +125,18 @@ class Value(Symbol):
     """If all its values are on one."""
     is_coded: bool = False
     """Whether the model sees it as a quantized tensor. Its node is dequantized all the same."""
+    shares_memory: bool = False
+    """Whether it may be a view or have one, which a write to it would also change."""
     observed: Any = None
     """If it was quantized by the range of its batch: its codes, its scale and its zero point."""
 
     @staticmethod
-    def of(node: Node, own: Sequence[int], place: Place, dtype: torch.dtype, **rest: Any) -> "Value":
+    def of(
+        node: Node, own: Sequence[int], place: Place, dtype: torch.dtype, **rest: Any
+    ) -> "Value":
         shape = resized(own, place.axis, own[place.axis] * context().batch)
         rest = {**rest, "bound": 1} if dtype is torch.bool else rest
-        return Value(shape, dtype, node=node, own=tuple(own), place=place, **rest)  # type: ignore[call-overload, no-any-return]
+        return Value(shape, dtype, node=node, own=tuple(own), place=place, **rest)  # type: ignore[no-any-return]
 
     def moved(self, node: Node, own: Sequence[int], place: Place) -> "Value":
         """Some of the same numbers."""
@@ -161,12 +175,18 @@ def resized(shape: Sequence[int], axis: int, *sizes: int) -> Shape:
     return (*shape[:axis], *sizes, *shape[axis + 1 :])
 
 
+def without_values(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """For a shape that has a 0. It is a constant, also if it has the batch size."""
+    with untraced():
+        return torch.empty(shape, dtype=dtype, device="cpu")
+
+
 def squeezed(shape: Sequence[int]) -> Shape:
     return tuple(size for size in shape if size != 1)
 
 
 def along(node: Node, own: Shape, dim: int) -> tuple[Node, int]:
-    """``node`` in as few axes as keep its strides, and the one of them that is ``dim`` of ``own``."""
+    """``node`` in as few axes as keep its strides, and which of them is ``dim`` of ``own``."""
     outer, inner = squeezed(own[:dim]), squeezed(own[dim + 1 :])
     if len(outer) + len(inner) >= MAX_RANK:
         outer, inner = squeezed([math.prod(outer)]), squeezed([math.prod(inner)])
@@ -178,14 +198,16 @@ def in_few_axes(shapes: Sequence[Shape], most: int = MAX_RANK) -> list[Shape]:
     axes = [sizes for sizes in zip(*shapes, strict=True) if max(sizes) > 1]
     for at in range(len(axes) - 1, 0, -1):
         if len(axes) > most and [it > 1 for it in axes[at]] == [it > 1 for it in axes[at - 1]]:
-            axes[at - 1 : at + 1] = [tuple(map(math.prod, zip(*axes[at - 1 : at + 1], strict=True)))]
+            axes[at - 1 : at + 1] = [
+                tuple(map(math.prod, zip(*axes[at - 1 : at + 1], strict=True)))
+            ]
     return [tuple(sizes[which] for sizes in axes) for which in range(len(shapes))]
 
 
 def bound_of(operand: Any) -> float:
     if isinstance(operand, Value):
         return operand.bound
-    return max(map(abs, torch.as_tensor(operand).flatten().tolist()), default=0)  # type: ignore[no-any-return]
+    return max(map(abs, torch.as_tensor(operand).flatten().tolist()), default=0)
 
 
 def node_of(operand: Any, holds: str) -> Node:
@@ -232,7 +254,8 @@ def for_one_request(constant: Tensor, place: Place) -> Tensor:
     first = blocks.narrow(axis + 1, 0, 1)
     if not torch.equal(blocks, first.expand_as(blocks)):
         raise Refused("it treats the requests of a batch differently")
-    return first.flatten(axis, axis + 2)
+    own: Tensor = first.flatten(axis, axis + 2)
+    return own
 
 
 def aligned(operands: Sequence[Any]) -> tuple[list[Any], list[Shape], Place]:

@@ -1,6 +1,7 @@
 """Runs a model once, and says which of its work was checked."""
 
 import contextlib
+import re
 import sys
 import threading
 import time
@@ -17,9 +18,12 @@ from .._core.walk import modules, own_tensors, plain_tensors
 from .._modules.floats import check
 from .._modules.floats.interaction_arch import InteractionArch
 from .._modules.floats.weight import Account
+from .._modules.frozen.module import Frozen
 from . import work
 
 _LINES = 12
+# What follows the kind of a frozen model's step, as in "f32 layer 13 -> 64".
+_KIND = re.compile(r"( of)? [\[\d]")
 
 
 @dataclass(frozen=True)
@@ -121,12 +125,26 @@ class _Log:
                 checks, module.op._skipped = module.stats.checks, ""
             self.stack.append((name, len(self.records), checks))
 
-    def leave(self, module: nn.Module, *_: object) -> None:
+    def leave(self, module: nn.Module, *call: Any) -> None:
+        """``call`` has the ``args``, the ``kwargs`` unless it has raised, and the result."""
         if threading.get_ident() == self.thread:
             name, first, checks = self.stack.pop()
             if isinstance(module, InteractionArch):
                 reason = module.op._skipped or "its check is off" * (module.stats.checks == checks)
                 self._merge(first, name, "interaction", reason)
+            elif isinstance(module, Frozen) and len(call) == 3:
+                reason = "its check is off" * (module.op.options.check == "off")
+                self.records[first:] = [
+                    AuditEntry(
+                        f"{name}.{step}".lstrip("."),
+                        _KIND.split(what)[0],
+                        not reason,
+                        count,
+                        seconds,
+                        reason,
+                    )
+                    for step, what, count, seconds in module._work(*call[:2])
+                ]
 
     def _merge(self, first: int, module: str, operator: str, reason: str) -> None:
         parts = self.records[first:]
@@ -169,7 +187,9 @@ def _listening(log: _Log) -> Iterator[None]:
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(hooks.register_module_forward_pre_hook(log.enter))
-        stack.enter_context(hooks.register_module_forward_hook(log.leave, always_call=True))
+        stack.enter_context(
+            hooks.register_module_forward_hook(log.leave, with_kwargs=True, always_call=True)
+        )
         check.AUDIT.watcher = log
         stack.callback(delattr, check.AUDIT, "watcher")
         with torch.no_grad(), _Watcher(log):
@@ -180,7 +200,8 @@ def audit(model: nn.Module, *inputs: Any, **keywords: Any) -> Audit:
     """Calls ``model(*inputs, **keywords)`` once, without gradients, and reports what was checked.
 
     It sees each operator that this thread runs, also those that have no weights. Each value that
-    is read from a table counts as a multiply-add. Elementwise operators count only as time.
+    is read from a table counts as a multiply-add. Elementwise operators count only as time. A
+    frozen model is run twice, and its jagged bags count as one row each.
     """
     found = modules(model)
     tensors = plain_tensors([own_tensors(module) for _, module in found])

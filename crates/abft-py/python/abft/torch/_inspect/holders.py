@@ -12,18 +12,20 @@ from .._core.holder import Holder
 from .._core.walk import Modules, modules
 from .._export import exported
 from .._export.following import follow
-from .._freeze.frozen import Frozen
 from .._memory.guard import LOCK
 from .._memory.keeper import watch
 from .._memory.writes import Writes
 from .._modules.base import ProtectedModule
 from .._modules.floats.interaction_arch import InteractionArch
 from .._modules.floats.parameters import parameter_holders
+from .._modules.frozen.module import Frozen
 
 
 def own_holders(module: Any) -> list[Holder]:
     """Those of a protected module, and of its float parameters."""
-    own = module._holders() if isinstance(module, ProtectedModule | InteractionArch | Frozen) else []
+    own = (
+        module._holders() if isinstance(module, ProtectedModule | InteractionArch | Frozen) else []
+    )
     return list(dict.fromkeys([*own, *parameter_holders(module)]))
 
 

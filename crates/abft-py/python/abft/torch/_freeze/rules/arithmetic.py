@@ -37,7 +37,10 @@ _BOUNDS: Any = {
 
 def _type_of(a: Any, b: Any) -> torch.dtype:
     """The type that PyTorch computes in."""
-    a, b = (torch.empty([1][: it.ndim], dtype=it.dtype) if isinstance(it, Tensor) else it for it in (a, b))
+    a, b = (
+        torch.empty([1][: it.ndim], dtype=it.dtype) if isinstance(it, Tensor) else it
+        for it in (a, b)
+    )
     return torch.result_type(a, b)
 
 
@@ -50,17 +53,22 @@ def unary(function: str, x: Tensor) -> Value:
 
 
 def binary(function: str, a: Any, b: Any, dtype: torch.dtype | None = None) -> Value:
-    """One of two operands, for floats or ids. It computes in ``dtype``, or else as PyTorch would."""
+    """One of two operands, for floats or ids. It computes in ``dtype``, or as PyTorch would."""
     dtype, draft = dtype or _type_of(a, b), context().draft
     require_floats(dtype, a, b)
     operands, owns, place = aligned([a, b])
     holds, shapes = holding(operands, dtype), in_few_axes(owns)
     nodes = [node_of(it, holds) for it in operands]
-    x, y = (it if it.shape == () else draft.reshape(it, own) for it, own in zip(nodes, shapes, strict=True))
+    x, y = (
+        it if it.shape == () else draft.reshape(it, own)
+        for it, own in zip(nodes, shapes, strict=True)
+    )
     op, shape = "combine_ids" if holds == "ids" else "binary", joint(shapes)
     node = draft.node(op, shape, holds, function=function, a=x, b=y)
     if function in ("less", "equal") or dtype.is_floating_point:
-        return Value.of(node, joint(owns), place, torch.bool if function in ("less", "equal") else dtype)
+        return Value.of(
+            node, joint(owns), place, torch.bool if function in ("less", "equal") else dtype
+        )
     bound = _BOUNDS.get(function, max)(*map(bound_of, operands))
     if holds == "floats":
         require_exact(bound)
@@ -90,7 +98,10 @@ def cast(x: Any, dtype: torch.dtype | None = None, device: Any = None, **_: Any)
     if dtype is None or dtype is x.dtype:
         return x  # type: ignore[no-any-return]
     if not isinstance(x, Value):
-        if not {dtype, x.dtype} <= {torch.int32, torch.int64} and (dtype, x.dtype) != (torch.float32, torch.float64):
+        if not {dtype, x.dtype} <= {torch.int32, torch.int64} and (dtype, x.dtype) != (
+            torch.float32,
+            torch.float64,
+        ):
             raise Refused(JAGGED)
         return type(x)(x.shape, dtype, **vars(x))  # type: ignore[no-any-return]
     if x.is_coded and x.grid and not x.is_floating_point():
@@ -107,7 +118,10 @@ def cast(x: Any, dtype: torch.dtype | None = None, device: Any = None, **_: Any)
         return _narrowed(x, dtype)
     require_floats(x.dtype)
     if x.node.is_given:
-        return _narrowed(x.computed(context().draft.node("to_ids", x.node.shape, "ids", x=x.node), torch.int64), dtype)
+        return _narrowed(
+            x.computed(context().draft.node("to_ids", x.node.shape, "ids", x=x.node), torch.int64),
+            dtype,
+        )
     whole: Any = x.trunc()
     return x.computed(whole.node, dtype, bound=torch.iinfo(dtype).max)
 
@@ -138,7 +152,7 @@ def _sub(a: Any, b: Any, alpha: float = 1) -> Value:
 @rule("mul", jagged=True)
 def _mul(a: Any, b: Any) -> Tensor:
     if isinstance(a, Counting) and type(b) is int and 0 < b < context().batch:
-        return Counting(a.shape, a.dtype, step=a.step * b)  # type: ignore[call-overload, no-any-return]
+        return Counting(a.shape, a.dtype, step=a.step * b)  # type: ignore[no-any-return]
     if any(isinstance(it, Symbol) and not isinstance(it, Value) for it in (a, b)):
         raise Refused(JAGGED)
     return binary("mul", a, b)
@@ -246,7 +260,9 @@ def _where(condition: Any, a: Any, b: Any) -> Tensor:
             return binary("mask", x, where, dtype)
         return torch.where(where, x, 0).to(dtype)
 
-    is_zero = [not isinstance(it, Symbol) and getattr(it, "ndim", 0) == 0 and it == 0 for it in (a, b)]
+    is_zero = [
+        not isinstance(it, Symbol) and getattr(it, "ndim", 0) == 0 and it == 0 for it in (a, b)
+    ]
     if is_zero[0] or is_zero[1]:
         return kept(a, condition) if is_zero[1] else kept(b, ~condition)  # type: ignore[no-any-return]
     return kept(a, condition) + kept(b, ~condition)  # type: ignore[no-any-return]

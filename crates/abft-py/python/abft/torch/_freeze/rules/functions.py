@@ -58,7 +58,9 @@ def _elu(x: Tensor, alpha: float, scale: float, input_scale: float) -> Tensor:
 @rule("softplus")
 def _softplus(x: Tensor, beta: float, threshold: float) -> Tensor:
     scaled = x * beta
-    return torch.where(scaled > threshold, x, (scaled.relu() + (-scaled.abs()).exp().log1p()) / beta)
+    return torch.where(
+        scaled > threshold, x, (scaled.relu() + (-scaled.abs()).exp().log1p()) / beta
+    )
 
 
 @rule("log1p")
@@ -85,6 +87,13 @@ def _power(x: Tensor, exponent: float) -> Tensor:
         return x if exponent else torch.ones_like(x)
     half = _power(x, int(exponent) // 2)
     return half * half * x if exponent % 2 else half * half
+
+
+@rule("pow.Scalar")
+def _power_of(base: float, x: Tensor) -> Tensor:
+    if base <= 0 or not x.is_floating_point():
+        raise Refused(f"it raises {base} to a power of {x.dtype}")
+    return (x * math.log(base)).exp()
 
 
 @rule("round")
@@ -140,9 +149,9 @@ def _batch_norm(x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, *re
 
 
 @rule("_native_batch_norm_legit_no_training")
-def _trained_batch_norm(*arguments: Any) -> tuple[Tensor]:
+def _trained_batch_norm(*arguments: Any) -> tuple[Any, ...]:
     x, weight, bias, mean, variance, *rest = arguments
-    return (_batch_norm(x, weight, bias, mean, variance, False, *rest),)
+    return _batch_norm(x, weight, bias, mean, variance, False, *rest), None, None
 
 
 @rule("rms_norm")
@@ -158,7 +167,7 @@ def _layer_norm(x: Tensor, shape: Sequence[int], weight: Any, bias: Any, *rest: 
     return x if bias is None else x + bias
 
 
-rule("native_layer_norm")(lambda *arguments: (_layer_norm(*arguments),))
+rule("native_layer_norm")(lambda *arguments: (_layer_norm(*arguments), None, None))
 
 
 @rule("item _local_scalar_dense is_nonzero")

@@ -29,7 +29,11 @@ def _picked(x: Value, pick: Callable[[Tensor], Tensor]) -> Value:
             two, three = (pick(it.movedim(0, axis)) for it in numbers)
         except (IndexError, RuntimeError):
             raise Refused(MIXES) from None
-        grown = [at for at, pair in enumerate(zip(two.shape, three.shape, strict=True)) if pair[0] != pair[1]]
+        grown = [
+            at
+            for at, pair in enumerate(zip(two.shape, three.shape, strict=True))
+            if pair[0] != pair[1]
+        ]
         if len(grown) != 1 or three.shape[grown[0]] != 3:
             raise Refused(MIXES)
         places = three.narrow(grown[0], 0, 1)
@@ -38,7 +42,10 @@ def _picked(x: Value, pick: Callable[[Tensor], Tensor]) -> Value:
         # Whole rows are listed as one place each.
         width = places.shape[-1] if size % places.shape[-1] == 0 else 1
         rows = places.reshape(-1, width)
-        if not torch.equal(rows, rows[:, :1] // width * width + torch.arange(width)) or len(rows) == 1:
+        if (
+            not torch.equal(rows, rows[:, :1] // width * width + torch.arange(width))
+            or len(rows) == 1
+        ):
             rows, width = places.reshape(-1, 1), 1
         indices, inner = (rows[:, 0] // width).tolist(), (width,) * (width > 1)
     draft = context().draft
@@ -101,11 +108,24 @@ def _gather(x: Any, dim: int, index: Any, **_: Any) -> Tensor:
     dim = x.dim_within(dim)
     if not isinstance(index, Value):
         own = for_one_request(index, x.place)
-        return _picked(x, lambda it: it.gather(dim, own.expand(resized(own.shape, x.place.axis, it.shape[x.place.axis]))))
-    if not index.is_place or index.bound >= x.shape[dim] or resized(x.shape, dim) != resized(index.shape, dim):
+        return _picked(
+            x,
+            lambda it: it.gather(
+                dim, own.expand(resized(own.shape, x.place.axis, it.shape[x.place.axis]))
+            ),
+        )
+    if (
+        not index.is_place
+        or index.bound >= x.shape[dim]
+        or resized(x.shape, dim) != resized(index.shape, dim)
+    ):
         raise Refused(_COMPUTED)
     places = torch.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim))
-    return torch.where(index.unsqueeze(dim + 1) == places, x.unsqueeze(dim), 0).sum(dim + 1).to(x.dtype)
+    return (
+        torch.where(index.unsqueeze(dim + 1) == places, x.unsqueeze(dim), 0)
+        .sum(dim + 1)
+        .to(x.dtype)
+    )
 
 
 @rule("triu")

@@ -1,6 +1,7 @@
 """Float layers, other products, and the interaction."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,8 @@ from ..values import (
     require_floats,
 )
 from . import quantized
-from .registry import rule
 from .quantized import through_layer
+from .registry import rule
 
 
 @rule("linear")
@@ -36,7 +37,7 @@ def linear(x: Any, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if not is_own:
         return linear(x, weight) + bias  # type: ignore[operator]
     if is_wrapper(type(weight)):
-        return quantized.torchao_layer(x, weight, bias)
+        raise Refused(f"its weight is a {type(weight).__name__}")
     if (result := quantized.pt2e_layer(x, weight, bias)) is not None:
         return result
     require_floats(torch.promote_types(x.dtype, weight.dtype), x)
@@ -45,7 +46,9 @@ def linear(x: Any, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     (n, k), key = weight.shape, (layout_of(weight), bias is None or layout_of(bias))
 
     def make() -> object:
-        return floats(weight.contiguous()), floats(torch.zeros(n) if bias is None else bias.contiguous())
+        return floats(weight.contiguous()), floats(
+            torch.zeros(n) if bias is None else bias.contiguous()
+        )
 
     name = now.name_of(weight, "weight").removesuffix(".weight")
     part = now.draft.part(key, name, {"float_layer": {"n": n, "k": k}}, make)
@@ -79,7 +82,10 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         raise Refused(MIXES)
     outers = in_few_axes([left[:-3], right[:-3]], MAX_RANK - 2)
     shapes = (*outers[0], *left[-3:-1]), (*outers[1], *right[-2:])
-    x, y = (draft.reshape(node_of(it, "floats"), shape) for it, shape in zip(operands, shapes, strict=True))
+    x, y = (
+        draft.reshape(node_of(it, "floats"), shape)
+        for it, shape in zip(operands, shapes, strict=True)
+    )
     node = draft.node("mat_mul", (*joint(outers), *own[-2:]), a=x, b=y)
     return Value.of(node, own, place._replace(axis=min(place.axis, len(own) - 1)), torch.float32)
 
@@ -90,6 +96,47 @@ def _add_product(addend: Tensor, a: Tensor, b: Tensor, beta: float = 1, alpha: f
         return linear(a, b.t(), addend)
     product = matmul(a, b) if alpha == 1 else matmul(a, b) * alpha
     return torch.add(product, addend, alpha=beta) if beta else product
+
+
+@rule("einsum")
+def _einsum(equation: str, operands: list[Tensor], **_: Any) -> Any:
+    """From left to right. PyTorch would join the batch with other axes, and a batch of one that is
+    fixed could then not be told from them."""
+    if not (found := re.fullmatch(r"(\w+),(\w+)((?:,\w+)*)->(\w+)", equation.replace(" ", ""))):
+        return NotImplemented
+    left, right, others, out = found.groups()
+    if others:
+        kept = "".join(it for it in dict.fromkeys(left + right) if it in others + out)
+        first = torch.einsum(f"{left},{right}->{kept}", operands[:2])
+        return torch.einsum(f"{kept}{others}->{out}", [first, *operands[2:]])
+    inner = [it for it in left if it not in out]
+    is_plain = all(len(set(it)) == len(it) for it in (left, right))
+    sizes = dict(zip(left + right, (*operands[0].shape, *operands[1].shape), strict=True))
+    if (
+        not is_plain
+        or set(inner) != set(right) - set(out)
+        or operands[0].shape != tuple(sizes[it] for it in left)
+    ):
+        return NotImplemented
+    pairs = list(zip((left, right), operands, strict=True))
+    batches = {labels[it.place.axis] for labels, it in pairs if isinstance(it, Value)}
+    outer = [it for it in out if it in batches or (it in left and it in right)]
+    rows, columns = (
+        [it for it in out if it in labels and it not in outer] for labels in (left, right)
+    )
+
+    def matrices(labels: str, x: Tensor, first: list[str], second: list[str]) -> Tensor:
+        for label in (it for it in outer if it not in labels):
+            labels, x = labels + label, x.unsqueeze(-1)
+        x = x.permute([labels.index(it) for it in (*outer, *first, *second)])
+        return x.reshape(
+            *x.shape[: len(outer)],
+            *(math.prod(sizes[it] for it in each) for each in (first, second)),
+        )
+
+    product = matmul(matrices(*pairs[0], rows, inner), matrices(*pairs[1], inner, columns))
+    order = [*outer, *rows, *columns]
+    return product.reshape([sizes[it] for it in order]).permute([order.index(it) for it in out])
 
 
 @rule("bilinear")
@@ -126,5 +173,9 @@ def _out_of_scope(what: str) -> Callable[..., None]:
     return refuse
 
 
-rule("lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell")(_out_of_scope("recurrent layers"))
-rule("convolution conv1d conv2d conv3d conv_transpose1d conv_transpose2d")(_out_of_scope("convolutions"))
+rule("lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell")(
+    _out_of_scope("recurrent layers")
+)
+rule("convolution conv1d conv2d conv3d conv_transpose1d conv_transpose2d")(
+    _out_of_scope("convolutions")
+)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,6 @@ from torch import Tensor
 
 import abft
 
-from ..._convert.adapters import torchao
-from ..._convert.adapters.job import Job
 from ..._core.tensors import array, floats, layout_of, untraced
 from ..._modules.packed.int8 import EPSILON
 from ..._modules.packed.slot import has_relu, saved_arrays
@@ -78,7 +75,9 @@ def _static_layer(layer: Any, x: Value, _: int, scale: float, zero_point: int) -
 
 
 @rule("abft::linear_dynamic")
-def _dynamic_layer(layer: Any, x: Value, n: int, per_row: bool, reduce_range: bool, _: bool) -> Value:
+def _dynamic_layer(
+    layer: Any, x: Value, n: int, per_row: bool, reduce_range: bool, _: bool
+) -> Value:
     require_floats(x.dtype, x)
     how = {"part": _part(layer.op), "per_row": per_row, "reduce_range": reduce_range}
     return through_layer(x, x.node, n, "dynamic_linear", **how)
@@ -117,7 +116,9 @@ def _bare(op: abft.Linear, key: object) -> _Bare:
 def _symmetric_layer(x: Value, layer: _Bare, per_row: bool, reduce_range: bool) -> Tensor:
     """The steps of torchao, each rounded as it rounds them."""
     top = 63 if reduce_range else 127
-    largest = x.abs().amax(-1, keepdim=True) if per_row else torch.maximum(*map(abs, _batch_range(x)))
+    largest = (
+        x.abs().amax(-1, keepdim=True) if per_row else torch.maximum(*map(abs, _batch_range(x)))
+    )
     scale = (largest / (top + 0.5)).clamp(min=EPSILON)
     scaled: Any = x * scale.reciprocal()
     y = _on_codes(scaled, Grid(1.0, 128, 127 - top, 128 + top), layer.part) * scale * layer.scale
@@ -125,25 +126,15 @@ def _symmetric_layer(x: Value, layer: _Bare, per_row: bool, reduce_range: bool) 
 
 
 @rule("abft::linear_int8")
-def _protected_torchao_layer(layer: Any, x: Value, _: int, per_row: bool, reduce_range: bool) -> Tensor:
+def _protected_torchao_layer(
+    layer: Any, x: Value, _: int, per_row: bool, reduce_range: bool
+) -> Tensor:
     return _symmetric_layer(x, _bare(layer.op, layer.op), per_row, reduce_range)
 
 
-def torchao_layer(x: Value, weight: Any, bias: Tensor | None) -> Tensor:
-    kind = type(weight)
-    if not kind.__module__.startswith("torchao.") or kind.__name__ != "Int8Tensor":
-        raise Refused(f"its weight is a {kind.__name__}")
-    with untraced():
-        if weight.act_quant_kwargs is None and weight.act_pre_scale is None:
-            # PyTorch computes such a layer in floats.
-            codes = weight.qdata.float() - (0 if weight.zero_point is None else weight.zero_point)
-            twin, plain = None, codes * weight.scale.repeat_interleave(codes.shape[1] // weight.scale.shape[-1], -1)
-        else:
-            module = SimpleNamespace(weight=weight, bias=bias)
-            twin = torchao.convert(module, "", Job("freeze", set(), abft.Options()))
-    if twin is None:
-        return torch.nn.functional.linear(x, plain, bias)
-    return _symmetric_layer(x, _bare(twin.op, layout_of(weight.qdata)), twin.scale_per_row, twin.reduce_range)
+@rule("export::access_subclass_inner_tensor", always=True)
+def _inner_tensor(*_: Any) -> None:
+    raise Refused("the export has taken a weight of torchao apart: freeze the model itself")
 
 
 def _grid(scale: float, zero_point: int, low: int, high: int, dtype: torch.dtype) -> Grid:
@@ -164,11 +155,14 @@ def _choose(x: Value, low: int, high: int, epsilon: float, *_: Any) -> tuple[Ten
 def _quantize_pt2e(x: Value, scale: Any, zero_point: Any, *kind: Any) -> Tensor:
     if not isinstance(scale, Symbol):
         return coded(x, _grid(float(scale), zero_point, *kind), kind[2])
-    return ((x * scale.reciprocal()).round() + zero_point).clamp(*kind[:2])
+    codes: Tensor = (x * scale.reciprocal()).round() + zero_point
+    return codes.clamp(*kind[:2])
 
 
 @rule(f"{_PT2E}dequantize_per_tensor", always=True)
-def _dequantize_pt2e(x: Any, scale: Any, zero_point: Any, *kind: Any, out_dtype: Any = None) -> Tensor:
+def _dequantize_pt2e(
+    x: Any, scale: Any, zero_point: Any, *kind: Any, out_dtype: Any = None
+) -> Tensor:
     require_floats(out_dtype or torch.float32)
     if not isinstance(x, Value):
         return _weight(x, torch.as_tensor(scale), torch.as_tensor(zero_point), True)
@@ -181,7 +175,9 @@ def _dequantize_pt2e(x: Any, scale: Any, zero_point: Any, *kind: Any, out_dtype:
 
 
 @rule(f"{_PT2E}dequantize_per_channel", always=True)
-def _dequantize_channels(x: Tensor, scale: Tensor, zero_point: Any, axis: int, *_: Any, out_dtype: Any = None) -> Tensor:
+def _dequantize_channels(
+    x: Tensor, scale: Tensor, zero_point: Any, axis: int, *_: Any, out_dtype: Any = None
+) -> Tensor:
     require_floats(out_dtype or torch.float32)
     if isinstance(x, Symbol):
         raise Refused("its activations have a scale for each channel")
@@ -210,20 +206,29 @@ def pt2e_layer(x: Value, weight: Tensor, bias: Tensor | None) -> Tensor | None:
         return None
     _, codes, scale, zero_point = context().dequantized[id(weight)]
     with untraced():
-        how: Any = {"scale": floats(scale.squeeze()), "zero_point": array(zero_point.squeeze().long())}
+        how: Any = {
+            "scale": floats(scale.squeeze()),
+            "zero_point": array(zero_point.squeeze().long()),
+        }
         op = abft.Linear(array(codes), bias=None if bias is None else floats(bias), **how)
     key = layout_of(codes), id(scale), id(bias)
     return _on_codes(x, x.grid, _part(op, key)) if x.grid else _observed_layer(x, _bare(op, key))
 
 
 @rule("abft::linear_lowered")
-def _lowered_layer(layer: Any, x: Any, _: int, scales: Sequence[float], codes: Sequence[int], is_dynamic: bool) -> Tensor:
+def _lowered_layer(
+    layer: Any, x: Any, _: int, scales: Sequence[float], codes: Sequence[int], is_dynamic: bool
+) -> Tensor:
     kind = 0, codes[1], torch.uint8
     given = _choose(x, 0, codes[1], scales[0]) if is_dynamic else (scales[0], codes[0])
-    x = _dequantize_pt2e(_quantize_pt2e(x, *given, *kind) if x.is_floating_point() else x, *given, *kind)
+    x = _dequantize_pt2e(
+        _quantize_pt2e(x, *given, *kind) if x.is_floating_point() else x, *given, *kind
+    )
     if x.grid:
         y: Any = _on_codes(x, x.grid, _part(layer.op))
     else:
         y = _observed_layer(x, _bare(layer.op, layer.op))
         y = y.relu() if has_relu(layer.op) else y
-    return _quantize_pt2e(y, scales[1], codes[2], 0, codes[3], torch.uint8) if len(scales) > 1 else y  # type: ignore[no-any-return]
+    return (
+        _quantize_pt2e(y, scales[1], codes[2], 0, codes[3], torch.uint8) if len(scales) > 1 else y
+    )

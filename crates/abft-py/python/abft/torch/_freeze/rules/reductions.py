@@ -36,7 +36,9 @@ def _reduce(function: str, x: Any, dims: Dims, keepdim: bool, dtype: Any = None)
 
 @rule("sum")
 def _sum(x: Value, dims: Dims = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
-    return _reduce("sum", x, dims, keepdim, dtype or (None if x.is_floating_point() else torch.int64))
+    return _reduce(
+        "sum", x, dims, keepdim, dtype or (None if x.is_floating_point() else torch.int64)
+    )
 
 
 @rule("mean")
@@ -68,21 +70,31 @@ def _first_greatest(x: Value, dim: int | None, keepdim: bool) -> Tensor:
 
 
 @rule("var")
-def _variance(x: Value, dims: Any = None, *older: bool, correction: Any = None, keepdim: bool = False) -> Tensor:
+def _variance(
+    x: Value, dims: Any = None, *older: bool, correction: Any = None, keepdim: bool = False
+) -> Tensor:
     if older:
         correction, keepdim = older
-    count = math.prod(x.shape[it] for it in _dims(x, dims)) - (1 if correction is None else correction)
-    return (x - x.mean(dims, keepdim=True)).square().sum(dims, keepdim) / max(count, 0)  # type: ignore[no-any-return]
+    count = math.prod(x.shape[it] for it in _dims(x, dims)) - (
+        1 if correction is None else correction
+    )
+    return (x - x.mean(dims, keepdim=True)).square().sum(dims, keepdim) / max(count, 0)
 
 
 @rule("linalg_vector_norm norm")
-def _norm(x: Value, order: Any = 2, dims: Dims = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+def _norm(
+    x: Value, order: Any = 2, dims: Dims = None, keepdim: bool = False, dtype: Any = None
+) -> Tensor:
     if order in (2, None):
         return _reduce("norm", x, dims, keepdim, dtype)
     if order in (0, -math.inf):
         raise Refused(f"it takes a norm of order {order}")
-    sizes = x.to(dtype or x.dtype).abs()
-    return _greatest(sizes, dims, keepdim) if order == math.inf else sizes.pow(order).sum(dims, keepdim).pow(1 / order)
+    sizes: Any = x.to(dtype or x.dtype).abs()
+    return (
+        _greatest(sizes, dims, keepdim)
+        if order == math.inf
+        else sizes.pow(order).sum(dims, keepdim).pow(1 / order)
+    )
 
 
 @rule("softmax _softmax")
@@ -103,7 +115,7 @@ def _log_softmax(x: Tensor, dim: int, dtype: Any = None) -> Tensor:
 @rule("prod.dim_int")
 def _product(x: Value, dim: int, keepdim: bool, dtype: Any = None) -> Tensor:
     first, *rest = x.to(dtype or (x.dtype if x.is_floating_point() else torch.int64)).unbind(dim)
-    total: Tensor = math.prod(rest, start=first)  # type: ignore[call-overload]
+    total: Tensor = math.prod(rest, start=first)
     return total.unsqueeze(dim) if keepdim else total
 
 

@@ -25,6 +25,7 @@ from ..values import (
     node_of,
     resized,
     squeezed,
+    without_values,
 )
 from .registry import rule
 
@@ -52,8 +53,10 @@ def _view(x: Any, sizes: Sequence[int]) -> Tensor:
         if shape == list(x.shape):
             return x  # type: ignore[no-any-return]
         if isinstance(x, Counting) and squeezed(shape) == squeezed(x.shape):
-            return Counting(shape, x.dtype, step=x.step)  # type: ignore[call-overload, no-any-return]
+            return Counting(shape, x.dtype, step=x.step)  # type: ignore[no-any-return]
         raise Refused(JAGGED)
+    if shape[: x.place.axis + 1] == list(x.shape[: x.place.axis + 1]):
+        return x.moved(x.node, (*x.own[: x.place.axis + 1], *shape[x.place.axis + 1 :]), x.place)
     batch, blocks = context().batch, math.prod(x.own[: x.place.axis]) * x.place.before
     outers = enumerate(math.prod(shape[:axis]) for axis in range(len(shape)))
     places = [Place(axis, blocks // outer) for axis, outer in outers if blocks % outer == 0]
@@ -75,7 +78,9 @@ def _unsqueeze(x: Any, dim: int) -> Tensor:
 @rule("squeeze")
 def _squeeze(x: Value, dims: int | Sequence[int] | None = None) -> Value:
     dims = range(x.ndim) if dims is None else [dims] if isinstance(dims, int) else dims
-    gone = {it % x.ndim for it in dims if x.shape[it] == 1} - {x.place.axis}
+    gone = {it % x.ndim for it in dims if x.shape[it] == 1}
+    if x.place.axis in gone:
+        raise Refused("it drops the axis of the program's one request: export it with several")
     place = x.place._replace(axis=x.place.axis - sum(it < x.place.axis for it in gone))
     return x.moved(x.node, [size for at, size in enumerate(x.own) if at not in gone], place)
 
@@ -96,8 +101,8 @@ def _permute(x: Value, dims: Sequence[int]) -> Value:
         if (other := now.index(wanted)) != at:
             sizes = [math.prod(x.own[dim] for dim in axis) for axis in now]
             source = draft.reshape(node, tuple(sizes))
-            for each in now, sizes:
-                each[at], each[other] = each[other], each[at]  # type: ignore[index]
+            now[at], now[other] = now[other], now[at]
+            sizes[at], sizes[other] = sizes[other], sizes[at]
             node = draft.node("transpose", tuple(sizes), node.holds, x=source, axes=[at, other])
     place = x.place._replace(axis=dims.index(x.place.axis))
     return x.moved(node, [x.own[it] for it in dims], place)
@@ -124,6 +129,8 @@ def _expand(x: Any, sizes: Sequence[int], **_: Any) -> Tensor:
         x = x.unsqueeze(0)
     shape = [old if new == -1 else new for old, new in zip(x.shape, sizes, strict=True)]
     grown = [at for at, size in enumerate(shape) if size != x.shape[at] and now.is_size(size)]
+    if 0 in shape:
+        return without_values(shape, x.dtype)
     if not isinstance(x, Value):
         if len(grown) != 1 or shape[grown[0]] % now.batch:
             raise Refused(MIXES)
@@ -132,12 +139,12 @@ def _expand(x: Any, sizes: Sequence[int], **_: Any) -> Tensor:
         raise Refused(MIXES)
     if grown:
         raise Refused(MIXES)
-    if 0 in shape:
-        return torch.empty(shape, dtype=x.dtype, device="meta")
     own, node = resized(shape, x.place.axis, shape[x.place.axis] // now.batch), x.node
     if own != x.own:
         narrow, wide = in_few_axes([x.own, own])
-        node = now.draft.node("expand", wide, node.holds, x=now.draft.reshape(node, narrow), shape=wide)
+        node = now.draft.node(
+            "expand", wide, node.holds, x=now.draft.reshape(node, narrow), shape=wide
+        )
     return x.moved(node, own, x.place)  # type: ignore[no-any-return]
 
 
@@ -174,11 +181,15 @@ def _slice(x: Any, dim: int, start: int | None, end: int | None, step: int) -> T
     if (start, end, step) == (0, x.shape[dim], 1):
         return x  # type: ignore[no-any-return]
     if not isinstance(x, Value):
-        if (start, end, step, x.ndim) != (0, len(x) - 1, 1, 1) or getattr(x, "role", "offsets") != "offsets":
+        if (start, end, step, x.ndim) != (0, len(x) - 1, 1, 1) or getattr(x, "role", "") in (
+            "ids",
+            "weights",
+            "starts",
+        ):
             raise Refused(JAGGED)
         return type(x)([end], x.dtype, **vars(x))  # type: ignore[no-any-return]
     if end <= start:
-        return torch.empty(resized(x.shape, dim, 0), dtype=x.dtype, device="meta")
+        return without_values(resized(x.shape, dim, 0), x.dtype)
     own, place, unit = x.own, x.place, 1
     if dim == place.axis:
         own, block = _blocks(x), x.shape[dim] // place.before
@@ -291,7 +302,9 @@ def _full(shape: Sequence[int], value: Any, dtype: Any = None, **_: Any) -> Tens
 
 
 @rule("new_full", jagged=True)
-def _new_full(like: Tensor, shape: Sequence[int], value: Any, dtype: Any = None, **_: Any) -> Tensor:
+def _new_full(
+    like: Tensor, shape: Sequence[int], value: Any, dtype: Any = None, **_: Any
+) -> Tensor:
     return _full(shape, value, dtype or like.dtype)
 
 
@@ -299,13 +312,17 @@ def _new_full(like: Tensor, shape: Sequence[int], value: Any, dtype: Any = None,
 def _full_like(like: Tensor, value: Any, dtype: Any = None, **_: Any) -> Tensor:
     if isinstance(value, Symbol):
         raise Refused(MIXES)
-    return _full(like.shape, value.item() if isinstance(value, Tensor) else value, dtype or like.dtype)
+    return _full(
+        like.shape, value.item() if isinstance(value, Tensor) else value, dtype or like.dtype
+    )
 
 
 def _add_fills(word: str, value: float) -> None:
     rule(word)(lambda shape, dtype=None, **_: _full(shape, value, dtype))
     rule(f"{word}_like")(lambda like, **how: _full_like(like, value, **how))
-    rule(f"new_{word}", jagged=True)(lambda like, shape, **how: _new_full(like, shape, value, **how))
+    rule(f"new_{word}", jagged=True)(
+        lambda like, shape, **how: _new_full(like, shape, value, **how)
+    )
 
 
 _add_fills("zeros", 0.0)
@@ -317,6 +334,11 @@ rule("zero")(lambda like: _full_like(like, 0))
 @rule("arange")
 def _count(*numbers: Any, dtype: Any = None, **_: Any) -> Tensor:
     start, end, step = (*(0, *numbers)[len(numbers) > 1 :], 1)[:3]
-    if start or type(step) is not int or not 0 < step < context().batch or dtype not in (None, torch.int32, torch.int64):
+    if (
+        start
+        or type(step) is not int
+        or not 0 < step < context().batch
+        or dtype not in (None, torch.int32, torch.int64)
+    ):
         raise Refused("it computes with the batch size")
-    return Counting([-(-end // step)], dtype or torch.int64, step=step)  # type: ignore[call-overload, no-any-return]
+    return Counting([-(-end // step)], dtype or torch.int64, step=step)  # type: ignore[no-any-return]

@@ -20,7 +20,6 @@ from ..values import (
     Place,
     Symbol,
     Value,
-    aligned,
     along,
     context,
     squeezed,
@@ -51,7 +50,9 @@ def _of_weight(weight: Tensor) -> _Table:
         raise Refused(f"its table is a {type(weight).__name__} of {weight.dtype}")
     now, (rows, dim) = context(), weight.shape
     name = now.name_of(weight, "weight").removesuffix(".weight")
-    part = now.draft.part(layout_of(weight), name, {"table": {"dim": dim}}, lambda: _copy_of(weight))
+    part = now.draft.part(
+        layout_of(weight), name, {"table": {"dim": dim}}, lambda: _copy_of(weight)
+    )
     now.draft.step = now.module or name
     return _Table(part, rows, dim, weight.dtype)
 
@@ -62,13 +63,19 @@ def _copy_with_checksums(op: abft.EmbeddingBag) -> object:
 
 
 def _of_operator(op: abft.EmbeddingBag, dtype: torch.dtype, name: str = "") -> _Table:
-    if dtype is not torch.float32 and op.layout not in ("float", "bfloat"):
+    if dtype not in (torch.float32, torch.float16) and op.layout != "bfloat":
         raise Refused(f"it rounds its results to {dtype}")
     now = context()
     make = now.makers.get(op, lambda: _copy_with_checksums(op))
     now.draft.step = name or now.module or op.name or "table"
     part = now.draft.part(op, now.draft.step, {"table": {"dim": op.dim}}, make)
     return _Table(part, op.rows, op.dim, dtype)
+
+
+def _result(table: _Table, node: Node, outer: tuple[int, ...], place: Place) -> Value:
+    if table.dtype is torch.float16:
+        node = context().draft.node("unary", node.shape, function="round_to_f16", x=node)
+    return Value.of(node, (*outer, table.dim), place, table.dtype)
 
 
 def _ids(ids: Any) -> Node:
@@ -83,14 +90,18 @@ def _look_up(table: _Table, ids: Any) -> Value:
     draft, node, shape = context().draft, _ids(ids), squeezed(ids.own)
     node = draft.reshape(node, shape if len(shape) < MAX_RANK else (math.prod(shape),))
     node = draft.node("embedding", (*node.shape, table.dim), part=table.part, ids=node)
-    return Value.of(node, (*ids.own, table.dim), ids.place, table.dtype)
+    return _result(table, node, ids.own, ids.place)
 
 
 def _is_slice_of_input(node: Node) -> bool:
     """Whether strides lead from an input to it."""
     while node.op in ("slice", "expand", "transpose", "reshape"):
         source = node.fields["x"]
-        if node.op == "reshape" and source.op != "input" and squeezed(source.shape) != squeezed(node.shape):
+        if (
+            node.op == "reshape"
+            and source.op != "input"
+            and squeezed(source.shape) != squeezed(node.shape)
+        ):
             return False
         node = source
     return node.op == "input"
@@ -99,22 +110,24 @@ def _is_slice_of_input(node: Node) -> bool:
 def _padded(table: _Table, ids: Any, weights: Any, mode: str, padding: int | None) -> Tensor:
     """Pools the rows of 2-D ids."""
     draft, node = context().draft, along(_ids(ids), ids.own, 1)[0]
-    factors, _ = None, ids.dim_within(1)
-    if isinstance(weights, Value) and aligned([ids, weights]):
-        factors = draft.reshape(weights.node, node.shape)
+    ids.dim_within(1)
+    is_alike = isinstance(weights, Value) and weights.place == ids.place
+    factors = draft.reshape(weights.node, node.shape) if is_alike else None
     if mode == "max" or (weights is not None and not (factors and _is_slice_of_input(factors))):
         rows: Tensor = _look_up(table, ids)
         is_padding = (ids == (-1 if padding is None else padding)).unsqueeze(-1)
         if mode == "max":
             most = rows.masked_fill(is_padding, -math.inf).amax(1)
             return most.masked_fill(is_padding.all(1), 0)
-        return (rows * weights.unsqueeze(-1)).masked_fill(is_padding, 0).sum(1)
+        return rows.mul(weights.unsqueeze(-1)).masked_fill(is_padding, 0).sum(1)
     how = {"ids": node, "weights": factors, "padding": padding, "mean": mode == "mean"}
     node = draft.node("padded_bag", (*node.shape[:-1], table.dim), part=table.part, **how)
-    return Value.of(node, (ids.own[0], table.dim), ids.place, table.dtype)
+    return _result(table, node, ids.own[:1], ids.place)
 
 
-def _jagged(table: _Table, ids: Any, offsets: Jagged, weights: Any, mean: bool, padding: Any) -> Tensor:
+def _jagged(
+    table: _Table, ids: Any, offsets: Jagged, weights: Any, mean: bool, padding: Any
+) -> Tensor:
     given = [(ids, "ids"), (weights, "weights")][: 1 + (weights is not None)]
     if not all(isinstance(it, Jagged) and it.role == role for it, role in given):
         raise Refused("its offsets are an input, and so must its ids and their weights be")
@@ -126,10 +139,14 @@ def _jagged(table: _Table, ids: Any, offsets: Jagged, weights: Any, mean: bool, 
     how = {
         "bags": draft.input(offsets.label, {"bags": division}, offsets.slot),
         "feature": offsets.feature or 0,
-        "weights": None if weights is None else draft.input(weights.label, {"jagged_weights": {"ids": values}}, weights.slot),
+        "weights": None
+        if weights is None
+        else draft.input(weights.label, {"jagged_weights": {"ids": values}}, weights.slot),
     }
-    node = draft.node("jagged_bag", (table.dim,), part=table.part, padding=padding, mean=mean, **how)
-    return Value.of(node, (1, table.dim), Place(0), table.dtype)
+    node = draft.node(
+        "jagged_bag", (table.dim,), part=table.part, padding=padding, mean=mean, **how
+    )
+    return _result(table, node, (1,), Place(0))
 
 
 def _pool(table: _Table, ids: Any, offsets: Any, weights: Any, *settings: Any) -> Tensor:
@@ -162,16 +179,17 @@ def embedding(weight: Tensor, ids: Tensor, *_: Any) -> Value:
     return _look_up(_of_weight(weight), ids)
 
 
-@rule("embedding_bag _embedding_bag _embedding_bag_forward_only", jagged=True)
-def _bag(weight: Tensor, ids: Tensor, offsets: Tensor, *settings: Any) -> tuple[Tensor]:
-    _, mode, _, weights, has_last, padding = (*settings, None)[:6]
-    padding = None if padding is None or padding < 0 else padding
-    return (_pool(_of_weight(weight), ids, offsets, weights, has_last, _MODES[mode], padding),)
+@rule("embedding_bag", jagged=True)
+def _bag(weight: Tensor, ids: Tensor, offsets: Tensor, *settings: Any) -> tuple[Any, ...]:
+    weights, has_last, padding = (*settings, None)[3:6]
+    sums = _pool(_of_weight(weight), ids, offsets, weights, has_last, _MODES[settings[1]], padding)
+    return sums, None, None, None  # The others are for gradients.
 
 
-@rule("embedding_renorm", jagged=True)
-def _renormalize(*_: Any) -> None:
-    raise Refused("it has a max_norm, and so writes to its table")
+@rule("_embedding_bag _embedding_bag_forward_only", jagged=True)
+def _inner_bag(*arguments: Any) -> tuple[Any, ...]:
+    """Here a padding of -1 stands for none, and not for the last row."""
+    return _bag(*arguments[:-1], None if arguments[-1] < 0 else arguments[-1])
 
 
 @rule("abft::embedding")
@@ -192,7 +210,7 @@ def _offsets_of(offsets: Any, feature: int, features: int) -> Tensor:
         return offsets  # type: ignore[no-any-return]
     if not isinstance(offsets, Jagged) or offsets.features != features:
         raise Refused("its offsets are not an input")
-    return Jagged([context().batch + 1], offsets.dtype, **{**vars(offsets), "feature": feature})  # type: ignore[call-overload, no-any-return]
+    return Jagged([context().batch + 1], offsets.dtype, **{**vars(offsets), "feature": feature})  # type: ignore[no-any-return]
 
 
 @rule("abft::table_batched", jagged=True)

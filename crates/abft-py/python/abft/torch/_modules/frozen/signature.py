@@ -20,8 +20,8 @@ from torch import Tensor
 from . import keyed
 
 Tree = dict[str, Any]
-Reader = Callable[[Any, list[Any]], None]
-"""Takes the tensors out of an argument, and puts each at its position in a list."""
+Reader = Callable[[Any, dict[int, Any]], None]
+"""Takes the tensors out of an argument, and puts each under its position."""
 
 _CONSTANTS = type(None), bool, int, float, str
 _BRANCHES = "list", "tuple", "dict", "record", "keyed"
@@ -44,9 +44,15 @@ class Leaves:
         if kind in _CONSTANTS:
             return {"value": value}
         if keyed.is_keyed(value):
-            branch, items, extra = "keyed", keyed.tensors_of(value, name), {"keys": list(value.keys())}
+            branch, items, extra = (
+                "keyed",
+                keyed.tensors_of(value, name),
+                {"keys": list(value.keys())},
+            )
         elif dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-            fields = getattr(value, "_fields", None) or [it.name for it in dataclasses.fields(value)]
+            fields = getattr(value, "_fields", None) or [
+                it.name for it in dataclasses.fields(value)
+            ]
             branch, items = "record", [(it, getattr(value, it)) for it in fields]
             extra = {"class": f"{kind.__module__}.{kind.__qualname__}"}
             self.classes[extra["class"]] = kind
@@ -56,8 +62,8 @@ class Leaves:
             branch, items = "list" if isinstance(value, list) else "tuple", list(enumerate(value))  # type: ignore[arg-type]
         else:
             raise TypeError(
-                f"{name or 'the result'} is a {kind.__name__}, but a frozen model takes and gives tensors, "
-                "numbers and strings, in tuples, lists, dicts and dataclasses"
+                f"{name or 'the result'} is a {kind.__name__}, but a frozen model takes and "
+                "gives tensors, numbers and strings, in tuples, lists, dicts and dataclasses"
             )
         children = [[key, self.describe(it, f"{name}.{key}".lstrip("."))] for key, it in items]
         return {branch: children, **extra}
@@ -83,7 +89,7 @@ def pruned(tree: Tree, used: Container[int]) -> Tree:
 
 def builder(tree: Tree, classes: dict[str, type]) -> Callable[[Sequence[Any]], Any]:
     """A function from a list of tensors to what ``tree`` describes. A record whose class is not
-    known becomes a named tuple."""
+    known becomes a named tuple. Keyed features are of the class under ``"keyed"``."""
     if "tensor" in tree:
         return lambda tensors: tensors[tree["tensor"]]
     branch, children = _branch(tree)
@@ -93,16 +99,16 @@ def builder(tree: Tree, classes: dict[str, type]) -> Callable[[Sequence[Any]], A
         return lambda tensors: kind([build(tensors) for _, build in parts])
     if not branch:
         return lambda _: tree["value"]
-    make: Any = functools.partial(keyed.Features, tree.get("keys")) if branch == "keyed" else dict
+    make: Any = functools.partial(classes["keyed"], tree["keys"]) if branch == "keyed" else dict
     if branch == "record":
         name, fields = tree["class"].rpartition(".")[2], [key for key, _ in parts]
-        record = classes.get(tree["class"]) or collections.namedtuple(name, fields)  # type: ignore[misc]
+        record = classes.get(tree["class"]) or collections.namedtuple(name, fields)
         return lambda tensors: record(**{key: build(tensors) for key, build in parts})
     return lambda tensors: make({key: build(tensors) for key, build in parts})
 
 
 def _require_constant(name: str, frozen: object) -> Reader:
-    def read(value: Any, _: list[Any]) -> None:
+    def read(value: Any, _: object) -> None:
         if type(value) is not type(frozen) or value != frozen:
             found = "a tensor" if isinstance(value, Tensor) else repr(value)
             raise ValueError(f"{name} is {found}, but the model was frozen with {frozen!r}")
@@ -128,7 +134,11 @@ def reader(tree: Tree, name: str) -> Reader:
             return {key: getattr(value, key) for key in wanted if hasattr(value, key)}
         if branch != "dict":
             if not isinstance(value, list | tuple) or len(value) != len(keys):
-                found = f"{len(value)} long" if isinstance(value, list | tuple) else f"a {type(value).__name__}"
+                found = (
+                    f"{len(value)} long"
+                    if isinstance(value, list | tuple)
+                    else f"a {type(value).__name__}"
+                )
                 raise TypeError(f"{name} is {found}, expected a {branch} of {len(keys)}")
         elif type(value) is not dict and not isinstance(value, Mapping):
             raise TypeError(f"{name} is a {type(value).__name__}, expected a dict")
@@ -137,7 +147,7 @@ def reader(tree: Tree, name: str) -> Reader:
             raise TypeError(f"the model was frozen without {f'{name}.{new}'.lstrip('.')}")
         return value
 
-    def read(value: Any, tensors: list[Any]) -> None:
+    def read(value: Any, tensors: dict[int, Any]) -> None:
         found = entries(value)
         try:
             for key, position in plain:
@@ -164,7 +174,9 @@ class Parameters:
         found = Parameters([], {})
         for each in inspect.signature(forward).parameters.values():
             if each.kind is each.VAR_POSITIONAL:
-                found.positional += [f"{each.name}.{at}" for at in range(count - len(found.positional))]
+                found.positional += [
+                    f"{each.name}.{at}" for at in range(count - len(found.positional))
+                ]
             elif each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD):
                 found.positional.append(each.name)
             if type(each.default) in _CONSTANTS:
@@ -174,7 +186,9 @@ class Parameters:
     def bind(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """All arguments by their names."""
         if len(args) > len(self.positional):
-            raise TypeError(f"there are {len(args)} arguments, but the model takes {self.positional}")
+            raise TypeError(
+                f"there are {len(args)} arguments, but the model takes {self.positional}"
+            )
         given = dict(zip(self.positional, args, strict=False))
         if kwargs and (twice := given.keys() & kwargs):
             raise TypeError(f"{twice.pop()} is given twice")

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 import abft
 from abft._operator import Check, OnFault
 
-from .. import _torch_private as private
-from .._core.holder import Holder, Part
-from .._core.kernel import refuse_scripting
+from ... import _torch_private as private
+from ..._core.holder import Holder, Part
+from ..._core.kernel import refuse_scripting
+from ..._core.tensors import array
 from . import convert
 from .signature import Parameters, builder, reader
 
@@ -41,7 +42,9 @@ def _note_of(op: abft.Model) -> Any:
     try:
         return json.loads(op._watched(op._native.note))["torch"]
     except (ValueError, KeyError, TypeError):
-        raise ValueError("the model is not from abft.torch.freeze: run it with abft.Model") from None
+        raise ValueError(
+            "the model is not from abft.torch.freeze: run it with abft.Model"
+        ) from None
 
 
 def _reshaper(how: dict[str, Any]) -> Callable[[Any], Tensor]:
@@ -61,21 +64,30 @@ class _Call:
 
     def __init__(self, op: abft.Model, classes: dict[str, type]) -> None:
         self.weights, self.note, self.classes = _Weights(op), (note := _note_of(op)), classes
-        self._bind, self._read = Parameters(**note["parameters"]).bind, reader(note["arguments"], "")
+        self._bind, self._read = (
+            Parameters(**note["parameters"]).bind,
+            reader(note["arguments"], ""),
+        )
         self._slots = [slot for slot, _ in note["inputs"]]
-        self._kinds = [(name, getattr(torch, it)) for name, (_, it) in zip(op.inputs, note["inputs"], strict=True)]
-        self._blank: list[Any] = [None] * (max(self._slots) + 1)
+        self._kinds = [
+            (name, getattr(torch, it))
+            for name, (_, it) in zip(op.inputs, note["inputs"], strict=True)
+        ]
         self._is_native = all(convert.is_native(dtype) for _, dtype in self._kinds)
         self._reshapers = [_reshaper(it) for it in note["outputs"]]
         self._build = builder(note["results"], classes)
 
     def inputs(self, args: Any, kwargs: Any) -> list[Any]:
         """In the order of the model's."""
-        self._read(self._bind(args, kwargs), given := self._blank.copy())
+        given: dict[int, Any] = {}
+        self._read(self._bind(args, kwargs), given)
         return [given[it] for it in self._slots]
 
     def readable(self, inputs: list[Any]) -> list[Tensor]:
-        return [convert.readable(name, it, dtype) for it, (name, dtype) in zip(inputs, self._kinds, strict=True)]
+        return [
+            convert.readable(name, it, dtype)
+            for it, (name, dtype) in zip(inputs, self._kinds, strict=True)
+        ]
 
     def __call__(self, args: Any, kwargs: Any) -> Any:
         op, outputs, threads = self.weights.op, dict[str, Any](), torch.get_num_threads()
@@ -94,7 +106,9 @@ class _Call:
             raise
         if recovered:
             op._log(recovered, recovered=True)
-        return self._build([to(it) for to, it in zip(self._reshapers, outputs.values(), strict=True)])
+        return self._build(
+            [to(it) for to, it in zip(self._reshapers, outputs.values(), strict=True)]
+        )
 
 
 class Frozen(nn.Module):
@@ -109,11 +123,16 @@ class Frozen(nn.Module):
     def __init__(self, op: abft.Model, classes: dict[str, type] | None = None) -> None:
         """``classes`` has those of the named tuples and dataclasses among its results."""
         super().__init__()
-        self._call, self.training = _Call(op, classes or {}), False
+        try:
+            self._call, self.training = _Call(op, classes or {}), False
+        except (LookupError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"the model's description of its call is not valid: {error!r}"
+            ) from None
 
     @property
     def op(self) -> abft.Model:
-        """The model without PyTorch. It has the options, ``repair``, ``set_row`` and ``profile``."""
+        """The model without PyTorch, which has ``options``, ``repair`` and ``set_row``."""
         return self._call.weights.op
 
     @property
@@ -122,17 +141,34 @@ class Frozen(nn.Module):
         return self.op.stats
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one safetensors file, for `load`, `abft.Model`, Rust or C. It is replaced atomically."""
+        """Writes one safetensors file atomically, for `load`, `abft.Model`, Rust or C."""
         self.op.save(path)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """As the model's."""
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self.forward)(*args, **kwargs)
-        if private.jit_trace() is not None or torch.compiler.is_exporting() or private.has_transform():
-            raise RuntimeError("a frozen model cannot be traced, exported or transformed: use its save()")
+        if (
+            private.jit_trace() is not None
+            or torch.compiler.is_exporting()
+            or private.has_transform()
+        ):
+            raise RuntimeError(
+                "a frozen model cannot be traced, exported or transformed: use its save()"
+            )
         return self._call(args, kwargs)
 
     __prepare_scriptable__ = refuse_scripting
+
+    def _work(self, args: Any, kwargs: Any) -> list[tuple[str, str, int, float]]:
+        """The name, operation, multiply-adds and seconds of each step of a call."""
+        tensors = self._call.readable(self._call.inputs(args, kwargs))
+        inputs = dict(zip(self.op.inputs, map(array, tensors), strict=True))
+        name, first = next(it for it in self.op.inputs.items() if "jagged" not in it[1].kind)
+        size = len(inputs[name]) - (first.kind == "offsets")
+        requests = size if first.kind in ("floats", "ids") else size // first.shape[0]
+        steps = zip(self.op.profile(inputs).steps, self.op._native.multiply_adds(), strict=True)
+        return [(step, what, count * requests, seconds) for (step, what, seconds), count in steps]
 
     def _holders(self) -> list[Holder]:
         return [self._call.weights]
@@ -170,13 +206,15 @@ class Frozen(nn.Module):
     def load(self, path: str | os.PathLike[str]) -> None:
         """Takes the weights and the graph of a file whose model is called in the same way.
 
-        Calls may go on meanwhile, and each sees the old model or the new one. The counts, a scrubber
-        and a collector carry on. After an error, it has the old model.
+        Calls may go on meanwhile, and each sees the old model or the new one. The counts, a
+        scrubber and a collector carry on. After an error, it has the old model.
         """
         self._swap(abft.Model.load(path, options=self.op.options))
 
 
-def load(path: str | os.PathLike[str], *, on_fault: OnFault = "raise", check: Check = "default") -> Frozen:
+def load(
+    path: str | os.PathLike[str], *, on_fault: OnFault = "raise", check: Check = "default"
+) -> Frozen:
     """Verifies a file from `Frozen.save`, and maps its tables, as `abft.Model.load` does.
 
     A result that was a named tuple or a dataclass is a named tuple with the same fields.

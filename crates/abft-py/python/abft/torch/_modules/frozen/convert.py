@@ -8,7 +8,7 @@ from torch import Tensor
 
 from abft._faults import found_fault
 
-from .._core.tensors import is_wrapper
+from ..._core.tensors import is_wrapper
 
 _IDS = torch.int64, torch.int32
 
@@ -34,12 +34,20 @@ def readable(name: str, value: Any, frozen_as: torch.dtype) -> Tensor:
     if not isinstance(value, Tensor) or is_wrapper(type(value)) or value.is_nested:
         raise TypeError(f"{name} is a {type(value).__name__}, expected a plain tensor")
     if not value.is_cpu or value.layout is not torch.strided:
-        raise TypeError(f"{name} is {value.layout} on {value.device}, expected a dense tensor on the CPU")
-    native = [torch.float32] if frozen_as.is_floating_point else [] if frozen_as is torch.bool else _IDS
+        raise TypeError(
+            f"{name} is {value.layout} on {value.device}, expected a dense tensor on the CPU"
+        )
+    native = (
+        [torch.float32] if frozen_as.is_floating_point else [] if frozen_as is torch.bool else _IDS
+    )
     if value.dtype not in (accepted := dict.fromkeys([frozen_as, *native])):
-        raise TypeError(f"{name} has dtype {value.dtype}, expected {' or '.join(map(str, accepted))}")
+        raise TypeError(
+            f"{name} has dtype {value.dtype}, expected {' or '.join(map(str, accepted))}"
+        )
     is_aligned = value.data_ptr() % value.element_size() == 0
     if is_native(value.dtype) and value.is_contiguous() and is_aligned and not value.is_neg():
         return value
     dtype = torch.float32 if value.is_floating_point() else torch.int64
-    return twice(name, lambda: [torch.empty(value.shape, dtype=dtype, device="cpu").copy_(value.detach())])[0]
+    return twice(
+        name, lambda: [torch.empty(value.shape, dtype=dtype, device="cpu").copy_(value.detach())]
+    )[0]

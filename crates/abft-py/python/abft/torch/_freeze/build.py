@@ -1,0 +1,87 @@
+"""From a trace to a frozen module."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import torch
+
+import abft
+from abft import _native
+from abft._operator import native_options
+
+from .. import _torch_private as private
+from .._core.tensors import untraced
+from .._modules.frozen.module import Frozen
+from .._modules.frozen.signature import Leaves, builder, pruned
+from . import exported, inputs
+from .draft import Node, Refused
+from .example import Call
+from .trace import Trace
+from .translate import Interpreter, Refusal
+from .values import Value, context, resized
+
+
+def _interpret(trace: Trace, call: Call, graph: Any) -> tuple[Interpreter, list[Any]]:
+    # Without autograd, operators reach the rules whole.
+    with torch.inference_mode(), private.no_view_tracking(), torch.autocast("cpu", enabled=False):
+        given = [inputs.symbol(call.leaves, role, at) for at, role in enumerate(trace.roles)]
+        given = given if trace.results else private.tree_leaves(call.arguments(given))
+        interpreter = Interpreter(trace.root)
+        return interpreter, interpreter.run(graph, given)
+
+
+def translate(trace: Trace, call: Call) -> tuple[list[Refusal], Any]:
+    """All that cannot be translated, and if that is nothing, what the model returns for symbols."""
+    interpreter, values = _interpret(trace, call, trace.graph)
+    if interpreter.was_overwritten and trace.program is not None:
+        # PyTorch knows exactly which tensors share memory, and can write the graph without that.
+        interpreter, values = _interpret(trace, call, trace.program.run_decompositions({}).module())
+    if interpreter.refusals:
+        return interpreter.refusals, None
+    if trace.results:
+        return [], builder(trace.results, trace.classes)(values)
+    return [], private.tree_unflatten(values, exported.specs_of(trace.graph)[1])
+
+
+def _output(name: str, value: Any, shape_of_one: Any) -> tuple[Node, dict[str, Any]]:
+    """Its node with the batch first, and how a call gets the model's own shape back."""
+    if not isinstance(value, Value):
+        raise Refused(f"{name} does not have values for each request")
+    if value.dtype is not torch.float32 or value.is_coded:
+        kind = "quantized" if value.is_coded else value.dtype
+        raise Refused(f"{name} is {kind}, but a frozen model gives torch.float32")
+    draft, own, axis = context().draft, value.own, value.place.axis
+    is_joined = own[axis] > 1
+    if is_joined and (value.place.before > 1 or axis):
+        raise Refused(f"{name} does not have its requests one after another along an axis")
+    how: dict[str, Any] = {"axis": axis} if axis else {"joined": True} if is_joined else {}
+    if shape_of_one not in (None, list(own)) and math.prod(shape_of_one) == math.prod(own):
+        how["shape_of_one"] = shape_of_one
+    draft.step = name
+    return draft.reshape(value.node, own if is_joined else resized(own, axis)), how
+
+
+def build(trace: Trace, call: Call, results: Any, options: abft.Options) -> Frozen:
+    """Copies the weights that ``results`` depend on."""
+    leaves, nodes, outputs = Leaves(), dict[str, Node](), []
+    tree = leaves.describe(results, "output" if type(results) in (Value, list, tuple) else "")
+    shapes = trace.shapes_of_one or [None] * len(leaves.tensors)
+    for name, value, shape in zip(leaves.names, leaves.tensors, shapes, strict=True):
+        node, how = _output(name, value, shape)
+        nodes[f"{name}#{len(nodes)}" if name in nodes else name] = node
+        outputs.append(how)
+    graph, used, parts = context().draft.finish(nodes)
+    dtypes = [str(it.dtype).removeprefix("torch.") for it in call.leaves.tensors]
+    note = {
+        "parameters": dataclasses.asdict(call.parameters),
+        "arguments": pruned(call.tree, {it.slot for it in used}),
+        "inputs": [[it.slot, dtypes[it.slot]] for it in used],
+        "results": tree,
+        "outputs": outputs,
+    }
+    text = json.dumps({**graph, "note": json.dumps({"torch": note})}, separators=(",", ":"))
+    with untraced(), torch.no_grad():
+        native = _native.Model.assemble(text, [it.make() for it in parts], native_options(options))
+    return Frozen(abft.Model.__new__(abft.Model)._adopt(native, options), leaves.classes)
