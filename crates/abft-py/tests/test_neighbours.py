@@ -1,5 +1,6 @@
 """A protected model among interrupts, forks, threads, limits and other people's objects."""
 
+import gc
 import itertools
 import os
 import signal
@@ -138,6 +139,18 @@ def test_a_cache_that_grows_stops_no_scrub_and_no_scrape():
     finally:
         stop.set()
         thread.join()
+
+
+def test_a_cache_may_grow_whenever_garbage_is_collected():
+    """A finalizer lets other threads run at any allocation."""
+    model = protect(plain(), floats=True)
+    model.cache = dict.fromkeys(range(50_000))
+    raw(model[0].weight.data)[0, 0, 0] ^= 1
+    gc.callbacks.append(grow := lambda *_: model.cache.setdefault(len(model.cache)))
+    try:
+        assert faults_of_a_pass(model)
+    finally:
+        gc.callbacks.remove(grow)
 
 
 class Silent(torch.Tensor):

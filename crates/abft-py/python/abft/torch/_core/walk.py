@@ -41,10 +41,11 @@ def _entries(value: Any, most: int | None) -> list[tuple[Any, Any]]:
         except AttributeError:
             own = vars(kind).items() if "__slots__" in vars(kind) else ()
             return [(at, getattr(value, at, None)) for at, it in own if ismemberdescriptor(it)]
-    # One call makes the iterator and empties it, so that no other thread runs in between.
-    each = map(getattr(base, "items", base.__iter__), [value])
-    found: Any = list(itertools.islice(itertools.chain.from_iterable(each), most))
-    return found if hasattr(base, "items") else list(enumerate(found))
+    # One call reads it all, and makes no pairs, which could start the collector and another thread.
+    views = (base.keys(value), base.values(value)) if hasattr(base, "keys") else ()
+    each = map(iter if views else base.__iter__, views or [value])
+    found = list(itertools.chain.from_iterable(map(itertools.islice, each, [most] * 2)))
+    return list(zip(found, found[len(found) // 2 :], strict=False) if views else enumerate(found))
 
 
 def _within(path: str, value: Any, most: int | None = None) -> Iterator[tuple[str, Any]]:
