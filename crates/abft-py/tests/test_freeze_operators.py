@@ -10,7 +10,7 @@ from freezing import Of, agree
 from torch import nn
 from torch.nn import functional as F
 
-PAIRS = torch.triu_indices(4, 4, 1)
+PAIRS, ABOVE = torch.triu_indices(4, 4, 1), torch.ones(4, 4).triu(1).bool()
 
 
 def written(x):
@@ -119,6 +119,13 @@ FLOATS = {
         (x @ x.mT).tril(),
         abft.torch.interact(x[:, 1:], dense=x[:, 0], copy_dense=True),
     ],
+    "constant masks": lambda m, x: [
+        (x @ x.mT)[:, ABOVE],
+        x[:, m.w[:4, 0] > m.w[:4, 0].min()].sum(1),
+        (x @ x.mT)[:, torch.ones(4, 4, dtype=torch.bool).tril()],
+        (x @ x.mT).masked_select(ABOVE).view(-1, 6),
+        torch.masked_select(x[..., :4], ABOVE[None, :1]).view(x.shape[0], -1),
+    ],
     "products": lambda m, x: [
         x @ m.w,
         m.w.T @ x.mT,
@@ -193,6 +200,12 @@ def test_a_program_of_one_batch_size_takes_any(name, batch):
     agree(frozen, model, torch.randn(9, 4, 6))
 
 
+def test_a_model_that_was_built_in_inference_mode():
+    with torch.inference_mode():
+        model = with_weights(FLOATS["products"])
+    agree(freeze(model, torch.randn(1, 4, 6)), model, torch.randn(9, 4, 6))
+
+
 def test_what_is_not_finite_stays_in_its_request():
     model = with_weights(
         lambda m, x: FLOATS["choices"](m, x)[:3] + [x.argmax(2).float(), m.layer(x)]
@@ -239,6 +252,7 @@ IDS = {
         ids / 3,
         torch.cat([ids, w], 1),
     ],
+    "one hot": lambda m, ids, w: [F.one_hot(ids, 20).float(), F.one_hot(ids % 5, 5).sum(1) * w],
     "ids in floats": lambda m, ids, w: m.table(torch.cat([w[:, 3:], w[:, :1]], 1).long()),
     "moved ids": lambda m, ids, w: m.table(torch.cat([ids[:, [4, 0]], ids[:, :1]], 1).T).sum(0),
     "indexing": lambda m, ids, w: [
@@ -343,11 +357,17 @@ REFUSED = {
         lambda m, x: torch.stack([row * 2 for row in x]),
         lambda m, x: x + torch.arange(x.shape[0])[:, None],
     ],
+    r"x.shape\[0\]": [lambda m, x: x.view(len(x), 2, 3)],
     "otherwise for one request": [lambda m, x: x.exp() if x.shape[0] == 1 else x.tanh()],
     "depends on data": [
         lambda m, x: x if x.sum() > 0 else -x,
         lambda m, x: torch.cond(x.sum() > 0, lambda x: -x, lambda x: x + 1, (x,)),
     ],
+    "places that depend on the requests": [
+        lambda m, x: x[x > 0],
+        lambda m, x: x.masked_select(x > 0),
+    ],
+    "fused attention": [lambda m, x: F.scaled_dot_product_attention(*[x.view(-1, 2, 3)] * 3)],
     "training mode": [lambda m, x: F.dropout(x)],
     "random": [lambda m, x: x + torch.randn(6), lambda m, x: x + torch.rand_like(x)],
     "own tensors": [count_calls],

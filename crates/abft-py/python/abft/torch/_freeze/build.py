@@ -57,6 +57,9 @@ def _output(name: str, value: Any, shape_of_one: Any) -> tuple[Node, dict[str, A
     if is_joined and (value.place.before > 1 or axis):
         raise Refused(f"{name} does not have its requests one after another along an axis")
     how: dict[str, Any] = {"axis": axis} if axis else {"joined": True} if is_joined else {}
+    if shape_of_one and shape_of_one.count(-1) == 1:
+        rest = math.prod(own) // -math.prod(shape_of_one)
+        shape_of_one = [rest if it == -1 else it for it in shape_of_one]
     if shape_of_one not in (None, list(own)) and math.prod(shape_of_one) == math.prod(own):
         how["shape_of_one"] = shape_of_one
     draft.step = name

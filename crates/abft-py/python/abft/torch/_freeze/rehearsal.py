@@ -84,7 +84,7 @@ class Rehearsal(NamedTuple):
     """The positions of the inputs that some operator has read."""
     functions: list[str]
     shapes: list[list[int]]
-    """Those of the results."""
+    """Those of the results, with -1 for a size that only the values of a mask tell."""
 
 
 def rehearse(flat: Flat, tensors: list[Tensor]) -> Rehearsal:
@@ -92,5 +92,6 @@ def rehearse(flat: Flat, tensors: list[Tensor]) -> Rehearsal:
         fakes = [torch.empty(it.shape, dtype=it.dtype, device="cpu") for it in tensors]
         readers, functions = _Readers(fakes), _Functions()
         with readers, functions:
-            shapes = [list(it.shape) for it in flat(fakes)]
+            results = flat(fakes)
+    shapes = [[size if isinstance(size, int) else -1 for size in it.shape] for it in results]
     return Rehearsal(readers.lookups, readers.read, functions.names, shapes)

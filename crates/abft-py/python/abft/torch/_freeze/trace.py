@@ -82,7 +82,10 @@ def _require_any_batch(graph: fx.GraphModule, roles: list[Role]) -> None:
     small sizes, and around each number that they mention."""
     sizes = [it.meta["val"].shape[0] for it in graph.graph.find_nodes(op="placeholder")]
     if any(isinstance(it, int) or it.node.expr.is_number for it in sizes):
-        raise Refused("it works for only one batch size or number of ids, as a loop over them does")
+        raise Refused(
+            "its trace holds for only one batch size or number of ids. A loop over them has that "
+            "effect, and so has len(x), where x.shape[0] has not"
+        )
     code, hold = private.assumptions(sizes)
     mentioned = {int(it) + step for it in re.findall(r"\d+", code) for step in (-1, 0, 1)}
     for batch in sorted({*range(2, 1026), *(it for it in mentioned if 2 <= it <= 1 << 20)}):

@@ -39,7 +39,7 @@ _TRACEABLE = "DeQuantize Dropout FloatFunctional FXFloatFunctional QFunctional L
 
 def uncompiled(module: Any) -> Any:
     """The module that ``torch.compile`` has wrapped, or else ``module``."""
-    return getattr(module, "_modules", {}).get("_orig_mod", module)
+    return dict(getattr(module, "_modules", {}).items()).get("_orig_mod", module)
 
 
 def _float_layer(weight: Tensor, bias: Tensor | None) -> nn.Linear:
@@ -127,7 +127,8 @@ class Twins:
             return made[id(value)]
         if isinstance(value, nn.Module):
             return self._module(value, made)
-        if type(value) is Checked:
+        # An export would ask for the gradients of a weight that was made in inference mode.
+        if type(value) is Checked or (type(value) is nn.Parameter and value.is_inference()):
             with private.no_subclasses():
                 new: Any = nn.Parameter(value.detach(), requires_grad=False)
             vars(new).update({key: it for key, it in vars(value).items() if key != "_abft"})

@@ -15,6 +15,7 @@ from .tables import embedding
 
 aten = torch.ops.aten
 _COMPUTED = "it picks values by places that depend on the requests"
+_MOST_CLASSES = 2048
 
 
 def _picked(x: Value, pick: Callable[[Tensor], Tensor]) -> Value:
@@ -85,6 +86,26 @@ def _index(x: Any, indices: Sequence[Any]) -> Tensor:
     if not isinstance(x, Value) or any(isinstance(it, Symbol) for it in indices):
         raise Refused(_COMPUTED)
     return _picked(x, lambda it: aten.index(it, indices))
+
+
+@rule("masked_select")
+def _masked_select(x: Any, mask: Tensor) -> Tensor:
+    if isinstance(mask, Symbol):
+        raise Refused(_COMPUTED)
+    x = x.expand(torch.broadcast_shapes(x.shape, mask.shape))
+    if x.place.axis:
+        raise Refused(MIXES)
+    own = for_one_request(mask, x.place) if mask.ndim == x.ndim and len(mask) > 1 else mask
+    return x[:, own.expand(x.own)[0]].flatten()  # type: ignore[no-any-return]
+
+
+@rule("one_hot")
+def _one_hot(ids: Value, classes: int) -> Tensor:
+    """A lookup, so that a wrong id raises."""
+    if not 0 < classes <= _MOST_CLASSES:
+        raise Refused(f"its num_classes is {classes}, and not from 1 to {_MOST_CLASSES}")
+    rows: Any = embedding(torch.eye(classes), ids)
+    return rows.computed(rows.node, torch.int64, bound=1)  # type: ignore[no-any-return]
 
 
 def _rows(table: Tensor, ids: Tensor) -> Tensor:

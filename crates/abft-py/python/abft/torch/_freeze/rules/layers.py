@@ -179,3 +179,4 @@ rule("lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell"
 rule("convolution conv1d conv2d conv3d conv_transpose1d conv_transpose2d")(
     _out_of_scope("convolutions")
 )
+rule("scaled_dot_product_attention")(_out_of_scope("fused attention"))
