@@ -1,8 +1,7 @@
 // Scores two requests with the ranker of abft-py/examples/ranker, flips a bit, and repairs it.
 #include <abft.h>
 #include <stdio.h>
-#define INPUT(of, kind) \
-  {.size = sizeof(abft_model_input), .name = #of, .data = of, .len = sizeof of / 4, .type = kind}
+#define INPUT(x, t) {.size = sizeof *in, .name = #x, .data = x, .len = sizeof x / 4, .type = t}
 
 static abft_status score(const abft_model *model, abft_report **report) {
   const float dense[] = {0.5f, -1, 0.25f, 1.5f, 0, -0.75f};
@@ -18,6 +17,7 @@ static abft_status score(const abft_model *model, abft_report **report) {
 int main(int argc, char **argv) {
   abft_model *model;
   abft_report *report;
+  size_t restored;
   if (abft_model_load(argc > 1 ? argv[1] : "ranker.safetensors", NULL, &model, &report) ||
       score(model, &report) || abft_model_flip_row(model, "users", 1, 0, 1, &report) ||
       score(model, &report) != ABFT_FAULT)
@@ -25,5 +25,5 @@ int main(int argc, char **argv) {
   const abft_fault *fault = abft_report_fault(report, 0);
   printf("%s failed for request %zu\n", fault->step, fault->rows[0]);
   abft_report_free(report);
-  return abft_model_repair(model, NULL, NULL) || score(model, NULL);
+  return abft_model_repair(model, &restored, NULL) || score(model, NULL);
 }
