@@ -26,6 +26,8 @@ pub fn cache() -> Result<PathBuf> {
 pub fn command(program: impl AsRef<OsStr>, words: &str) -> Command {
     let mut command = Command::new(program);
     command.args(words.split_whitespace()).current_dir(root());
+    // Container images often set this, and each process of a test would then compile all of PyTorch.
+    command.env_remove("PYTHONDONTWRITEBYTECODE");
     command
 }
 
