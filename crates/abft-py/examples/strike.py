@@ -89,7 +89,9 @@ def trials(
             scores = model(*batch)
         except abft.SoftError:
             outcome = "caught"
-        except Exception:  # Whatever a strike makes PyTorch raise is not silent.
+        except KeyboardInterrupt:
+            raise
+        except BaseException:  # Whatever else a strike raises, a panic too, is not silent.
             outcome = "other error"
         if not (address := striker.disarm()):
             if outcome:

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import ctypes
 import dataclasses
 import io
 import multiprocessing
@@ -15,6 +16,7 @@ import abft.prometheus
 import pytest
 import torch
 from abft.torch import Scrubber, audit, coverage, freeze, load, stats, unprotected, verify
+from abft.torch._freeze import assemble
 from freezing import Of, agree
 from torch import nn
 
@@ -147,6 +149,63 @@ def test_structured_arguments_and_results(tmp_path):
             frozen(batch, extra | change)
     with pytest.raises(TypeError, match="inputs.1.keep is missing"):
         frozen(batch, {"more": extra["more"]})
+
+
+@dataclasses.dataclass
+class Logs:
+    x: torch.Tensor
+    _more: torch.Tensor = dataclasses.field(init=False)
+
+    def __post_init__(self):
+        self.x, self._more = self.x.log1p(), self.x + 1
+
+
+def test_no_constructor_of_a_record_runs_twice(tmp_path):
+    model, logs = Of(lambda m, logs: Logs(logs.x * logs._more)), Logs(torch.rand(5, 3))
+    (frozen := freeze(model, Logs(torch.rand(1, 3)))).save(tmp_path / "model")
+    expected = tuple(vars(model(logs)).values())
+    torch.testing.assert_close(tuple(vars(frozen(logs)).values()), expected)
+    torch.testing.assert_close(tuple(load(tmp_path / "model")(logs)), expected)
+
+
+def test_ids_are_not_wider_than_the_arithmetic_on_them():
+    table, ids = nn.Embedding(1000, 2), torch.tensor([2**32 + 5, 7])
+    hashed, masked = (
+        Of(it, table=table)
+        for it in (
+            lambda m, x: m.table((x + 1) % 1000),
+            lambda m, x: m.table(x * 0) * (x > 9)[:, None],
+        )
+    )
+    agree(freeze(hashed, ids), hashed, ids)
+    agree(freeze(hashed, ids), hashed, ids.int())
+    agree(freeze(table.eval(), ids.int()), table, ids % 1000)
+    for model, narrow in (
+        (hashed, ids.int()),
+        (masked, ids.int()),
+        (Of(lambda m, x: x.float()), ids.byte()),
+    ):
+        agree(frozen := freeze(model, narrow), model, narrow)
+        with pytest.raises(TypeError, match=f"has dtype torch.int64, expected {narrow.dtype}$"):
+            frozen(ids)
+
+
+@pytest.mark.parametrize("which", range(4))
+def test_a_flip_in_a_weight_that_freezing_derives_gets_no_checksum(monkeypatch, which):
+    def forward(m, ids):
+        return m.norm(nn.functional.embedding(ids, m.rows.T) @ m.w)
+
+    def flipped_first(graph, parts, options):
+        arrays = [getattr(it, "values", it[0] if type(it) is tuple else it) for it in made[-4:]]
+        ctypes.c_uint8.from_address(arrays[which].ctypes.data).value ^= 1
+        return original(graph, parts, options)
+
+    made, original, copy_of = [], abft._native.Model.assemble, assemble._with_checksums
+    monkeypatch.setattr(assemble, "_with_checksums", lambda it: made.append(it) or copy_of(it))
+    monkeypatch.setattr(abft._native.Model, "assemble", flipped_first)
+    model = Of(forward, rows=torch.rand(4, 9), w=torch.rand(4, 3), norm=nn.BatchNorm1d(3))
+    with pytest.raises(abft.SoftError, match="two copies of .* differ"):
+        freeze(model, torch.tensor([1]))
 
 
 def test_a_model_that_cannot_be_frozen_as_it_is():

@@ -262,6 +262,8 @@ def test_torchrec_collections(kind, is_weighted):
                 agree(frozen, lambda _, same=same: model(same), each, tolerance=0 if kind else 2e-5)
     with pytest.raises(ValueError, match=r"inputs.0 lacks the features \['b'\]"):
         frozen(features(["a", "c"], 2, is_weighted))
+    with pytest.raises(ValueError, match="inputs.0 has (no )?weights, but"):
+        frozen(features(keys, 2, not is_weighted))
     abft.inject.flip_row(frozen, 3, name="bags.embedding_bags.two")
     with pytest.raises(abft.SoftError, match="^bags.embedding_bags.two: "):
         abft.torch.verify(frozen)

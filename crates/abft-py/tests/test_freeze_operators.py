@@ -252,6 +252,11 @@ IDS = {
         ids / 3,
         torch.cat([ids, w], 1),
     ],
+    "narrow types": lambda m, ids, w: [
+        it.float()
+        for x in ((ids * 64).byte(), (ids * 64).char(), (ids > 5).byte())
+        for it in (x.abs(), x.amin(1), x.argmin(1), x.fmod(7))
+    ],
     "one hot": lambda m, ids, w: [F.one_hot(ids, 20).float(), F.one_hot(ids % 5, 5).sum(1) * w],
     "ids in floats": lambda m, ids, w: m.table(torch.cat([w[:, 3:], w[:, :1]], 1).long()),
     "moved ids": lambda m, ids, w: m.table(torch.cat([ids[:, [4, 0]], ids[:, :1]], 1).T).sum(0),
@@ -346,6 +351,8 @@ REFUSED = {
         lambda m, x: x.softmax(0),
         lambda m, x: x @ x.T @ x,
         lambda m, x: x.flip(0),
+        lambda m, x: x.roll(6, 0),
+        lambda m, x: x.roll(36),
         lambda m, x: x + x[0],
         lambda m, x: x / x.max(),
     ],

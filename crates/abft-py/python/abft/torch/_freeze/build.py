@@ -1,4 +1,4 @@
-"""From a trace to a frozen module."""
+"""From a trace to a graph of ``abft-model``."""
 
 import dataclasses
 import json
@@ -7,15 +7,10 @@ from typing import Any
 
 import torch
 
-import abft
-from abft import _native
-from abft._operator import native_options
-
 from .. import _torch_private as private
-from .._core.tensors import untraced
-from .._modules.frozen.module import Frozen
 from .._modules.frozen.signature import Leaves, builder, pruned
 from . import exported, inputs
+from .assemble import Translation
 from .draft import Node, Refused
 from .example import Call
 from .trace import Trace
@@ -66,8 +61,14 @@ def _output(name: str, value: Any, shape_of_one: Any) -> tuple[Node, dict[str, A
     return draft.reshape(value.node, own if is_joined else resized(own, axis)), how
 
 
-def build(trace: Trace, call: Call, results: Any, options: abft.Options) -> Frozen:
-    """Copies the weights that ``results`` depend on."""
+def _wraps(graph: dict[str, Any]) -> bool:
+    """Whether the width of ids may matter to it."""
+    steps = (it["op"].get("combine_ids") for it in graph["nodes"])
+    return any(it and it["function"] in ("add", "sub", "mul") for it in steps)
+
+
+def build(trace: Trace, call: Call, results: Any) -> Translation:
+    """The graph and the parts that ``results`` depend on."""
     leaves, nodes, outputs = Leaves(), dict[str, Node](), []
     tree = leaves.describe(results, "output" if type(results) in (Value, list, tuple) else "")
     shapes = trace.shapes_of_one or [None] * len(leaves.tensors)
@@ -81,10 +82,9 @@ def build(trace: Trace, call: Call, results: Any, options: abft.Options) -> Froz
         "parameters": dataclasses.asdict(call.parameters),
         "arguments": pruned(call.tree, {it.slot for it in used}),
         "inputs": [[it.slot, dtypes[it.slot]] for it in used],
+        "wraps": _wraps(graph),
         "results": tree,
         "outputs": outputs,
     }
     text = json.dumps({**graph, "note": json.dumps({"torch": note})}, separators=(",", ":"))
-    with untraced(), torch.no_grad():
-        native = _native.Model.assemble(text, [it.make() for it in parts], native_options(options))
-    return Frozen(abft.Model.__new__(abft.Model)._adopt(native, options), leaves.classes)
+    return Translation(text, parts, leaves.classes)

@@ -38,7 +38,17 @@ class Part:
     name: str
     kind: dict[str, Any]
     make: Callable[[], object]
-    """Gives its weights, as ``Model.assemble`` takes them."""
+    """Gives its weights: `Rows`, or what ``Model.assemble`` takes."""
+    is_native_table: bool = False
+    """Such a one gets its checksums straight from the model's rows, and is made only once."""
+
+
+@dataclass
+class Rows:
+    """Those of a float table, where they lie."""
+
+    values: NDArray[Any]
+    is_bfloat: bool
 
 
 @dataclass(eq=False)

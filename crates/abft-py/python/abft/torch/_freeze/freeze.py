@@ -1,5 +1,6 @@
 """`freeze`, from the model to its graph and weights."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ from .._inspect.holders import holders_in, verify
 from .._memory.guard import refuse_corrupted
 from .._modules.frozen.module import Frozen
 from . import exported
+from .assemble import Translation, assemble, fingerprint
 from .build import build, translate
 from .draft import Refused
 from .example import Call, TraceFailed
@@ -73,6 +75,16 @@ def _trace(
     return export(twins, call), call
 
 
+def _translated(
+    name: str, trace: Trace, call: Call, names: dict[int, str], twins: Twins
+) -> Translation:
+    with translating(Context(trace.batch, names, twins.makers)):
+        refusals, results = translate(trace, call)
+        if refusals:
+            _refuse(name, refusals)
+        return build(trace, call, results)
+
+
 @private.quiet_tracers()
 def freeze(
     model: nn.Module | ExportedProgram,
@@ -102,11 +114,9 @@ def freeze(
         _refuse(name, twins.refusals)
     try:
         trace, call = _trace(module, program, twins, (args, kwargs))
-        with translating(Context(trace.batch, _names(found), twins.makers)):
-            refusals, results = translate(trace, call)
-            if refusals:
-                _refuse(name, refusals)
-            frozen = build(trace, call, results, options)
+        translated = functools.partial(_translated, name, trace, call, _names(found), twins)
+        expected = fingerprint(translated())
+        frozen = assemble(translated(), expected, options)
     except TraceFailed as error:
         _refuse(name, [error.refusal])
     except Refused as error:

@@ -3,15 +3,11 @@
 from typing import Any
 
 import torch
-from torch import Tensor
-
-from abft._faults import found_fault
 
 from .. import _torch_private as private
 from .._core.kernel import _given
 from .._core.registry import original_of
 from .._core.tensors import untraced
-from .._modules.frozen.convert import same_bits
 from .draft import Refused
 from .rules import RULES
 from .rules.registry import Rule
@@ -34,23 +30,10 @@ def _require_repeatable(func: Any) -> None:
 
 
 def _folded(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """An operator on constants. Its result will get a checksum, so it is computed twice."""
+    """An operator on constants."""
     _require_repeatable(func)
     with untraced():
-        first = func(*args, **kwargs)
-        if "empty" in func.__name__ or func._schema.is_mutable or func.is_view:
-            return first
-        pairs = zip(*map(private.tree_leaves, (first, func(*args, **kwargs))), strict=True)
-        for a, b in pairs:
-            if (
-                type(a) is Tensor
-                and a is not b
-                and a.is_cpu
-                and not a.is_quantized
-                and not same_bits(a, b)
-            ):
-                raise found_fault("Model", "parameters", "transient", f"{func} gave two results")
-    return first
+        return func(*args, **kwargs)
 
 
 def _with_target(name: str, args: list[Any]) -> tuple[str, list[Any]]:

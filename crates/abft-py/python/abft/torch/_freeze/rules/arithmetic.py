@@ -183,7 +183,10 @@ def _div(a: Any, b: Any, rounding_mode: str | None = None) -> Tensor:
 
 @rule("fmod")
 def _fmod(a: Any, b: Any) -> Tensor:
-    return _divide("remainder", a.abs(), abs(b)) * a.sign()  # type: ignore[no-any-return]
+    dtype = _type_of(a, b)
+    if not dtype.is_floating_point:  # In its own type, the least number has no absolute value.
+        a, b = a.long(), b.long() if isinstance(b, Tensor) else b
+    return (_divide("remainder", a.abs(), abs(b)) * a.sign()).to(dtype)  # type: ignore[no-any-return]
 
 
 @rule("neg")
@@ -193,7 +196,9 @@ def _neg(x: Value) -> Value:
 
 @rule("abs")
 def _abs(x: Value) -> Value:
-    return unary("abs", x) if x.is_floating_point() else binary("maximum", x, -x)
+    if x.is_floating_point():
+        return unary("abs", x)
+    return binary("maximum", x, -x) if x.dtype.is_signed else x
 
 
 @rule("sign sgn")

@@ -59,8 +59,17 @@ def _add_pick(name: str) -> None:
     rule(name)(lambda x, *rest: _picked(x, lambda it: getattr(aten, name)(it, *rest)))
 
 
-for _name in "flip", "roll", "diagonal", "unfold":
+for _name in "flip", "diagonal", "unfold":
     _add_pick(_name)
+
+
+@rule("roll")
+def _roll(x: Value, shifts: Sequence[int], dims: Sequence[int]) -> Value:
+    """A shift along the batch may leave a small batch as it is, so trying it proves nothing."""
+    if not dims:
+        raise Refused(MIXES)
+    dims = [x.dim_within(it) for it in dims]
+    return _picked(x, lambda it: it.roll(list(shifts), dims))
 
 
 def _counts_requests(x: Any, index: Any) -> bool:

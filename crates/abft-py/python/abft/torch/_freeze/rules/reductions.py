@@ -51,9 +51,14 @@ def _greatest(x: Tensor, dims: Dims = None, keepdim: bool = False) -> Tensor:
     return _reduce("max", x, dims, keepdim)
 
 
+def _reversed(x: Any) -> Any:
+    """Values in the opposite order of size. Negating whole numbers could wrap them around."""
+    return -x if x.is_floating_point() else ~x
+
+
 @rule("amin min.default")
 def _least(x: Tensor, dims: Dims = None, keepdim: bool = False) -> Tensor:
-    return ~_greatest(~x, dims, keepdim) if x.dtype is torch.bool else -_greatest(-x, dims, keepdim)
+    return _reversed(_greatest(_reversed(x), dims, keepdim))  # type: ignore[no-any-return]
 
 
 @rule("argmax")
@@ -119,7 +124,7 @@ def _product(x: Value, dim: int, keepdim: bool, dtype: Any = None) -> Tensor:
     return total.unsqueeze(dim) if keepdim else total
 
 
-rule("argmin")(lambda x, dim, keepdim: _first_greatest(-x, dim, keepdim))
+rule("argmin")(lambda x, dim, keepdim: _first_greatest(_reversed(x), dim, keepdim))
 rule("max.dim")(lambda x, dim, keepdim: (x.amax(dim, keepdim), x.argmax(dim, keepdim)))
 rule("min.dim")(lambda x, dim, keepdim: (x.amin(dim, keepdim), x.argmin(dim, keepdim)))
 rule("any")(lambda x, dims=None, keepdim=False: _greatest(x.bool(), dims, keepdim))

@@ -13,7 +13,7 @@ from abft._operator import DEFAULTS, native_options
 from ..._core.tensors import DTYPES, advise, array, is_wrapper, layout_of
 from ..._modules.packed.tables import from_the_start
 from ..._modules.tables.batched_call import MEAN, NONE
-from ..draft import MAX_RANK, Node, Part, Refused
+from ..draft import MAX_RANK, Node, Part, Refused, Rows
 from ..values import (
     Counting,
     Jagged,
@@ -37,10 +37,9 @@ class _Table(NamedTuple):
     """That of its results."""
 
 
-def _copy_of(weight: Tensor) -> object:
-    bits = weight.contiguous().view(torch.uint16) if weight.dtype is torch.bfloat16 else weight
-    layout: Any = "bfloat" if weight.dtype is torch.bfloat16 else None
-    return abft.EmbeddingBag(array(bits.detach()), layout=layout)._native
+def _rows_of(weight: Tensor) -> Rows:
+    is_bfloat, weight = weight.dtype is torch.bfloat16, weight.detach().contiguous()
+    return Rows(array(weight.view(torch.uint16) if is_bfloat else weight), is_bfloat)
 
 
 def _of_weight(weight: Tensor) -> _Table:
@@ -51,7 +50,7 @@ def _of_weight(weight: Tensor) -> _Table:
     now, (rows, dim) = context(), weight.shape
     name = now.name_of(weight, "weight").removesuffix(".weight")
     part = now.draft.part(
-        layout_of(weight), name, {"table": {"dim": dim}}, lambda: _copy_of(weight)
+        layout_of(weight), name, {"table": {"dim": dim}}, lambda: _rows_of(weight)
     )
     now.draft.step = now.module or name
     return _Table(part, rows, dim, weight.dtype)
@@ -69,6 +68,7 @@ def _of_operator(op: abft.EmbeddingBag, dtype: torch.dtype, name: str = "") -> _
     make = now.makers.get(op, lambda: _copy_with_checksums(op))
     now.draft.step = name or now.module or op.name or "table"
     part = now.draft.part(op, now.draft.step, {"table": {"dim": op.dim}}, make)
+    part.is_native_table = True
     return _Table(part, op.rows, op.dim, dtype)
 
 

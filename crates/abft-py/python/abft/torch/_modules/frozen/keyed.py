@@ -25,13 +25,18 @@ def tensors_of(features: Any, name: str) -> list[tuple[str, Tensor]]:
     return [(it, getattr(features, it)()) for it in methods]
 
 
-def read(features: Any, name: str, keys: list[str], methods: Sequence[str]) -> dict[str, Tensor]:
-    """The tensors of ``methods``, for the features ``keys`` in that order."""
+def read(
+    features: Any, name: str, keys: list[str], methods: Sequence[str], had_weights: bool
+) -> dict[str, Tensor]:
+    """The tensors of ``methods``, for the features ``keys`` in that order. Unless the example
+    ``had_weights``, nobody knows what the model would do with some."""
     if not hasattr(features, "lengths_or_none"):
         raise TypeError(f"{name} is a {type(features).__name__}, expected a KeyedJaggedTensor")
     _require_plain(features, name)
     if "weights" in methods and features.weights_or_none() is None:
         raise ValueError(f"{name} has no weights, but the model was frozen with some")
+    if not had_weights and features.weights_or_none() is not None:
+        raise ValueError(f"{name} has weights, but the model was frozen with an example without")
     if (own := features.keys()) == keys:
         found = {
             it: features.values() if it == "values" else getattr(features, f"{it}_or_none")()

@@ -70,10 +70,10 @@ class _Call:
         )
         self._slots = [slot for slot, _ in note["inputs"]]
         self._kinds = [
-            (name, getattr(torch, it))
+            (name, convert.accepted(convert.TYPES[it], note.get("wraps", False)))
             for name, (_, it) in zip(op.inputs, note["inputs"], strict=True)
         ]
-        self._is_native = all(convert.is_native(dtype) for _, dtype in self._kinds)
+        self._is_native = all(convert.takes_all_native(types) for _, types in self._kinds)
         self._reshapers = [_reshaper(it) for it in note["outputs"]]
         self._build = builder(note["results"], classes)
 
@@ -85,8 +85,8 @@ class _Call:
 
     def readable(self, inputs: list[Any]) -> list[Tensor]:
         return [
-            convert.readable(name, it, dtype)
-            for it, (name, dtype) in zip(inputs, self._kinds, strict=True)
+            convert.readable(name, it, types)
+            for it, (name, types) in zip(inputs, self._kinds, strict=True)
         ]
 
     def __call__(self, args: Any, kwargs: Any) -> Any:

@@ -87,6 +87,18 @@ def pruned(tree: Tree, used: Container[int]) -> Tree:
     return {**tree, branch: [[key, pruned(it, used)] for key, it in children]} if branch else tree
 
 
+def _record(kind: Any, fields: dict[str, Any]) -> Any:
+    """Its constructor has run on these values already, and might change them again."""
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, fields.values())
+    if issubclass(kind, dict):  # The constructor fills the dict, as in Hugging Face's outputs.
+        return kind(**fields)
+    record = object.__new__(kind)
+    for key, value in fields.items():
+        object.__setattr__(record, key, value)
+    return record
+
+
 def builder(tree: Tree, classes: dict[str, type]) -> Callable[[Sequence[Any]], Any]:
     """A function from a list of tensors to what ``tree`` describes. A record whose class is not
     known becomes a named tuple. Keyed features are of the class under ``"keyed"``."""
@@ -102,8 +114,8 @@ def builder(tree: Tree, classes: dict[str, type]) -> Callable[[Sequence[Any]], A
     make: Any = functools.partial(classes["keyed"], tree["keys"]) if branch == "keyed" else dict
     if branch == "record":
         name, fields = tree["class"].rpartition(".")[2], [key for key, _ in parts]
-        record = classes.get(tree["class"]) or collections.namedtuple(name, fields)
-        return lambda tensors: record(**{key: build(tensors) for key, build in parts})
+        record = classes.get(tree["class"]) or collections.namedtuple(name, fields, rename=True)
+        make = functools.partial(_record, record)
     return lambda tensors: make({key: build(tensors) for key, build in parts})
 
 
@@ -129,7 +141,7 @@ def reader(tree: Tree, name: str) -> Reader:
 
     def entries(value: Any) -> Any:
         if branch == "keyed":
-            return keyed.read(value, name, tree["keys"], wanted)
+            return keyed.read(value, name, tree["keys"], wanted, "weights" in keys)
         if branch == "record":
             return {key: getattr(value, key) for key in wanted if hasattr(value, key)}
         if branch != "dict":
