@@ -70,6 +70,8 @@ def binary(function: str, a: Any, b: Any, dtype: torch.dtype | None = None) -> V
             node, joint(owns), place, torch.bool if function in ("less", "equal") else dtype
         )
     bound = _BOUNDS.get(function, max)(*map(bound_of, operands))
+    if function in ("sub", "mul") and dtype.is_signed and bound == torch.iinfo(dtype).max:
+        bound += 1  # The least number of a type is greater in size, and wraps if it is negated.
     if holds == "floats":
         require_exact(bound)
     return _narrowed(Value.of(node, joint(owns), place, torch.int64, bound=bound), dtype)
