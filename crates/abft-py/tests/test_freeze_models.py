@@ -6,6 +6,7 @@ import abft
 import pytest
 import torch
 from abft.torch import freeze, lower, protect, quantize
+from abft.torch._freeze.twins import Twins
 from freezing import Of, agree
 from torch import nn
 from torch.ao import quantization as ao
@@ -52,6 +53,18 @@ def same_bits(model, *requests, reference=None):
 @pytest.mark.parametrize("config", [ao.default_dynamic_qconfig, ao.per_channel_dynamic_qconfig])
 def test_dynamic_layers(config):
     same_bits(ao.quantize_dynamic(mlp(), {nn.Linear: config}), torch.randn(70, 3, 24))
+
+
+def test_a_flip_in_dequantized_weights_gets_no_checksum(monkeypatch):
+    def flipped(*arguments):
+        (layer := original(*arguments)).weight.data.view(torch.int32)[0, 0] ^= 1
+        return layer
+
+    original = Twins._float_layer
+    monkeypatch.setattr(Twins, "_float_layer", flipped)
+    model = ao.quantize_dynamic(nn.Sequential(nn.Linear(4, 2)), dtype=torch.float16)
+    with pytest.raises(abft.SoftError, match="two copies of 0 differ"):
+        freeze(model, torch.rand(1, 4))
 
 
 def test_dynamic_float16_layers():

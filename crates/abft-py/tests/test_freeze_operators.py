@@ -20,6 +20,12 @@ def written(x):
     return out
 
 
+def partly_written(m, x):
+    factors = torch.empty(3000)
+    factors[:6] = m.w[:, 0]
+    return (x.repeat(1, 1, 500) * factors)[..., :6]
+
+
 def written_through_a_view(x):
     y = x * 2
     y[:, 1].relu_()
@@ -161,6 +167,7 @@ FLOATS = {
     "squeeze": lambda m, x: x.sum((1, 2), keepdim=True).squeeze().sigmoid(),
     "stacked batches": stacked_batches,
     "assignment": lambda m, x: written(x),
+    "a constant that is partly written": partly_written,
     "a write through a view": lambda m, x: written_through_a_view(x),
     "in place": lambda m, x: in_place(x),
     "blocks": lambda m, x: without_gradients(x),

@@ -122,4 +122,5 @@ def freeze(
     except Refused as error:
         _refuse(name, [Refusal("", "", str(error))])
     _verify(found)  # Or a flip during the copy would have a new checksum.
+    twins.verify()
     return frozen

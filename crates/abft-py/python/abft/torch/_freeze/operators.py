@@ -33,7 +33,9 @@ def _folded(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """An operator on constants."""
     _require_repeatable(func)
     with untraced():
-        return func(*args, **kwargs)
+        result = func(*args, **kwargs)
+        # Memory that nothing has written would differ between two translations.
+        return result.zero_() if "empty" in func.__name__ else result
 
 
 def _with_target(name: str, args: list[Any]) -> tuple[str, list[Any]]:

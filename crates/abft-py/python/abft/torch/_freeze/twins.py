@@ -3,12 +3,14 @@
 import copy
 import functools
 import types
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import abft
+from abft._faults import found_fault
 
 from .. import _torch_private as private
 from .._convert.adapters import torchao, torchrec
@@ -19,6 +21,7 @@ from .._modules.base import ProtectedModule
 from .._modules.floats.checked import Checked
 from .._modules.floats.interaction_arch import InteractionArch
 from .._modules.floats.parameters import FloatLinear
+from .._modules.frozen.convert import same_bits
 from .._modules.frozen.module import Frozen
 from .._modules.packed.linear import Linear
 from .._modules.tables.floats import FloatEmbedding, FloatEmbeddingBag
@@ -26,6 +29,9 @@ from .._modules.tables.module import KeptModule
 from . import stand_ins
 from .translate import Refusal
 from .values import Makers
+
+Dequantize = Callable[[], tuple[Tensor, Tensor | None]]
+"""Gives a layer's weight and bias in floats."""
 
 _CLASSES = {
     FloatLinear: nn.Linear,
@@ -42,22 +48,13 @@ def uncompiled(module: Any) -> Any:
     return dict(getattr(module, "_modules", {}).items()).get("_orig_mod", module)
 
 
-def _float_layer(weight: Tensor, bias: Tensor | None) -> nn.Linear:
-    """For a layer whose weights alone are quantized. PyTorch computes that in floats too."""
-    layer: Any = nn.Linear(1, 1, device="meta")
-    layer.out_features, layer.in_features = weight.shape
-    layer.weight, layer.bias = (
-        it if it is None else nn.Parameter(it.detach()) for it in (weight, bias)
-    )
-    return layer  # type: ignore[no-any-return]
-
-
 class Twins:
     def __init__(self, found: Modules) -> None:
         self._root, self._job = found[0][1], Job("freeze", set(), abft.Options())
         self.makers: Makers = {}
         self.refusals: list[Refusal] = []
         self._stand_ins: dict[int, nn.Module] = {}
+        self._dequantized: list[tuple[str, nn.Linear, Dequantize]] = []
         inside: set[int] = set()
         for path, module in found:
             try:
@@ -98,9 +95,26 @@ class Twins:
             else None
         )
 
+    def _float_layer(self, path: str, dequantize: Dequantize) -> nn.Linear:
+        """For a layer whose weights alone are quantized. PyTorch computes that in floats too."""
+        layer: Any = nn.Linear(1, 1, device="meta")
+        layer.weight, layer.bias = (
+            it if it is None else nn.Parameter(it.detach()) for it in dequantize()
+        )
+        layer.out_features, layer.in_features = layer.weight.shape
+        self._dequantized.append((path, layer, dequantize))
+        return layer  # type: ignore[no-any-return]
+
+    def verify(self) -> None:
+        """Dequantizes each such layer again, since all translations read the same floats."""
+        for path, layer, dequantize in self._dequantized:
+            pairs = zip((layer.weight, layer.bias), dequantize(), strict=True)
+            if not all(a is None or same_bits(a, b) for a, b in pairs):  # type: ignore[arg-type]
+                raise found_fault("Model", "parameters", "unknown", f"two copies of {path} differ")
+
     def _for_torchao(self, module: Any, path: str) -> nn.Module:
         if module.weight.act_quant_kwargs is None and module.weight.act_pre_scale is None:
-            return _float_layer(module.weight.dequantize(), module.bias)
+            return self._float_layer(path, lambda: (module.weight.dequantize(), module.bias))
         return torchao.convert(module, path, self._job)
 
     def _for_torch_ao(self, module: Any, path: str) -> nn.Module:
@@ -114,7 +128,7 @@ class Twins:
                 self.makers[table] = lambda: table._native
             return twin  # type: ignore[no-any-return]
         if type(module).__name__ == "Linear" and module._packed_params.dtype is torch.float16:
-            return _float_layer(*module._weight_bias())
+            return self._float_layer(path, module._weight_bias)
         raise ValueError("no checked step computes this quantized module")
 
     def make(self) -> nn.Module:
