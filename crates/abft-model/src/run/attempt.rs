@@ -1,6 +1,7 @@
 //! One attempt at a batch: cut it into slices, run them from barrier to barrier, deliver the outputs,
 //! and then verify all that both sides of the checks have relied on.
 
+use super::cut::Cut;
 use super::slice::{Job, Slice};
 use super::{Arguments, arguments};
 use crate::error::grow;
@@ -31,21 +32,11 @@ pub(super) struct Workspace {
 }
 
 impl Model {
-    /// The number of threads that a batch is worth, and the requests of a slice.
     #[inline]
-    fn cut(&self, batch: usize) -> (usize, usize) {
-        /// The heights of all backends' tiles divide this.
-        const UNIT: usize = 12;
+    fn cut(&self, batch: usize) -> Cut {
         let header = self.plan.program().header();
         let threads = worth(batch.saturating_mul(header.nanoseconds as usize));
-        let most = self.slice.unwrap_or(header.slice as usize);
-        if threads == 1 && batch <= most {
-            return (1, batch.max(1));
-        }
-        let even = batch.div_ceil(batch.div_ceil(most).next_multiple_of(threads));
-        let whole_tiles = even.next_multiple_of(UNIT).min(most);
-        let is_balanced = batch.div_ceil(whole_tiles).is_multiple_of(threads);
-        (threads, if even > 2 * UNIT && is_balanced { whole_tiles } else { even })
+        Cut::new(batch, threads, self.slice.unwrap_or(header.slice as usize))
     }
 
     pub(super) fn attempt(
@@ -69,7 +60,7 @@ impl Model {
         }
         arguments::divide((program, batch), (inputs, order), offsets)?;
 
-        let (threads, size) = self.cut(batch);
+        let cut = self.cut(batch);
         // One large batch must not cost memory for good, nor batches of like sizes an allocation.
         let kept = |requests: usize| {
             requests.saturating_mul(program.header().bytes[KEPT as usize] as usize + 64)
@@ -80,11 +71,11 @@ impl Model {
             offsets.shrink_to_fit();
         }
         *largest = batch.max(*largest);
-        grow(slices, batch.div_ceil(size)).and(grow(digests, size))?;
-        let slices = &mut slices[..batch.div_ceil(size)];
-        for (slice, first) in slices.iter_mut().zip((0..).step_by(size)) {
-            (slice.first, slice.requests, slice.next, slice.stop) =
-                (first, size.min(batch - first), 0, None);
+        let count = cut.slices().count();
+        grow(slices, count).and(grow(digests, cut.most))?;
+        let slices = &mut slices[..count];
+        for (slice, own) in slices.iter_mut().zip(cut.slices()) {
+            (slice.first, slice.requests, slice.next, slice.stop) = (own.start, own.len(), 0, None);
             slice.hits.clear();
         }
         let call = Call {
@@ -108,7 +99,7 @@ impl Model {
             strike: self.strike.as_ref(),
         };
         loop {
-            for_each(threads, slices, &|_, slice| job.run(slice));
+            for_each(cut.threads, slices, &|_, slice| job.run(slice));
             if slices.iter().any(|slice| slice.stop.is_some())
                 || !pass_barrier(&mut job.call, slices)
             {
@@ -128,7 +119,7 @@ impl Model {
                 Some((Stop::Lost, step)) => self.explain_stop(&job.call, slice, step, &mut hits)?,
             }
         }
-        deliver(&job, (slices, size), arguments.outputs);
+        deliver(&job, slices, arguments.outputs);
         if checks {
             let (job, arguments) = black_box((&job, &*arguments));
             let rebound = arguments::bind(job.call.program, arguments.inputs, second_order);
@@ -140,7 +131,7 @@ impl Model {
                     (arguments.inputs, second_order),
                     job.call.offsets,
                 )
-                && verify_delivery(job, (slices, size), arguments.outputs, (digests, &mut hits));
+                && verify_delivery(job, (slices, cut), arguments.outputs, (digests, &mut hits));
             self.verify_shared(job, arguments)?;
             if !holds {
                 return Err(self.lost(arguments, Cause::Bookkeeping).into());
@@ -190,8 +181,8 @@ fn pass_barrier(call: &mut Call<'_>, slices: &mut [Slice]) -> bool {
     true
 }
 
-/// Copies the outputs of slices of `size` requests into the caller's memory.
-fn deliver(job: &Job<'_>, (slices, size): (&[Slice], usize), outputs: &mut [(&str, &mut [f32])]) {
+/// Copies the outputs of the slices into the caller's memory.
+fn deliver(job: &Job<'_>, slices: &[Slice], outputs: &mut [(&str, &mut [f32])]) {
     let program = job.call.program;
     for (position, (name, values)) in outputs.iter_mut().enumerate() {
         let Ok(rule) = arguments::output(program, (position, name, values.len()), job.call.batch)
@@ -199,7 +190,8 @@ fn deliver(job: &Job<'_>, (slices, size): (&[Slice], usize), outputs: &mut [(&st
             continue;
         };
         let (head, len) = (program.step(rule.step).0, rule.size as usize);
-        for (slice, values) in slices.iter().zip(values.chunks_mut(size * len)) {
+        for slice in slices {
+            let values = &mut values[slice.first * len..][..slice.requests * len];
             let (from, pitch) = (slice.kept.outputs(head, slice.requests), head.out.pitch as usize);
             for (request, to) in values.chunks_mut(len).enumerate() {
                 match (to, bytemuck::cast_slice(&from[request * pitch..][..4 * len])) {
@@ -216,7 +208,7 @@ fn deliver(job: &Job<'_>, (slices, size): (&[Slice], usize), outputs: &mut [(&st
 /// with them. Returns whether they all have their place in the plan and in a slice.
 fn verify_delivery(
     job: &Job<'_>,
-    (slices, size): (&[Slice], usize),
+    (slices, cut): (&[Slice], Cut),
     outputs: &[(&str, &mut [f32])],
     (digests, hits): (&mut [i32], &mut Vec<Hit>),
 ) -> bool {
@@ -229,8 +221,8 @@ fn verify_delivery(
         let (head, len, mut first) = (program.step(rule.step).0, rule.size as usize, 0);
         let width = head.width as usize;
         let region = Region { pitch: 4 * len, rows: (head.rows as usize, width), width };
-        for slice in slices {
-            let found = &mut digests[..size.min(job.call.batch.saturating_sub(first))];
+        for (slice, own) in slices.iter().zip(cut.slices()) {
+            let found = &mut digests[..own.len()];
             job.call.kernels.digest_requests(
                 bytemuck::cast_slice(&values[first * len..]),
                 &region,

@@ -1,11 +1,12 @@
 //! A call, from its arguments to its verdict.
 //!
-//! `arguments` validates them. `attempt` cuts the batch into slices, has `slice` run the plan on
-//! each, and delivers the outputs. `report` turns the requests that failed into one fault. This file
-//! decides whether to try again.
+//! `arguments` validates them. `attempt` has `cut` divide the batch into slices and `slice` run
+//! the plan on each, and delivers the outputs. `report` turns the requests that failed into one
+//! fault. This file decides whether to try again.
 
 mod arguments;
 mod attempt;
+mod cut;
 mod report;
 mod slice;
 
