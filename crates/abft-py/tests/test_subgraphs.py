@@ -80,3 +80,17 @@ def test_a_flip_is_found_in_every_kind_of_graph(around, strict):
         verify(module)
         assert not torch.equal(module(ids), expected)
         module.load_state_dict(before, strict=False)
+
+
+@pytest.mark.parametrize("how", ["as it is", "loaded", "unflattened"])
+def test_a_graph_says_what_it_lacks_of_its_model(how):
+    with pytest.warns(UserWarning, match="unprotected"):
+        model = protect(
+            nn.Sequential(nn.Embedding(9, 4), nn.LayerNorm(4), nn.Linear(4, 1)), floats=True
+        )
+    ids = torch.tensor([1, 2])
+    graph = MODULES[how](torch.export.export(model, (ids,)))
+    with pytest.warns(UserWarning, match=r"cannot scrub \['1.weight', '1.bias'\] in a graph"):
+        verify(graph)
+    with pytest.warns(UserWarning, match="abft::embedding_of: an autograd kernel was not"):
+        graph(ids).sum().backward()

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import json
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .. import _torch_private as private
 from .._core.holder import Holder
 from .._core.registry import target_of
 from .._memory.extent import Extent
-from .._memory.guard import LOCK, memory_of
+from .._memory.guard import LOCK, Guard, memory_of
 from .._modules.floats.weight import Weight
 from .._modules.tables import batched_call as batched_call
 from .._patches import on_export
@@ -82,8 +83,13 @@ def _attach(module: nn.Module) -> nn.Module:
 
 def holders(module: nn.Module) -> list[Holder]:
     """Of what the operators of a graph carry."""
-    found = []
-    for use in {it.handle: it for it in uses_of(module)}.values():
+    found, uses = [], uses_of(module)
+    if any(use.is_float for use in uses):
+        read = {Guard.find(get(module, path)) for use in uses for path in use.weights} - {None}
+        if left := [path for path, it in module.named_parameters() if Guard.find(it) not in read]:
+            advice = "Scrub the model that it was exported from, or use abft.torch.freeze"
+            warnings.warn(f"abft cannot scrub {left[:4]} in a graph. {advice}", stacklevel=2)
+    for use in {it.handle: it for it in uses}.values():
         with LOCK, private.no_subclasses():
             target, file = target_for(module, use), get(module, use.stored[0])
         found.append(target if use.weights else Carried(target, file, use.settings))

@@ -74,9 +74,10 @@ class LentModule(KeptModule):
         return {"name": name, "options": options, "tensors": self._HELD, **self._description()}
 
     def _stored(self, travels: bool) -> list[Tensor]:
-        tensors = [getattr(self, name).detach() for name in self._HELD]
-        holds: Any = self._target.holds if travels else ()
-        return tensors + [hold.own.region.words for hold in holds]
+        """An exported graph leaves them attached, so that PyTorch warns of a ``backward``."""
+        tensors = [getattr(self, name) for name in self._HELD]
+        words = (cast(Any, hold.own).region.words for hold in self._target.holds)
+        return [*tensors, *words] if travels else [it.detach() for it in tensors]
 
     def _look(self) -> tuple[Any, ...] | None:
         """While this stays the same, so does all that a call needs. `None` says nothing."""
