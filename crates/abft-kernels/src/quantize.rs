@@ -60,7 +60,9 @@ impl Kernels {
 /// A quantizer as vectors. With `MIRROR` it computes on [mirrored](Simd::mirror) lanes.
 pub(crate) struct Coder<S: Simd, const MIRROR: bool> {
     s: S,
-    inverse: S::F,
+    /// The scale if it `divides`, and else the reciprocal.
+    factor: S::F,
+    divides: bool,
     /// The steps from 0 to the lowest code, and to the highest.
     limits: [S::F; 2],
     floor: S::I,
@@ -70,12 +72,12 @@ pub(crate) struct Coder<S: Simd, const MIRROR: bool> {
 impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
     #[inline(always)]
     fn new(s: S, by: &Quantizer) -> Self {
-        Self::within(s, by, [0, 255])
+        Self::within(s, by, [0, 255], false)
     }
 
     /// One that uses only the codes from `low` to `high`, counted from the lowest of their type.
     #[inline(always)]
-    pub(crate) fn within(s: S, by: &Quantizer, [low, high]: [i32; 2]) -> Self {
+    pub(crate) fn within(s: S, by: &Quantizer, [low, high]: [i32; 2], divides: bool) -> Self {
         // Signed codes are made as unsigned ones, 128 higher, whose top bit is then flipped.
         let (lowest, flip): (i32, u8) = if by.signed { (-128, 0x80) } else { (0, 0) };
         let (mut floor, mut scale) =
@@ -89,7 +91,8 @@ impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
         ];
         Self {
             s,
-            inverse: s.fdiv(s.fsplat(1.0), scale),
+            factor: if divides { scale } else { s.fdiv(s.fsplat(1.0), scale) },
+            divides,
             limits,
             floor,
             flip: s.load_bytes(&[flip; 64]),
@@ -107,7 +110,8 @@ impl<S: Simd, const MIRROR: bool> Coder<S, MIRROR> {
                 None if v == whole.len() => s.padded_floats(rest),
                 None => break,
             };
-            let x = s.fmul(if MIRROR { s.fmirror(x) } else { x }, self.inverse);
+            let x = if MIRROR { s.fmirror(x) } else { x };
+            let x = if self.divides { s.fdiv(x, self.factor) } else { s.fmul(x, self.factor) };
             steps[v] =
                 s.sub(s.round(s.fmin(s.fmax(x, self.limits[0]), self.limits[1])), self.floor);
         }

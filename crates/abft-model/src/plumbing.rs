@@ -4,9 +4,12 @@ use crate::error::ensure;
 use crate::graph::spec::{PartKind, PartSpec};
 use crate::model::{kernels_of, parse};
 use crate::part::{Floats, Part, crc_of};
-use crate::{Error, Model, Options};
+use crate::{Cause, Error, Fault, Model, Options};
 use abft_kernels::steps::DenseShape;
 use abft_ops::{EmbeddingBag, Linear};
+
+pub use crate::graph::infer::{Element, Type, Typed, broadcast};
+pub use crate::graph::spec;
 
 /// The weights of one part of a graph.
 #[derive(Debug)]
@@ -45,6 +48,18 @@ pub fn assemble(graph: &str, weights: Vec<Weights<'_>>, options: Options) -> Res
     };
     let parts = weights.into_iter().zip(&specs).map(part).collect::<Result<_, _>>()?;
     Model::assemble(graph.as_bytes(), parts, options)
+}
+
+/// A fault that a front end has found in its own work.
+#[must_use]
+pub fn fault(name: &str, cause: Cause) -> Fault {
+    Fault::new(name, cause, 0)
+}
+
+/// Whether it has a layer, a table or a constant of this name.
+#[must_use]
+pub fn has_part(model: &Model, name: &str) -> bool {
+    model.part_named(name).is_ok()
 }
 
 /// The text that a front end has kept with the graph.

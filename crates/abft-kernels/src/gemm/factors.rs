@@ -155,7 +155,7 @@ pub(super) struct Row<S: DotOps> {
 impl<S: DotOps, const SECOND: bool> Terms<S, SECOND> {
     #[inline(always)]
     pub(super) fn new(s: S, epilogue: &Epilogue, finish: Finish, general: bool) -> Self {
-        let (Coding { scale, zero_point, limits: [low, high] }, relu) =
+        let (Coding { scale, zero_point, limits: [low, high], .. }, relu) =
             (epilogue.coding, epilogue.relu != 0);
         // Mirroring a scalar keeps the compiler from dividing in the first lane alone.
         let scale = if SECOND { s.fmirror(s.fsplat(scale)) } else { s.fsplat(scale) };

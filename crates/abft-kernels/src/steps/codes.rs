@@ -18,6 +18,8 @@ pub struct Coding {
     pub zero_point: i32,
     /// The lowest code, and the highest.
     pub limits: [i32; 2],
+    /// 1 if quantizing divides by the scale, and 0 if it multiplies by the reciprocal.
+    pub divides: u32,
 }
 
 /// A scale and a zero point for each row, as floats.
@@ -52,7 +54,7 @@ pub struct Conversion<'a> {
 }
 
 impl Conversion<'_> {
-    /// Computes `clamp(rne(x·(1/scale)) + zero_point)`. A NaN gets the lowest code.
+    /// Computes `clamp(rne(x·(1/scale)) + zero_point)`, or that with `x/scale`. A NaN gets the lowest code.
     ///
     /// # Panics
     /// If the input or the sink is too short, or the floats are not aligned.
@@ -89,13 +91,24 @@ impl Conversion<'_> {
         (out, pitch): (&mut [u8], usize),
         digests: &mut [i32],
     ) {
-        let (&Coding { scale, zero_point, limits }, (rows, width)) = (self.coding, self.shape);
-        let mut coder = Coder::<S, SECOND>::within(s, &Quantizer::new(scale, zero_point), limits);
+        let (&Coding { scale, zero_point, limits, divides }, (rows, width)) =
+            (self.coding, self.shape);
+        macro_rules! coder {
+            ($scale:expr, $zero_point:expr) => {
+                Coder::<S, SECOND>::within(
+                    s,
+                    &Quantizer::new($scale, $zero_point),
+                    limits,
+                    divides != 0,
+                )
+            };
+        }
+        let mut coder = coder!(scale, zero_point);
         let floats: &[f32] = bytemuck::cast_slice(self.input);
         for row in 0..rows {
             if let Some(quants) = &self.row_quants {
                 let (scale, zero_point) = quants.get(row);
-                coder = Coder::within(s, &Quantizer::new(scale, zero_point), limits);
+                coder = coder!(scale, zero_point);
             }
             let (whole, rest) = floats[row * self.stride / 4..][..width].as_chunks::<64>();
             if SECOND {

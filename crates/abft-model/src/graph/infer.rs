@@ -8,25 +8,25 @@ use abft_ops::{EmbeddingBag, Linear};
 use std::collections::HashSet;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Element {
+pub enum Element {
     Float,
     Code(CodeSpec),
     Id,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Type {
-    pub(crate) element: Element,
-    pub(crate) shape: Vec<usize>,
+pub struct Type {
+    pub element: Element,
+    pub shape: Vec<usize>,
     /// Whether each of its values is one of an input.
     is_given: bool,
 }
 
 /// A valid graph, which stays so as it grows.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Typed {
-    pub(crate) spec: Spec,
-    pub(crate) types: Vec<Type>,
+pub struct Typed {
+    pub spec: Spec,
+    pub types: Vec<Type>,
     /// The names of its inputs, of its parts and of its outputs.
     names: [HashSet<String>; 3],
     /// The operands and indices that its nodes list.
@@ -48,7 +48,7 @@ pub(crate) fn validate_shape(shape: &[usize]) -> Result<usize, Error> {
 }
 
 /// The shape that both `a` and `b` can be broadcast to, with their last axes aligned.
-pub(crate) fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>, Error> {
+pub fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>, Error> {
     let rank = a.len().max(b.len());
     let size = |shape: &[usize], axis: usize| {
         (axis + shape.len()).checked_sub(rank).map_or(1, |at| shape[at])
@@ -113,7 +113,7 @@ impl Typed {
         Ok(())
     }
 
-    pub(super) fn add_input(&mut self, input: Input) -> Result<usize, Error> {
+    pub fn add_input(&mut self, input: Input) -> Result<usize, Error> {
         self.validate_new(0, &input.name)?;
         self.validate_input(&input.kind)
             .map_err(|error| error.within(format_args!("input {:?}", input.name)))?;
@@ -165,14 +165,14 @@ impl Typed {
         }
     }
 
-    pub(super) fn add_part(&mut self, part: PartSpec) -> Result<usize, Error> {
+    pub fn add_part(&mut self, part: PartSpec) -> Result<usize, Error> {
         self.validate_part(&part)?;
         self.names[1].insert(part.name.clone());
         self.spec.parts.push(part);
         Ok(self.spec.parts.len() - 1)
     }
 
-    pub(super) fn add_node(&mut self, node: Node) -> Result<usize, Error> {
+    pub fn add_node(&mut self, node: Node) -> Result<usize, Error> {
         validate_name(&node.name)?;
         let most = Graph::MAX_NODES;
         ensure!(self.types.len() < most, Limit, "there are more nodes than the limit of {most}");
@@ -195,7 +195,7 @@ impl Typed {
         Ok(self.types.len() - 1)
     }
 
-    pub(super) fn add_output(&mut self, output: Output) -> Result<(), Error> {
+    pub fn add_output(&mut self, output: Output) -> Result<(), Error> {
         self.validate_new(2, &output.name)?;
         self.floats(output.node)
             .map_err(|error| error.within(format_args!("output {:?}", output.name)))?;
@@ -327,7 +327,7 @@ impl Typed {
                 other => return Err(invalid!(Value, "{:?} is no int8 layer", other.name)),
             },
 
-            Op::Embedding { part, ids } => self.rows_of(part, self.shape_of(ids, "ids")?)?,
+            Op::Embedding { part, ids, .. } => self.rows_of(part, self.shape_of(ids, "ids")?)?,
             Op::PaddedBag { part, ids, weights, .. } => {
                 let shape = self.shape_of(ids, "ids")?;
                 ensure!(

@@ -38,6 +38,7 @@ impl Codes {
             scale_bits,
             zero_point: zero_point.try_into().map_err(outside)?,
             limits: self.limits,
+            divides: false,
         })
     }
 }
@@ -152,7 +153,13 @@ impl Graph {
     ) -> Result<Value, Error> {
         let Dynamic { per_row, reduce_range, .. } = how;
         self.node("linear", |it| {
-            Ok(Op::DynamicLinear { part: it.own(layer)?, x: it.index(x)?, per_row, reduce_range })
+            Ok(Op::DynamicLinear {
+                part: it.own(layer)?,
+                x: it.index(x)?,
+                per_row,
+                reduce_range,
+                onnx: false,
+            })
         })
     }
 }

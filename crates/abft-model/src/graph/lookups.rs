@@ -152,7 +152,9 @@ impl Graph {
     /// # Errors
     /// Unless `ids` holds ids.
     pub fn embedding(&mut self, Table(table): Table, ids: Value) -> Result<Value, Error> {
-        self.node("embedding", |it| Ok(Op::Embedding { part: it.own(table)?, ids: it.index(ids)? }))
+        self.node("embedding", |it| {
+            Ok(Op::Embedding { part: it.own(table)?, ids: it.index(ids)?, from_end: false })
+        })
     }
 
     /// Pools the bag of a jagged feature, with the bits of [`EmbeddingBag::run`].
@@ -191,7 +193,14 @@ impl Graph {
         let (Padded { ids, padding, weights }, mean) = (bags, pooling == Pooling::Mean);
         self.node("padded_bag", |it| {
             let weights = weights.map(|weights| it.index(weights)).transpose()?;
-            Ok(Op::PaddedBag { part: it.own(table)?, ids: it.index(ids)?, weights, padding, mean })
+            Ok(Op::PaddedBag {
+                part: it.own(table)?,
+                ids: it.index(ids)?,
+                weights,
+                padding,
+                mean,
+                from_end: false,
+            })
         })
     }
 }

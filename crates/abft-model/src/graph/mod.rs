@@ -5,12 +5,15 @@
 
 mod builder;
 mod ids;
-mod infer;
+#[doc(hidden)]
+pub mod infer;
 mod layers;
 mod lookups;
 mod math;
+mod prune;
 mod shapes;
-pub(crate) mod spec;
+#[doc(hidden)]
+pub mod spec;
 
 pub use builder::{Graph, Value};
 pub(crate) use infer::{Element, Typed, broadcast};

@@ -8,26 +8,26 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Spec {
-    pub(crate) inputs: Vec<Input>,
-    pub(crate) parts: Vec<PartSpec>,
-    pub(crate) nodes: Vec<Node>,
-    pub(crate) outputs: Vec<Output>,
+pub struct Spec {
+    pub inputs: Vec<Input>,
+    pub parts: Vec<PartSpec>,
+    pub nodes: Vec<Node>,
+    pub outputs: Vec<Output>,
     /// Text that a front end keeps with the graph, such as how its own language calls the model.
     #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub(crate) note: String,
+    pub note: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Input {
-    pub(crate) name: String,
-    pub(crate) kind: InputSpec,
+pub struct Input {
+    pub name: String,
+    pub kind: InputSpec,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub(crate) enum InputSpec {
+pub enum InputSpec {
     Floats {
         shape: Vec<usize>,
     },
@@ -48,9 +48,9 @@ pub(crate) enum InputSpec {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Division {
+pub enum Division {
     Offsets,
     Starts,
     Lengths,
@@ -58,14 +58,14 @@ pub(crate) enum Division {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct PartSpec {
-    pub(crate) name: String,
-    pub(crate) kind: PartKind,
+pub struct PartSpec {
+    pub name: String,
+    pub kind: PartKind,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub(crate) enum PartKind {
+pub enum PartKind {
     Layer { n: usize, k: usize },
     FloatLayer { n: usize, k: usize },
     Table { dim: usize },
@@ -74,36 +74,43 @@ pub(crate) enum PartKind {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Node {
-    pub(crate) name: String,
-    pub(crate) op: Op,
+pub struct Node {
+    pub name: String,
+    pub op: Op,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Output {
-    pub(crate) name: String,
-    pub(crate) node: usize,
+pub struct Output {
+    pub name: String,
+    pub node: usize,
 }
 
 /// The meaning of u8 codes. Floats are stored as their bits, which no parser can round.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct CodeSpec {
-    pub(crate) scale_bits: u32,
-    pub(crate) zero_point: u8,
-    pub(crate) limits: [u8; 2],
+pub struct CodeSpec {
+    pub scale_bits: u32,
+    pub zero_point: u8,
+    pub limits: [u8; 2],
+    /// Whether quantizing divides by the scale, as in ONNX, or multiplies by its reciprocal.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub divides: bool,
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
 }
 
 impl CodeSpec {
-    pub(crate) fn scale(self) -> f32 {
+    pub fn scale(self) -> f32 {
         f32::from_bits(self.scale_bits)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Unary {
+pub enum Unary {
     Relu,
     Sigmoid,
     Tanh,
@@ -116,9 +123,9 @@ pub(crate) enum Unary {
     RoundToF16,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Binary {
+pub enum Binary {
     Add,
     Sub,
     Mul,
@@ -159,9 +166,9 @@ pub enum IdOp {
     And,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Reduction {
+pub enum Reduction {
     Sum,
     Mean,
     Max,
@@ -169,9 +176,9 @@ pub(crate) enum Reduction {
 }
 
 /// The fields `x`, `a`, `b`, `ids` and `parts` are nodes, and `part` is a part.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub(crate) enum Op {
+pub enum Op {
     Input {
         input: usize,
     },
@@ -216,11 +223,17 @@ pub(crate) enum Op {
         x: usize,
         per_row: bool,
         reduce_range: bool,
+        /// Whether it follows ONNX's `DynamicQuantizeLinear`, and not PyTorch's rule.
+        #[serde(default, skip_serializing_if = "is_false")]
+        onnx: bool,
     },
 
     Embedding {
         part: usize,
         ids: usize,
+        /// Whether a negative id counts from the end of the table.
+        #[serde(default, skip_serializing_if = "is_false")]
+        from_end: bool,
     },
     /// Pools over the last axis of `ids`. The `weights` are a node.
     PaddedBag {
@@ -229,6 +242,8 @@ pub(crate) enum Op {
         weights: Option<usize>,
         padding: Option<i64>,
         mean: bool,
+        #[serde(default, skip_serializing_if = "is_false")]
+        from_end: bool,
     },
     /// Pools one feature of the input `bags`. The `weights` are an input.
     JaggedBag {
@@ -301,8 +316,12 @@ pub(crate) enum Op {
 
 impl Op {
     /// The nodes that it reads.
-    pub(crate) fn operands(&self) -> Vec<usize> {
-        match *self {
+    pub fn operands(&self) -> Vec<usize> {
+        self.clone().operands_mut().into_iter().map(|node| *node).collect()
+    }
+
+    pub fn operands_mut(&mut self) -> Vec<&mut usize> {
+        match self {
             Self::Input { .. }
             | Self::Constant { .. }
             | Self::Scalar { .. }
@@ -329,13 +348,17 @@ impl Op {
             Self::Binary { a, b, .. } | Self::CombineIds { a, b, .. } | Self::MatMul { a, b } => {
                 vec![a, b]
             }
-            Self::Concat { ref parts, .. } => parts.clone(),
+            Self::Concat { parts, .. } => parts.iter_mut().collect(),
         }
     }
 
     /// The part that it reads, if any.
-    pub(crate) fn part(&self) -> Option<usize> {
-        match *self {
+    pub fn part(&self) -> Option<usize> {
+        self.clone().part_mut().copied()
+    }
+
+    pub fn part_mut(&mut self) -> Option<&mut usize> {
+        match self {
             Self::Constant { part }
             | Self::Linear { part, .. }
             | Self::DynamicLinear { part, .. }
@@ -343,6 +366,15 @@ impl Op {
             | Self::PaddedBag { part, .. }
             | Self::JaggedBag { part, .. } => Some(part),
             _ => None,
+        }
+    }
+
+    /// The inputs that it names.
+    pub(crate) fn inputs_mut(&mut self) -> Vec<&mut usize> {
+        match self {
+            Self::Input { input } => vec![input],
+            Self::JaggedBag { bags, weights, .. } => std::iter::once(bags).chain(weights).collect(),
+            _ => Vec::new(),
         }
     }
 }

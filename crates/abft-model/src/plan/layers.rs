@@ -36,11 +36,12 @@ fn coding(codes: CodeSpec) -> Coding {
         scale: codes.scale(),
         zero_point: codes.zero_point.into(),
         limits: codes.limits.map(i32::from),
+        divides: codes.divides.into(),
     }
 }
 
 /// For outputs that are floats, and for codes whose rows bring their own parameters.
-const UNIT: Coding = Coding { scale: 1.0, zero_point: 0, limits: [0, 255] };
+const UNIT: Coding = Coding { scale: 1.0, zero_point: 0, limits: [0, 255], divides: 0 };
 
 impl Site<'_> {
     /// The step, without its words. `k` is the inputs of a row, and `rate` about how many
@@ -99,21 +100,23 @@ impl Drafts {
         &mut self,
         name: &str,
         x: &View,
-        how: [bool; 2],
+        how: [bool; 3],
     ) -> Result<[View; 2], Error> {
-        let (x, [per_row, reduce_range]) = (self.dense(name, x)?, how.map(u32::from));
+        let (x, [per_row, reduce_range, onnx]) = (self.dense(name, x)?, how.map(u32::from));
         let k = x.axes[x.axes.len() - 1].0;
-        let words = dynamic::Words { len: k as u32, per_row, reduce_range, keeps_range: 0 };
+        let words = dynamic::Words { len: k as u32, per_row, reduce_range, onnx, keeps_range: 0 };
         let (quants, rows) = (self.choose(name, &x, words)?, x.len() / k);
         let codes = self.tensor(1, &[rows, k]);
         let draft = Draft::new(Kind::Quantize, name, ("quantize", TWICE), &codes, rows);
-        self.push(draft.reading(&[&x, &quants]).with_words(words_of(&UNIT)))?;
+        self.push(
+            draft.reading(&[&x, &quants]).with_words(words_of(&Coding { divides: onnx, ..UNIT })),
+        )?;
         Ok([codes, quants])
     }
 
     pub(super) fn batch_range(&mut self, name: &str, x: &View) -> Result<View, Error> {
         let (x, len) = (self.dense(name, x)?, x.len() as u32);
-        let words = dynamic::Words { len, per_row: 0, reduce_range: 0, keeps_range: 1 };
+        let words = dynamic::Words { len, per_row: 0, reduce_range: 0, onnx: 0, keeps_range: 1 };
         Ok(View::dense(self.choose(name, &x, words)?.place, 4, &[2]))
     }
 

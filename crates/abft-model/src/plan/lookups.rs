@@ -30,6 +30,7 @@ pub(super) struct Site<'a> {
     pub(super) stored: usize,
     pub(super) shape: &'a [usize],
     pub(super) mean: bool,
+    pub(super) from_end: bool,
 }
 
 impl Site<'_> {
@@ -40,6 +41,7 @@ impl Site<'_> {
             form,
             features: 1,
             mean,
+            from_end: self.from_end.into(),
             bags: NO_INPUT,
             weights: NO_INPUT,
             len: 1,

@@ -25,7 +25,7 @@ struct Lowering<'a> {
     readers: Vec<Vec<Option<usize>>>,
     views: Vec<Option<View>>,
     /// What dynamic layers have made of a node, so that others on the same node can share it.
-    quantized: HashMap<(usize, [bool; 2]), [View; 2]>,
+    quantized: HashMap<(usize, [bool; 3]), [View; 2]>,
     drafts: Drafts,
 }
 
@@ -142,8 +142,8 @@ impl Lowering<'_> {
         );
         let input = self.view(x);
         let out = match (&self.parts[part], &graph.spec.nodes[node].op) {
-            (Part::Layer(layer), &Op::DynamicLinear { per_row, reduce_range, .. }) => {
-                let key = (x, [per_row, reduce_range]);
+            (Part::Layer(layer), &Op::DynamicLinear { per_row, reduce_range, onnx, .. }) => {
+                let key = (x, [per_row, reduce_range, onnx]);
                 if !self.quantized.contains_key(&key) {
                     self.quantized
                         .insert(key, self.drafts.quantize_dynamically(name, &input, key.1)?);
@@ -159,7 +159,7 @@ impl Lowering<'_> {
             (Part::Layer(layer), &Op::Linear { to, .. }) => {
                 let finish = match (to, self.sole_reader(last).map(|next| (next, self.op(next)))) {
                     (Some(_), _) => (Finish::Requantize, to),
-                    (None, Some((next, &Op::Quantize { to, .. }))) => {
+                    (None, Some((next, &Op::Quantize { to, .. }))) if !to.divides => {
                         last = next;
                         (Finish::Quantize, Some(to))
                     }
@@ -209,12 +209,13 @@ impl Lowering<'_> {
         let operands =
             Vec::from_iter(self.operands(node).into_iter().map(|operand| self.view(operand)));
         let (views, drafts) = (Vec::from_iter(&operands), &mut self.drafts);
-        let table = |part: usize, mean| lookups::Site {
+        let table = |part: usize, mean, from_end| lookups::Site {
             name,
             part,
             stored: self.parts[part].size_bytes(),
             shape,
             mean,
+            from_end,
         };
         match *op {
             Op::Input { input } => {
@@ -241,19 +242,19 @@ impl Lowering<'_> {
                 self.layer(node, part, x)
             }
 
-            Op::Embedding { part, ids: node } => {
-                drafts.embedding(&table(part, false), Ids { graph, node })
+            Op::Embedding { part, ids: node, from_end } => {
+                drafts.embedding(&table(part, false, from_end), Ids { graph, node })
             }
-            Op::PaddedBag { part, ids: node, padding, mean, .. } => {
+            Op::PaddedBag { part, ids: node, padding, mean, from_end, .. } => {
                 let bags = (Ids { graph, node }, views.first().copied());
-                drafts.padded_bag(&table(part, mean), bags, padding)
+                drafts.padded_bag(&table(part, mean, from_end), bags, padding)
             }
             Op::JaggedBag { part, bags, feature, weights, padding, mean } => {
                 let InputSpec::Bags { ids, .. } = graph.spec.inputs[bags].kind else {
                     unreachable!("the graph is typed")
                 };
                 let feature = (feature, padding.map(i64::from));
-                drafts.jagged_bag(&table(part, mean), (ids, bags, weights), feature)
+                drafts.jagged_bag(&table(part, mean, false), (ids, bags, weights), feature)
             }
 
             Op::Unary { function, .. } => drafts.map(name, unary(function), &views, shape),

@@ -21,6 +21,8 @@ pub(crate) struct Words {
     pub(crate) len: u32,
     pub(crate) per_row: u32,
     pub(crate) reduce_range: u32,
+    /// Whether the parameters are those of ONNX, and not of PyTorch.
+    pub(crate) onnx: u32,
     /// Whether the second step gives the range itself, and not a scale and a zero point.
     pub(crate) keeps_range: u32,
 }
@@ -95,6 +97,9 @@ pub(super) fn choose(head: &Head, words: &[u32], io: &mut Io<'_>) {
                 // The sign of a zero would depend on the order of the requests.
                 return range.map(|end| end + 0.0);
             }
+            if own.onnx != 0 {
+                return onnx_quant(range, second);
+            }
             let (quant, spans) = quant_for_range(range, own.reduce_range != 0);
             plausible &= spans;
             [quant.scale(), quant.zero_point() as f32]
@@ -106,6 +111,18 @@ pub(super) fn choose(head: &Head, words: &[u32], io: &mut Io<'_>) {
         }
         plausible
     });
+}
+
+/// The scale and the zero point of ONNX's `DynamicQuantizeLinear`. The `second` side rounds results of
+/// f64 to f32, which gives the same bits by other instructions.
+fn onnx_quant([min, max]: [f32; 2], second: bool) -> [f32; 2] {
+    let wide = |x: f32| black_box(f64::from(x));
+    let divide = |a: f32, b: f32| if second { (wide(a) / wide(b)) as f32 } else { a / b };
+    let scale = divide(if second { (wide(max) - wide(min)) as f32 } else { max - min }, 255.0);
+    if scale == 0.0 {
+        return [1.0, 0.0];
+    }
+    [scale, divide(min.abs(), scale).min(255.0).round_ties_even()]
 }
 
 /// Widens `range` to hold the outputs of a range step, whose bytes start at `ranges`.

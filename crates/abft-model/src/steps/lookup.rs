@@ -46,6 +46,8 @@ pub(crate) struct Group {
     pub(crate) padding: [u32; 3],
     /// Whether its ids have formulas.
     pub(crate) computed: u32,
+    /// Whether a negative id counts from the end of its table.
+    pub(crate) from_end: u32,
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -83,6 +85,18 @@ fn table<'a>(call: &Call<'a>, feature: &Feature) -> Option<&'a EmbeddingBag<'a>>
     } else {
         None
     }
+}
+
+/// What is added to a negative id of this feature.
+#[inline(always)]
+pub(super) fn wrap_of(call: &Call<'_>, group: &Group, feature: &Feature) -> i64 {
+    let table = (group.from_end != 0).then(|| table(call, feature)).flatten();
+    table.map_or(0, |table| plumbing::id_range(table).end)
+}
+
+#[inline(always)]
+pub(super) fn wrapped(id: i64, wrap: i64) -> i64 {
+    if id < 0 { id + wrap } else { id }
 }
 
 /// The offsets of all bags of a jagged group.
@@ -253,9 +267,10 @@ fn features(words: &[u32]) -> impl Iterator<Item = (&Group, &Feature)> {
 pub(crate) fn validate_ids(words: &[u32], call: &Call<'_>, tables: &[String]) -> Result<(), Error> {
     for it @ (group, feature) in features(words) {
         let Some(valid) = table(call, feature).map(plumbing::id_range) else { continue };
+        let wrap = wrap_of(call, group, feature);
         for request in 0..call.batch {
             if let Some((at, id)) =
-                bag(call, it, request).into_iter().find(|(_, id)| !valid.contains(id))
+                bag(call, it, request).into_iter().find(|it| !valid.contains(&wrapped(it.1, wrap)))
             {
                 let input =
                     call.program.name(&call.program.header().input_names, feature.ids as usize);
@@ -263,8 +278,9 @@ pub(crate) fn validate_ids(words: &[u32], call: &Call<'_>, tables: &[String]) ->
                 return Err(invalid!(
                     Index,
                     "input {input:?} {has} the id {id} at position {at}, for request {request}, but table {:?} \
-                     takes 0..{}",
+                     takes {}..{}",
                     tables[feature.part as usize],
+                    -wrap,
                     valid.end
                 ));
             }
@@ -283,9 +299,9 @@ pub(crate) fn corrupted_rows(
 ) -> Vec<usize> {
     let Some(it) = features(words).nth(feature) else { return Vec::new() };
     let Some(table) = table(call, it.1) else { return Vec::new() };
-    let ids = Vec::from_iter(
-        requests.iter().flat_map(|&request| bag(call, it, request)).map(|(_, id)| id),
-    );
+    let (ids, wrap) =
+        (requests.iter().flat_map(|&request| bag(call, it, request)), wrap_of(call, it.0, it.1));
+    let ids = Vec::from_iter(ids.map(|(_, id)| wrapped(id, wrap)));
     match table.run(Bags::with_starts(&ids, &[0]), &mut vec![0.0_f32; table.format().dim]) {
         Err(abft_ops::Error::Fault(fault)) => fault.stored_rows,
         _ => Vec::new(),

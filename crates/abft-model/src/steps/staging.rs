@@ -3,7 +3,7 @@
 
 use super::ids::Formulas;
 use super::io::Reader;
-use super::lookup::{Feature, Form, Group, NO_INPUT, groups};
+use super::lookup::{Feature, Form, Group, NO_INPUT, groups, wrap_of, wrapped};
 use crate::Error;
 use crate::error::grow;
 use abft_kernels::pool::plumbing::{Division, Ints, Lookups};
@@ -85,9 +85,9 @@ impl Staging {
             match Form::of(group.form) {
                 Form::Jagged => {}
                 Form::Single if group.computed != 0 => {
-                    same &= computed_singles::<COMPARE>(features, read, ids);
+                    same &= computed_singles::<COMPARE>((group, features), read, ids);
                 }
-                Form::Single => same &= singles::<COMPARE>(features, read, ids),
+                Form::Single => same &= singles::<COMPARE>((group, features), read, ids),
                 Form::Padded => {
                     let (weights, offsets) =
                         (&mut self.weights[start..][..len], &mut self.offsets[first..][..count]);
@@ -108,33 +108,37 @@ fn locate(read: &Reader<'_>, input: u32, place: u32) -> (usize, usize) {
 }
 
 #[inline(always)]
-fn singles<const COMPARE: bool>(features: &[Feature], read: &Reader<'_>, ids: &mut [i64]) -> bool {
+fn singles<const COMPARE: bool>(
+    (group, features): (&Group, &[Feature]),
+    read: &Reader<'_>,
+    ids: &mut [i64],
+) -> bool {
     let mut same = true;
     for (position, feature) in features.iter().enumerate() {
         let ((start, size), from) =
             (locate(read, feature.ids, feature.places[0]), read.call.input(feature.ids).ints());
+        let wrap = wrap_of(read.call, group, feature);
         for (request, slot) in
             ids[position * read.requests..][..read.requests].iter_mut().enumerate()
         {
-            put::<_, COMPARE>(
-                slot,
-                from.get(start + request * size).unwrap_or(i64::MIN),
-                &mut same,
-            );
+            let id = from.get(start + request * size).unwrap_or(i64::MIN);
+            put::<_, COMPARE>(slot, wrapped(id, wrap), &mut same);
         }
     }
     same
 }
 
 fn computed_singles<const COMPARE: bool>(
-    features: &[Feature],
+    (group, features): (&Group, &[Feature]),
     read: &Reader<'_>,
     ids: &mut [i64],
 ) -> bool {
     let mut same = true;
     for (feature, own) in features.iter().zip(ids.chunks_mut(read.requests)) {
-        Formulas::from(read.call, feature.places[0])
-            .next_for_all(read, |request, id| put::<_, COMPARE>(&mut own[request], id, &mut same));
+        let wrap = wrap_of(read.call, group, feature);
+        Formulas::from(read.call, feature.places[0]).next_for_all(read, |request, id| {
+            put::<_, COMPARE>(&mut own[request], wrapped(id, wrap), &mut same);
+        });
     }
     same
 }
@@ -158,6 +162,7 @@ fn padded<const COMPARE: bool>(
                 read.call.input(group.weights).floats(),
             )
         });
+        let wrap = wrap_of(read.call, group, feature);
         for (request, end) in ends.iter_mut().enumerate() {
             let mut formulas =
                 (group.computed != 0).then(|| Formulas::from(read.call, feature.places[0]));
@@ -169,7 +174,7 @@ fn padded<const COMPARE: bool>(
                 if Some(id) == padding {
                     continue;
                 }
-                put::<_, COMPARE>(&mut ids[used], id, &mut same);
+                put::<_, COMPARE>(&mut ids[used], wrapped(id, wrap), &mut same);
                 if let Some(((start, size), factors)) = factors {
                     let factor = factors[start + request * size + at * weight_step];
                     put::<_, COMPARE>(&mut weights[used], factor.to_bits(), &mut same);

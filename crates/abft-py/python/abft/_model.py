@@ -1,5 +1,7 @@
 """A whole model, checked from the request to the score."""
 
+import os
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _native
 from ._arrays import CODES, natural, reals, typed
 from ._faults import SoftError
-from ._operator import Operator, get_num_threads
+from ._operator import DEFAULTS, Operator, Options, get_num_threads
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,23 @@ class Model(Operator):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("a model comes from abft.Model.load or abft.Model.from_bytes")
+
+    @classmethod
+    def from_onnx(cls, path: str | os.PathLike[str], *, options: Options = DEFAULTS) -> "Model":
+        """Translates an ONNX model of which abft checks every node. `save` then writes our file.
+
+        It needs ONNX Runtime, which the result does not. Inputs and outputs keep their names.
+        Booleans and 8-bit codes go in as ids, and come out as floats.
+        """
+        from .onnxruntime import InferenceSession
+
+        session = InferenceSession(path, check="default", require_all=False)
+        if session.coverage.unchecked:
+            raise ValueError(f"cannot translate all of {os.fspath(path)}: {session.coverage}")
+        with tempfile.TemporaryDirectory() as folder:
+            session._abft_link.ask({"save": {"path": (file := os.path.join(folder, "model"))}})
+            del session
+            return cls.load(file, options=options)
 
     @property
     def inputs(self) -> dict[str, TensorInfo]:

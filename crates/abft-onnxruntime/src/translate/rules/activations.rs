@@ -1,0 +1,81 @@
+//! Functions of one float.
+
+use super::Call;
+use super::arithmetic::Operation::{Add, Div, Mul, Prelu, Sub};
+use crate::onnx::Attribute;
+use crate::translate::net::Net;
+use crate::translate::value::{Kind, Tensor, Value};
+use crate::translate::{Outcome, decline, require};
+use abft_model::plumbing::spec::{Op, Unary};
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+
+impl<'a> Net<'a> {
+    pub fn float_tensor(&mut self, x: &Value<'a>) -> Outcome<Tensor> {
+        let tensor = self.tensor(x)?;
+        require!(
+            tensor.kind == Kind::Float,
+            "it takes {:?}, and not floats",
+            tensor.kind.element()
+        );
+        Ok(tensor)
+    }
+
+    pub fn unary(&mut self, function: Unary, x: &Value<'a>) -> Outcome<Value<'a>> {
+        let tensor = self.float_tensor(x)?;
+        // The planner fuses a ReLU only into the node right before it.
+        let node = self.add(Op::Unary { function, x: self.unshaped(tensor.node) })?;
+        Ok(tensor.with(node, Kind::Float).into())
+    }
+}
+
+pub fn plain<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>, function: Unary) -> Outcome<Value<'a>> {
+    net.unary(function, call.input(0)?)
+}
+
+pub fn leaky_relu<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    net.combine(Prelu, call.input(0)?, &call.float("alpha", 0.01).into())
+}
+
+pub fn gelu<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let x = call.input(0)?;
+    let curve = if matches!(call.attribute("approximate"), Some(Attribute::Text(it)) if it == "tanh")
+    {
+        let mut y = net.combine(Mul, x, x)?;
+        let factor = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
+        for (operation, other) in
+            [(Mul, &(0.044_715 * factor).into()), (Add, &factor.into()), (Mul, x)]
+        {
+            y = net.combine(operation, &y, other)?;
+        }
+        net.unary(Unary::Tanh, &y)?
+    } else {
+        let y = net.combine(Mul, x, &FRAC_1_SQRT_2.into())?;
+        net.unary(Unary::Erf, &y)?
+    };
+    let steps = [(Add, &1.0.into()), (Mul, &0.5.into()), (Mul, x)];
+    steps.into_iter().try_fold(curve, |y, (operation, other)| net.combine(operation, &y, other))
+}
+
+/// `max(x, 0) + ln(1 + e^−|x|)`, which cannot overflow.
+pub fn softplus<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let size = net.unary(Unary::Abs, call.input(0)?)?;
+    let negative = net.combine(Sub, &0.0.into(), &size)?;
+    let small = net.unary(Unary::Exp, &negative)?;
+    let sum = net.combine(Add, &small, &1.0.into())?;
+    let (rest, floor) = (net.unary(Unary::Log, &sum)?, net.unary(Unary::Relu, call.input(0)?)?);
+    net.combine(Add, &rest, &floor)
+}
+
+pub fn power<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let (x, exponent) = (Value::from(net.float_tensor(call.input(0)?)?), call.constant(1)?);
+    require!(exponent.len() == 1 && exponent.shape.len() <= x.rank()?, "it has several exponents");
+    let exponent = exponent.float(0);
+    let size = match exponent.abs() {
+        0.5 => net.unary(Unary::Sqrt, &x)?,
+        times @ (1.0 | 2.0 | 3.0 | 4.0) => {
+            (1..times as usize).try_fold(x.clone(), |y, _| net.combine(Mul, &y, &x))?
+        }
+        _ => decline!("its exponent is {exponent}"),
+    };
+    if exponent < 0.0 { net.combine(Div, &1.0.into(), &size) } else { Ok(size) }
+}
