@@ -3,7 +3,7 @@
 use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, built_as_tested, cargo_for, executables};
 use crate::shell::{Run, cargo, command, join, root};
-use crate::{api, capi, cross, fuzz, python};
+use crate::{api, capi, cross, fuzz, onnx, python};
 use abft_report::reference_data;
 use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
@@ -11,8 +11,9 @@ use std::path::PathBuf;
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Instant;
 
-/// The oldest `torch` that the package admits.
-const OLDEST_PACKAGES: &str = "torch==2.14.1 numpy pytest";
+/// The oldest `torch` and `onnxruntime` that the package admits.
+const OLDEST_PACKAGES: &str =
+    "torch==2.14.1 onnxruntime==1.23.2 onnx onnxscript numpy prometheus-client pytest";
 
 const OTHER_TARGETS: [&str; 3] =
     ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "wasm32-unknown-unknown"];
@@ -33,6 +34,8 @@ pub enum Step {
     Package,
     /// ruff, mypy, and pytest on the Python package and on the scanner's OCP output
     Python,
+    /// The provider for ONNX Runtime: its examples in Python and C, and its declarations
+    Onnx,
     /// Every backend
     Cross,
     /// A short seeded pass
@@ -86,7 +89,8 @@ fn lint() -> Result<()> {
 
 fn example(skipped: &mut Skipped) -> Result<()> {
     // Naming `abft-py` gives the dependencies its features, so that the wheel reuses this build.
-    let mut build = cargo("build --release -p abft-model -p abft-py --example dlrm");
+    let mut build =
+        cargo("build --release -p abft-model -p abft-py -p abft-onnxruntime --example dlrm");
     let example = executables(&mut build, &["dlrm"])?.remove(0);
     command(&example, "").run()?;
     data("movielens-dlrm.safetensors", skipped)
@@ -109,9 +113,10 @@ fn python(skipped: &mut Skipped) -> Result<()> {
     module("ruff format --check .").run()?;
     module("mypy").current_dir(root().join("crates/abft-py")).run()?;
     let oldest = python::environment("venv-oldest", OLDEST_PACKAGES)?;
-    for (python, tests) in [(&python, ""), (&oldest, "test_oldest.py")] {
+    for (python, tests) in [(&python, ""), (&oldest, "test_oldest.py onnx_provider")] {
         python::install_abft(python)?;
-        command(python, &format!("-m pytest -q crates/abft-py/tests/{tests}")).run()?;
+        let paths = tests.split(' ').map(|it| format!("crates/abft-py/tests/{it}"));
+        command(python, "-m pytest -q").args(paths).run()?;
     }
     if let Some(schemas) = data("ocp-schema", skipped) {
         let scanner = built_as_tested("abft-scan")?;
@@ -154,6 +159,7 @@ fn run_step(step: Step, semver: Option<ScopedJoinHandle<'_, Result<()>>>) -> Res
         Step::Example => example(&mut skipped),
         Step::Package => package(),
         Step::Python => python(&mut skipped),
+        Step::Onnx => onnx::ci().map(|part| skipped.extend(part)),
         Step::Cross => cross::run(false),
         Step::Fuzz => fuzz::run(&SHORT_FUZZ),
         Step::Strike => strike(&mut skipped),

@@ -6,6 +6,7 @@ mod ci;
 mod cross;
 mod fuzz;
 mod loops;
+mod onnx;
 mod python;
 mod ranker;
 mod shell;
@@ -29,7 +30,7 @@ enum Task {
         #[arg(long)]
         emulate: bool,
     },
-    /// Build the C library, and install it with its header and a pkg-config file
+    /// Build and install the C library, with its header and a pkg-config file, and the provider for ONNX Runtime
     Install(capi::install::Args),
     /// Write the header of the C library
     Header {

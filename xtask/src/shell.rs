@@ -28,6 +28,8 @@ pub fn command(program: impl AsRef<OsStr>, words: &str) -> Command {
     command.args(words.split_whitespace()).current_dir(root());
     // Container images often set this, and each process of a test would then compile all of PyTorch.
     command.env_remove("PYTHONDONTWRITEBYTECODE");
+    // ONNX Runtime would report on its use to its makers.
+    command.env("ORT_DISABLE_TELEMETRY", "1");
     command
 }
 

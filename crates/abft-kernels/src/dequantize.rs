@@ -28,11 +28,7 @@ impl Kernels {
 
 /// The bits of the values of 16 codes. With `MIRROR` it computes on mirrored lanes.
 #[inline(always)]
-pub(crate) fn decode<S: Simd, const MIRROR: bool>(
-    s: S,
-    by: &Quantizer,
-    codes: [u8; LANES],
-) -> S::I {
+fn decode<S: Simd, const MIRROR: bool>(s: S, by: &Quantizer, codes: [u8; LANES]) -> S::I {
     // Flipping the top bit of a signed code makes it an unsigned one that is 128 higher.
     let flip = if by.signed { 128 } else { 0 };
     let codes = s.widen(codes);

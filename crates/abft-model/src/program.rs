@@ -8,6 +8,7 @@
 //! An *entry* is a step, the verification of an earlier step's outputs, or a barrier. A step is a
 //! [`Head`], and then words that only its own file in `steps/` knows.
 
+use abft_kernels::steps::MAX_OPERANDS;
 use bytemuck::{Pod, Zeroable};
 
 /// Some consecutive words, or in a [`Names::spans`] some bytes.
@@ -106,7 +107,7 @@ pub(crate) struct OutputRule {
 
 numbered! {
     /// What an entry is.
-    Kind { Verify, Barrier, Map, Quantize, Dequantize, Range, Choose, Layer, Dense, Lookup, Ids, Interaction }
+    Kind { Verify, Barrier, Map, Elementwise, Quantize, Range, Choose, Layer, Dense, Lookup, Ids, Interaction }
 }
 
 /// The memory of a thread, which serves one slice from a barrier to the next.
@@ -170,7 +171,7 @@ pub(crate) struct Head {
     pub(crate) width: u32,
     pub(crate) stride: u32,
     /// None of them is in the buffer of its output.
-    pub(crate) operands: [Place; 2],
+    pub(crate) operands: [Place; MAX_OPERANDS],
 }
 
 /// A `T` at the start of `words`, and the words after it.

@@ -19,6 +19,8 @@ pub struct Coverage {
     pub checked_nodes: usize,
     pub checked_multiply_adds: f64,
     pub unchecked: Vec<Unchecked>,
+    /// Whether the checks are off, so that not even our nodes are checked.
+    pub is_off: bool,
 }
 
 /// An estimate of a node's multiply-adds, with every free size taken as 1. A value that is read from a
@@ -84,6 +86,7 @@ impl Coverage {
             checked_multiply_adds: self.checked_multiply_adds
                 + ours.map(|&at| work(at)).sum::<f64>(),
             unchecked: unchecked.collect(),
+            is_off: self.is_off,
         }
     }
 }
@@ -93,6 +96,9 @@ impl fmt::Display for Coverage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 8;
         let (count, left) = (self.checked_nodes, self.unchecked.len());
+        if self.is_off {
+            return f.write_str("abft checks nothing, since its option check is off");
+        }
         if left == 0 {
             return write!(f, "abft checks all {count} nodes");
         }

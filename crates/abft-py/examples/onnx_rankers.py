@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +121,8 @@ def export(kind: str, path: Path, **keywords: Any) -> Path:
     example = tuple(map(torch.from_numpy, requests(kind, 5).values()))
     names = {"input_names": ["dense", "ids"], "output_names": ["score"]}
     sizes = {"dynamic_axes": {it: {0: "batch"} for it in ("dense", "ids", "score")}}
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         torch.onnx.export(model, example, path, **names, **sizes, verbose=False, **keywords)
     return path
 
@@ -147,3 +149,19 @@ def quantize(kind: str, floats: Path, path: Path, form: str, **keywords: Any) ->
     finally:
         logging.disable(logging.NOTSET)
     return path
+
+
+def all_files(folder: Path) -> Iterator[tuple[str, str, Path]]:
+    """Each kind with each form, floats first. It makes the files that the folder lacks."""
+    for kind in KINDS:
+        if not (floats := folder / f"{kind}.onnx").exists():
+            export(kind, floats)
+        yield kind, "floats", floats
+        for form in "dynamic", "QDQ":
+            if not (path := folder / f"{kind}, {form}.onnx").exists():
+                # With its default of int8 activations, ONNX Runtime is slower on x86.
+                unsigned = (
+                    {"activation_type": quantization.QuantType.QUInt8} if form == "QDQ" else {}
+                )
+                quantize(kind, floats, path, form, **unsigned)
+            yield kind, form, path

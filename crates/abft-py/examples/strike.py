@@ -109,14 +109,17 @@ def trials(
             return
 
 
-def campaign(model: nn.Module, batch: Any, striker: Any, count: int) -> collections.Counter[str]:
+def campaign(
+    model: Any, batch: Any, striker: Any, count: int, spread: Any = None
+) -> collections.Counter[str]:
     found = collections.Counter[str]()
     model(*batch)
     while (left := count - found.total()) > 0:
         reading, writing = os.pipe()
         if (child := os.fork()) == 0:
             try:
-                trials(model, batch, striker, min(left, TRIALS_OF_A_CHILD), os.fdopen(writing, "w"))
+                own, out = min(left, TRIALS_OF_A_CHILD), os.fdopen(writing, "w")
+                trials(model, batch, striker, own, out, spread=spread)
             except BaseException as error:
                 print(f"error: {error}", file=sys.stderr)
                 os._exit(1)

@@ -1,4 +1,5 @@
-//! `cargo xtask install`: the C library in a prefix, laid out as `cargo cinstall` does it.
+//! `cargo xtask install`: the C library in a prefix, laid out as `cargo cinstall` does it, and the
+//! provider for ONNX Runtime beside it.
 
 use crate::shell::{Run, cargo, command, root};
 use anyhow::{Context, Result, ensure};
@@ -6,6 +7,8 @@ use std::fs;
 use std::path::{Path, PathBuf, absolute};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+const PROVIDER: &str = "libabft_onnxruntime.so";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -34,9 +37,10 @@ pub fn soname() -> String {
     }
 }
 
-/// Builds the shared library and the static one.
-fn build(companions: &str) -> Result<[PathBuf; 2]> {
-    let mut build = cargo(&format!("build --release --lib -p abft-capi {companions}"));
+/// Builds the shared library, the static one, and the provider.
+fn build(companions: &str) -> Result<[PathBuf; 3]> {
+    let mut build =
+        cargo(&format!("build --release --lib -p abft-capi -p abft-onnxruntime {companions}"));
     let messages = build.arg("--message-format=json-render-diagnostics").text()?;
     let messages = messages.lines().filter_map(|line| serde_json::from_str(line).ok());
     let files = |message: serde_json::Value| message["filenames"].as_array().cloned();
@@ -45,7 +49,7 @@ fn build(companions: &str) -> Result<[PathBuf; 2]> {
         let mut paths = files.iter().filter_map(|file| file.as_str().map(PathBuf::from));
         paths.find(|path| path.ends_with(name)).with_context(|| format!("cargo built no {name}"))
     };
-    Ok([find("libabft_capi.so")?, find("libabft_capi.a")?])
+    Ok([find("libabft_capi.so")?, find("libabft_capi.a")?, find(PROVIDER)?])
 }
 
 /// What a program that takes the static library must also link, which is what Rust's own needs.
@@ -106,7 +110,7 @@ pub fn run(args: &Args, companions: &str) -> Result<()> {
     let prefix = absolute(&args.prefix)?;
     let libdir = prefix.join(&args.libdir);
     let description = pkg_config(&prefix, &libdir)?;
-    let [shared, archive] = build(companions)?;
+    let [shared, archive, provider] = build(companions)?;
 
     let destdir = args.destdir.as_ref().map(absolute).transpose()?;
     let staged = |path: &Path| match &destdir {
@@ -126,6 +130,7 @@ pub fn run(args: &Args, companions: &str) -> Result<()> {
         put(&lib.join(link), |new| command("ln", "-s").arg(&versioned).arg(new).text().map(drop))?;
     }
     file(lib.join("libabft.a"), fs::read(archive)?, "644")?;
+    file(lib.join(PROVIDER), fs::read(provider)?, "755")?;
     file(include.join("abft.h"), fs::read(root().join("crates/abft-capi/include/abft.h"))?, "644")?;
     file(lib.join("pkgconfig/abft.pc"), description.into(), "644")
 }

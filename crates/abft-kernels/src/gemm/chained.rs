@@ -255,9 +255,19 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
         let (position, used) = (size * panel * LANES, digest::first_bytes(s, len));
         let height = if SECOND { accumulators.len() } else { 0 };
         let (keyed, digests) = (&mut keyed[..height], &mut digests[..height]);
+        // With one range for the whole batch, all rows have the same scale and zero point.
+        let (mut scaled, mut last) = ([terms.scaled(factors[0], None); PANELS], None);
         for (r, accumulators) in accumulators.iter().enumerate() {
-            let row =
-                terms.row(self.layer.row_quants, self.span.first_row + r, self.span.row_sums, r);
+            if terms.general {
+                let quant = self.layer.row_quants.map(|it| it.get(self.span.first_row + r));
+                let bits = Some(quant.map(|(scale, zero_point)| (scale.to_bits(), zero_point)));
+                if std::mem::replace(&mut last, bits) != bits {
+                    for v in 0..PANELS {
+                        scaled[v] = terms.scaled(factors[v], quant);
+                    }
+                }
+            }
+            let row_sum = if terms.general { self.span.row_sums[r] } else { 0 };
             let mut sum = if SECOND { *keyed[r].wide::<S>() } else { s.wide_zero() };
             let mut results = [s.splat(0); STRIP_PANELS];
             // On narrow vectors, the compiler would leave a loop, and the results in memory.
@@ -269,7 +279,7 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
                     if SECOND {
                         sum = s.wide_dot_mirrored(sum, [stored, own], keys[$v % PANELS]);
                     }
-                    results[$v] = terms.apply(own, factors[$v % PANELS], &row);
+                    results[$v] = terms.apply(own, factors[$v % PANELS], (scaled[$v % PANELS], row_sum));
                     if SECOND && floats {
                         results[$v] = s.mirror(results[$v]);
                     }

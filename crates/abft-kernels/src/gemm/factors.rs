@@ -6,8 +6,8 @@
 //! follow a second time, mirrored, for the second computation.
 
 use crate::simd::{DotOps, LANES};
+use crate::steps::Coding;
 use crate::steps::math::{activate, relu_floor};
-use crate::steps::{Coding, RowQuants};
 use bytemuck::{Pod, Zeroable};
 
 type Vector = [i32; LANES];
@@ -136,7 +136,7 @@ pub(super) fn copy(factors: &[u8], second: bool) -> &[Vector] {
 pub(super) struct Terms<S: DotOps, const SECOND: bool> {
     s: S,
     pub(super) finish: Finish,
-    general: bool,
+    pub(super) general: bool,
     zero_points: bool,
     floor: S::I,
     inverse: S::F,
@@ -146,10 +146,11 @@ pub(super) struct Terms<S: DotOps, const SECOND: bool> {
     lowest: S::I,
 }
 
-/// What a general layer knows of one row: its scale, its zero point, and the sum of its codes.
-pub(super) struct Row<S: DotOps> {
-    quant: Option<(S::F, S::I)>,
-    sum: S::I,
+/// The offset and the multiplier of a panel, for rows of one scale and zero point.
+#[derive(Clone, Copy)]
+pub(super) struct Scaled<S: DotOps> {
+    offset: S::I,
+    multiplier: S::F,
 }
 
 impl<S: DotOps, const SECOND: bool> Terms<S, SECOND> {
@@ -187,40 +188,33 @@ impl<S: DotOps, const SECOND: bool> Terms<S, SECOND> {
         panels
     }
 
-    /// Row `row` of the call, which is at `place` in its block.
+    /// `quant` is the scale and the zero point of some rows, if the layer is dynamic.
     #[inline(always)]
-    pub(super) fn row(
-        &self,
-        quants: Option<RowQuants<'_>>,
-        row: usize,
-        sums: &[i32],
-        place: usize,
-    ) -> Row<S> {
-        let (s, mut quant) = (self.s, None);
-        if self.general
-            && let Some(quants) = quants
-        {
-            let (scale, zero_point) = quants.get(row);
-            quant = Some((s.fsplat(scale), s.splat(zero_point)));
+    pub(super) fn scaled(&self, factors: &[Vector], quant: Option<(f32, i32)>) -> Scaled<S> {
+        let s = self.s;
+        let (mut offset, mut multiplier) = (s.load(&factors[0]), s.floats(s.load(&factors[1])));
+        if let Some((scale, zero_point)) = quant {
+            offset = s.sub(offset, s.mul(s.splat(zero_point), s.load(&factors[3])));
+            multiplier = s.fmul(s.fsplat(scale), multiplier);
         }
-        Row { quant, sum: s.splat(if self.general { sums[place] } else { 0 }) }
+        Scaled { offset, multiplier }
     }
 
-    /// The bits of a panel's floats, or the steps from 0 to its codes.
+    /// The bits of a panel's floats, or the steps from 0 to its codes. Only a general layer needs to be
+    /// given what is `scaled`, and the sum of the row's codes.
     #[inline(always)]
-    pub(super) fn apply(&self, accumulators: S::I, factors: &[Vector], row: &Row<S>) -> S::I {
+    pub(super) fn apply(
+        &self,
+        accumulators: S::I,
+        factors: &[Vector],
+        (scaled, sum): (Scaled<S>, i32),
+    ) -> S::I {
         let s = self.s;
-        let mut raw = s.add(accumulators, s.load(&factors[0]));
-        let (mut multiplier, addend) =
-            (s.floats(s.load(&factors[1])), s.floats(s.load(&factors[2])));
-        if self.general {
-            if let Some((scale, zero_point)) = row.quant {
-                raw = s.sub(raw, s.mul(zero_point, s.load(&factors[3])));
-                multiplier = s.fmul(scale, multiplier);
-            }
-            if self.zero_points {
-                raw = s.sub(raw, s.mul(row.sum, s.load(&factors[4])));
-            }
+        let Scaled { offset, multiplier } =
+            if self.general { scaled } else { self.scaled(factors, None) };
+        let (mut raw, addend) = (s.add(accumulators, offset), s.floats(s.load(&factors[2])));
+        if self.general && self.zero_points {
+            raw = s.sub(raw, s.mul(s.splat(sum), s.load(&factors[4])));
         }
         let raw = s.to_f32(raw);
         let steps = match self.finish {

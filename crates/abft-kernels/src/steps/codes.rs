@@ -1,11 +1,10 @@
-//! The steps from floats to u8 codes, and back. Each is computed twice.
+//! The step from floats to u8 codes, which is computed twice.
 
 use super::Sink;
-use crate::dequantize::decode;
 use crate::digest;
 use crate::kernels::{Kernels, vectorized};
 use crate::quantize::{Coder, Quantizer};
-use crate::simd::{DotOps, LANES, Simd};
+use crate::simd::{DotOps, Simd};
 use bytemuck::{Pod, Zeroable};
 
 /// The meaning of some codes, and which of them are used.
@@ -41,7 +40,7 @@ impl RowQuants<'_> {
 /// A conversion of rows, each of which has a digest of its own.
 #[derive(Clone, Copy, Debug)]
 pub struct Conversion<'a> {
-    /// The floats or the codes.
+    /// The floats.
     pub input: &'a [u8],
     /// The bytes from one row of them to the next.
     pub stride: usize,
@@ -49,7 +48,7 @@ pub struct Conversion<'a> {
     pub shape: (usize, usize),
     /// That of all rows.
     pub coding: &'a Coding,
-    /// When quantizing, these take the place of its scale and zero point.
+    /// These take the place of its scale and zero point.
     pub row_quants: Option<RowQuants<'a>>,
 }
 
@@ -65,21 +64,6 @@ impl Conversion<'_> {
             }
             Sink::Digest(digests) => {
                 vectorized!(kernels, s => self.codes::<_, true>(s, (&mut [], 0), digests));
-            }
-        }
-    }
-
-    /// Computes `scale·(code − zero_point)`.
-    ///
-    /// # Panics
-    /// If the input or the sink is too short.
-    pub fn dequantize(&self, kernels: Kernels, sink: Sink<'_>) {
-        match sink {
-            Sink::Store { bytes, pitch, .. } => {
-                vectorized!(kernels, s => self.values::<_, false>(s, (bytes, pitch), &mut []));
-            }
-            Sink::Digest(digests) => {
-                vectorized!(kernels, s => self.values::<_, true>(s, (&mut [], 0), digests));
             }
         }
     }
@@ -129,38 +113,6 @@ impl Conversion<'_> {
                 if !rest.is_empty() {
                     s.store_prefix(last, coder.codes(rest));
                 }
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn values<S: DotOps, const SECOND: bool>(
-        &self,
-        s: S,
-        (out, pitch): (&mut [u8], usize),
-        digests: &mut [i32],
-    ) {
-        let (by, (rows, width)) =
-            (Quantizer::new(self.coding.scale, self.coding.zero_point), self.shape);
-        for row in 0..rows {
-            let (codes, mut sum) = (&self.input[row * self.stride..], s.splat(0));
-            for column in (0..width).step_by(LANES) {
-                let len = LANES.min(width - column);
-                // Without masked loads, padding takes far longer than reading on.
-                let codes = codes[column..].first_chunk().copied();
-                let codes = match codes {
-                    Some(whole) => whole,
-                    None => s.padded(&self.input[row * self.stride + column..]),
-                };
-                let bits = decode::<S, SECOND>(s, &by, codes);
-                if SECOND {
-                    sum = digest::add(s, sum, 4 * column, s.and(bits, s.first_lanes(len)));
-                } else {
-                    s.store_prefix(&mut out[row * pitch + 4 * column..][..4 * len], bits);
-                }
-            }
-            if SECOND {
-                digests[row] = digest::total(s, sum);
             }
         }
     }

@@ -1,5 +1,4 @@
-//! Steps that are cheap enough to compute twice: arithmetic, activations, copies, reductions and
-//! small products.
+//! Copies, reductions and small products, which are cheap enough to compute twice.
 //!
 //! All share one loop over the outputs of a request: up to three outer axes, and rows of `width`
 //! values. An operand has a stride for each axis, which is 0 where it is broadcast.
@@ -44,46 +43,6 @@ ops! { $
     Copy,
     /// The values of a at the `places` of each row.
     Take,
-    /// `a + b`.
-    Add,
-    /// `a − b`.
-    Sub,
-    /// `a·b`.
-    Mul,
-    /// `a / b`.
-    Div,
-    /// The greater.
-    Maximum,
-    /// The lesser.
-    Minimum,
-    /// a, times b where it is negative.
-    Prelu,
-    /// 1 where `a < b`, and else 0.
-    Less,
-    /// 1 where `a = b`, and else 0.
-    Equal,
-    /// a where b is positive, and else 0.
-    Mask,
-    /// a, or 0 where it is negative.
-    Relu,
-    /// `|a|`.
-    Abs,
-    /// `√a`.
-    Sqrt,
-    /// `e^a`.
-    Exp,
-    /// `1 / (1 + e^−a)`.
-    Sigmoid,
-    /// `tanh a`.
-    Tanh,
-    /// `ln a`.
-    Log,
-    /// `erf a`.
-    Erf,
-    /// The nearest whole number, and of two the even one.
-    Round,
-    /// The nearest f16, in the same way.
-    Half,
     /// A fold: `Σ a`, from +0.
     Sum,
     /// A fold: that, divided by the number of terms.
@@ -233,12 +192,6 @@ impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
     fn outputs(&self, starts: [usize; 2], column: usize, len: usize) -> S::I {
         let (s, [a, b]) = (self.s, &self.map.operands);
         let at = [starts[0] + column * a.inner, starts[1] + column * b.inner];
-        macro_rules! operand {
-            ($which:literal) => {{
-                let it = &self.map.operands[$which];
-                self.own(self.load(it.values, at[$which], it.inner, len))
-            }};
-        }
         // The guards keep the code of all other operations from reaching the optimizer, which would
         // take minutes to remove it from every loop.
         macro_rules! of_op {
@@ -250,34 +203,11 @@ impl<S: DotOps, const SECOND: bool, const OP: usize> Pass<'_, S, SECOND, OP> {
             };
         }
         let value = of_op! {
-            Op::Copy => operand!(0),
+            Op::Copy => self.own(self.load(a.values, at[0], a.inner, len)),
             Op::Take => {
                 let places = &self.map.places[column..][..len];
                 self.own(s.fload(&taken(&a.values[starts[0]..], places)))
             },
-            Op::Add => s.fadd(operand!(0), operand!(1)),
-            Op::Sub => s.fsub(operand!(0), operand!(1)),
-            Op::Mul => s.fmul(operand!(0), operand!(1)),
-            Op::Div => s.fdiv(operand!(0), operand!(1)),
-            Op::Maximum => math::extreme::<S, false>(s, operand!(0), operand!(1)),
-            Op::Minimum => math::extreme::<S, true>(s, operand!(0), operand!(1)),
-            Op::Prelu => {
-                let x = operand!(0);
-                s.if_less(x, s.fsplat(0.0), s.fmul(x, operand!(1)), x)
-            },
-            Op::Less => s.if_less(operand!(0), operand!(1), s.fsplat(1.0), s.fsplat(0.0)),
-            Op::Equal => math::equal(s, operand!(0), operand!(1)),
-            Op::Mask => s.if_less(s.fsplat(0.0), operand!(1), operand!(0), s.fsplat(0.0)),
-            Op::Relu => s.floats(math::activate(s, operand!(0), math::relu_floor(s, true))),
-            Op::Abs => s.fabs(operand!(0)),
-            Op::Sqrt => s.fsqrt(operand!(0)),
-            Op::Exp => math::exp(s, operand!(0)),
-            Op::Sigmoid => math::sigmoid(s, operand!(0)),
-            Op::Tanh => math::tanh(s, operand!(0)),
-            Op::Log => math::log(s, operand!(0)),
-            Op::Erf => math::erf(s, operand!(0)),
-            Op::Round => math::round(s, operand!(0)),
-            Op::Half => math::half(s, operand!(0)),
             Op::Sum | Op::Dot | Op::Max => self.fold(at, len),
             Op::Mean => s.fdiv(self.fold(at, len), s.fsplat(self.map.terms as f32)),
         };
@@ -367,7 +297,7 @@ impl Operand<'_> {
 
 /// Moves an index on to the next row.
 #[inline(always)]
-fn advance(index: &mut [usize; 3], sizes: [usize; 3]) {
+pub(super) fn advance(index: &mut [usize; 3], sizes: [usize; 3]) {
     for axis in [2, 1, 0] {
         index[axis] += 1;
         if index[axis] < sizes[axis] {
@@ -379,7 +309,7 @@ fn advance(index: &mut [usize; 3], sizes: [usize; 3]) {
 
 /// Every `step`th value, `len` times.
 #[inline(never)]
-fn strided(values: &[f32], step: usize, len: usize) -> [f32; LANES] {
+pub(super) fn strided(values: &[f32], step: usize, len: usize) -> [f32; LANES] {
     let mut lanes = [0.0; LANES];
     for (at, lane) in lanes[..len].iter_mut().enumerate() {
         *lane = values[at * step];

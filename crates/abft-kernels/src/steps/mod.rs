@@ -9,11 +9,13 @@
 
 mod codes;
 mod dense;
+mod elementwise;
 mod map;
 pub(crate) mod math;
 
 pub use codes::{Coding, Conversion, RowQuants};
 pub use dense::{Dense, DenseShape};
+pub use elementwise::{Elementwise, Function, Instruction, MAX_OPERANDS, Other, Walk};
 pub use map::{Map, Op, Operand};
 
 /// Where a kernel's results go.

@@ -43,7 +43,7 @@ impl Draft {
     ) -> Self {
         let (width, (operation, check)) = ((out.bytes() / rows) as u32, text);
         let entry = Entry { kind: kind as u32, len: 0, subject: 0 };
-        let operands = [Place::NONE; 2];
+        let operands = [Place::NONE; _];
         let head = Head {
             entry,
             slot: 0,

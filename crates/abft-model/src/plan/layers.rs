@@ -31,7 +31,7 @@ pub(super) enum Codes<'a> {
     Dynamic(&'a [View; 2]),
 }
 
-fn coding(codes: CodeSpec) -> Coding {
+pub(super) fn coding(codes: CodeSpec) -> Coding {
     Coding {
         scale: codes.scale(),
         zero_point: codes.zero_point.into(),
@@ -74,24 +74,6 @@ impl Drafts {
             1,
         );
         self.push(draft.reading(&[&x]).with_words(words_of(&coding(to))))?;
-        Ok(out)
-    }
-
-    pub(super) fn dequantize(
-        &mut self,
-        name: &str,
-        x: &View,
-        from: CodeSpec,
-    ) -> Result<View, Error> {
-        let out = self.tensor(4, &x.shape());
-        let draft = Draft::new(
-            Kind::Dequantize,
-            name,
-            (&format!("dequantize {:?}", x.shape()), TWICE),
-            &out,
-            1,
-        );
-        self.push(draft.reading(&[x]).with_words(words_of(&coding(from))))?;
         Ok(out)
     }
 

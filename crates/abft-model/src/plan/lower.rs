@@ -1,39 +1,49 @@
 //! Walks the nodes that an output depends on, and drafts their steps. It recognizes the patterns that
 //! span several nodes. One that it misses still runs, and is still checked.
 
+use super::chains::Chain;
 use super::draft::{Draft, Drafts};
 use super::ids::Ids;
 use super::layers::{self, Codes};
 use super::lookups;
 use super::view::View;
 use crate::Error;
-use crate::graph::spec::{Binary, CodeSpec, InputSpec, Op, Unary};
+use crate::graph::spec::{CodeSpec, InputSpec, Op, Unary};
 use crate::graph::{Element, Typed};
 use crate::part::Part;
 use crate::program::{CONSTANT, INPUT, Kind, Place, SCALAR};
 use abft_core::interaction::pairs;
 use abft_kernels::Kernels;
 use abft_kernels::gemm::Finish;
-use abft_kernels::steps::Op as MapOp;
 use std::collections::HashMap;
 
-struct Lowering<'a> {
-    graph: &'a Typed,
+pub(super) struct Lowering<'a> {
+    pub(super) graph: &'a Typed,
     parts: &'a [Part],
     kernels: Kernels,
     /// For each node, those that read it. An output counts as a reader that is no node.
-    readers: Vec<Vec<Option<usize>>>,
+    pub(super) readers: Vec<Vec<Option<usize>>>,
     views: Vec<Option<View>>,
+    /// The nodes that their readers compute.
+    pub(super) chains: Vec<Option<Chain>>,
     /// What dynamic layers have made of a node, so that others on the same node can share it.
     quantized: HashMap<(usize, [bool; 3]), [View; 2]>,
-    drafts: Drafts,
+    pub(super) drafts: Drafts,
 }
 
 pub(super) fn lower(graph: &Typed, parts: &[Part], kernels: Kernels) -> Result<Drafts, Error> {
     let (nodes, drafts) = (&graph.spec.nodes, Drafts::default());
     let (readers, views) = (vec![Vec::new(); nodes.len()], vec![None; nodes.len()]);
-    let mut it =
-        Lowering { graph, parts, kernels, readers, views, quantized: HashMap::new(), drafts };
+    let mut it = Lowering {
+        graph,
+        parts,
+        kernels,
+        readers,
+        views,
+        chains: vec![None; nodes.len()],
+        quantized: HashMap::new(),
+        drafts,
+    };
     graph.spec.outputs.iter().for_each(|output| it.readers[output.node].push(None));
     for node in (0..nodes.len()).rev() {
         if !it.readers[node].is_empty() {
@@ -44,8 +54,12 @@ pub(super) fn lower(graph: &Typed, parts: &[Part], kernels: Kernels) -> Result<D
     }
     for (node, spec) in nodes.iter().enumerate() {
         if !it.readers[node].is_empty() && it.views[node].is_none() {
-            it.views[node] =
-                Some(it.lower(node).map_err(|error| error.within(spec.name.escape_debug()))?);
+            let view = if it.is_elementwise(node) {
+                it.elementwise(node)
+            } else {
+                it.lower(node).map(Some)
+            };
+            it.views[node] = view.map_err(|error| error.within(spec.name.escape_debug()))?;
         }
     }
     for output in &graph.spec.outputs {
@@ -61,7 +75,7 @@ pub(super) fn lower(graph: &Typed, parts: &[Part], kernels: Kernels) -> Result<D
 }
 
 impl Lowering<'_> {
-    fn op(&self, node: usize) -> &Op {
+    pub(super) fn op(&self, node: usize) -> &Op {
         &self.graph.spec.nodes[node].op
     }
 
@@ -72,11 +86,11 @@ impl Lowering<'_> {
         operands
     }
 
-    fn view(&self, node: usize) -> View {
+    pub(super) fn view(&self, node: usize) -> View {
         self.views[node].clone().expect("a node is lowered before its readers")
     }
 
-    fn codes(&self, node: usize) -> CodeSpec {
+    pub(super) fn codes(&self, node: usize) -> CodeSpec {
         let Element::Code(codes) = self.graph.types[node].element else {
             unreachable!("the graph is typed")
         };
@@ -105,7 +119,7 @@ impl Lowering<'_> {
     }
 
     /// If `node` quantizes floats back into the codes that they came from, the node with those.
-    fn same_codes(&self, node: usize) -> Option<usize> {
+    pub(super) fn same_codes(&self, node: usize) -> Option<usize> {
         let &Op::Quantize { x, to } = self.op(node) else { return None };
         let &Op::Dequantize { x: codes } = self.op(x) else { return None };
         survive(self.codes(codes), to).then_some(codes)
@@ -233,10 +247,8 @@ impl Lowering<'_> {
                 unreachable!("ids have no readers that need a view")
             }
 
-            Op::Quantize { to, .. } => drafts.quantize(name, views[0], to),
-            Op::Dequantize { x } => {
-                let from = self.codes(x);
-                self.drafts.dequantize(name, views[0], from)
+            Op::Unary { .. } | Op::Binary { .. } | Op::Quantize { .. } | Op::Dequantize { .. } => {
+                unreachable!("elementwise nodes are lowered as chains")
             }
             Op::Linear { part, x, .. } | Op::DynamicLinear { part, x, .. } => {
                 self.layer(node, part, x)
@@ -257,8 +269,6 @@ impl Lowering<'_> {
                 drafts.jagged_bag(&table(part, mean, false), (ids, bags, weights), feature)
             }
 
-            Op::Unary { function, .. } => drafts.map(name, unary(function), &views, shape),
-            Op::Binary { function, .. } => drafts.map(name, binary(function), &views, shape),
             Op::Reduce { function, axis, .. } => drafts.reduce(name, function, views[0], axis),
             Op::BatchRange { .. } => drafts.batch_range(name, views[0]),
             Op::Softmax { axis, .. } => drafts.softmax(name, views[0], axis),
@@ -282,34 +292,4 @@ impl Lowering<'_> {
 fn survive(from: CodeSpec, to: CodeSpec) -> bool {
     // At these scales, no step of the round trip overflows or loses more than round-off.
     from == to && (1e-30..1e30).contains(&to.scale())
-}
-
-fn unary(function: Unary) -> MapOp {
-    match function {
-        Unary::Relu => MapOp::Relu,
-        Unary::Sigmoid => MapOp::Sigmoid,
-        Unary::Tanh => MapOp::Tanh,
-        Unary::Exp => MapOp::Exp,
-        Unary::Sqrt => MapOp::Sqrt,
-        Unary::Abs => MapOp::Abs,
-        Unary::Log => MapOp::Log,
-        Unary::Erf => MapOp::Erf,
-        Unary::Round => MapOp::Round,
-        Unary::RoundToF16 => MapOp::Half,
-    }
-}
-
-fn binary(function: Binary) -> MapOp {
-    match function {
-        Binary::Add => MapOp::Add,
-        Binary::Sub => MapOp::Sub,
-        Binary::Mul => MapOp::Mul,
-        Binary::Div => MapOp::Div,
-        Binary::Maximum => MapOp::Maximum,
-        Binary::Minimum => MapOp::Minimum,
-        Binary::Prelu => MapOp::Prelu,
-        Binary::Less => MapOp::Less,
-        Binary::Equal => MapOp::Equal,
-        Binary::Mask => MapOp::Mask,
-    }
 }

@@ -1,13 +1,14 @@
-//! Drafts the steps that are computed twice: arithmetic, copies, reductions and small products.
+//! Drafts copies, reductions and small products.
 
+use super::chains::Chain;
 use super::draft::{Draft, Drafts, TWICE};
-use super::view::View;
+use super::view::{View, loop_axes};
 use crate::Error;
 use crate::graph::broadcast;
 use crate::graph::spec::Reduction;
 use crate::program::{Kind, words_of};
 use crate::steps::map::Words;
-use abft_kernels::steps::Op;
+use abft_kernels::steps::{Function, Op};
 
 /// What a step computes, and from what. The operands have the shape of its output.
 pub(super) struct Map<'a> {
@@ -24,29 +25,9 @@ impl<'a> Map<'a> {
         Self { op, operands, terms: (1, [0; 2]), across_lanes: false, places: &[] }
     }
 
-    /// The axes of the loop, each with its size and the stride of each operand. The last has the rows.
-    /// With `merge`, neighbours become one where all operands allow it.
-    fn axes(&self, merge: bool) -> Vec<(usize, [usize; 2])> {
-        let mut axes: Vec<(usize, [usize; 2])> = Vec::new();
-        for (at, &(size, _)) in
-            self.operands[0].axes.iter().enumerate().filter(|(_, axis)| axis.0 > 1 || !merge)
-        {
-            let strides =
-                [0, 1].map(|which| self.operands.get(which).map_or(0, |view| view.axes[at].1));
-            match axes.last_mut() {
-                Some(last) if merge && last.1 == strides.map(|stride| stride * size) => {
-                    *last = (last.0 * size, strides)
-                }
-                _ => axes.push((size, strides)),
-            }
-        }
-        axes
-    }
-
     /// The step that writes `out`. Without `merge`, its rows are those along the last axis.
     pub(super) fn draft(&self, name: &str, out: &View, merge: bool) -> Draft {
-        let mut axes = self.axes(merge);
-        axes.splice(..0, std::iter::repeat_n((1, [0; 2]), 4 - axes.len()));
+        let axes = loop_axes::<2>(self.operands, merge);
         let strides = |which: usize| {
             let [a, b, c, inner] = [0, 1, 2, 3].map(|at| axes[at].1[which]);
             [a, b, c, inner, self.terms.1[which]].map(|stride| stride as u32)
@@ -78,20 +59,8 @@ impl Drafts {
         Ok(out)
     }
 
-    /// An operation on each value of operands that broadcast to `shape`.
-    pub(super) fn map(
-        &mut self,
-        name: &str,
-        op: Op,
-        operands: &[&View],
-        shape: &[usize],
-    ) -> Result<View, Error> {
-        let operands = Vec::from_iter(operands.iter().map(|view| view.expand(shape)));
-        self.add_map(name, &Map::new(op, &Vec::from_iter(&operands)), shape)
-    }
-
     pub(super) fn copy(&mut self, name: &str, x: &View) -> Result<View, Error> {
-        self.map(name, Op::Copy, &[x], &x.shape())
+        self.add_map(name, &Map::new(Op::Copy, &[&x.expand(&x.shape())]), &x.shape())
     }
 
     /// The same values, one after another. They are copied unless they already are.
@@ -122,17 +91,18 @@ impl Drafts {
             Reduction::Max => self.fold(name, Op::Max, x, axis),
             Reduction::Norm => {
                 let squares = self.fold(name, Op::Dot, x, axis)?;
-                self.map(name, Op::Sqrt, &[&squares], &squares.shape())
+                self.chain(Chain::of(&squares).unary(name, Function::Sqrt))
             }
         }
     }
 
     pub(super) fn softmax(&mut self, name: &str, x: &View, axis: usize) -> Result<View, Error> {
-        let (shape, most) = (x.shape(), self.fold(name, Op::Max, x, axis)?);
-        let shifted = self.map(name, Op::Sub, &[x, &most.with(axis, 1)], &shape)?;
-        let powers = self.map(name, Op::Exp, &[&shifted], &shape)?;
-        let sum = self.fold(name, Op::Sum, &powers, axis)?;
-        self.map(name, Op::Div, &[&powers, &sum.with(axis, 1)], &shape)
+        let most = Chain::of(&self.fold(name, Op::Max, x, axis)?.with(axis, 1));
+        let powers = self.chain(
+            Chain::of(x).binary(name, Function::Sub, most, false).unary(name, Function::Exp),
+        )?;
+        let sum = Chain::of(&self.fold(name, Op::Sum, &powers, axis)?.with(axis, 1));
+        self.chain(Chain::of(&powers).binary(name, Function::Div, sum, false))
     }
 
     pub(super) fn matmul(&mut self, name: &str, a: &View, b: &View) -> Result<View, Error> {

@@ -3,7 +3,7 @@
 
 use crate::program::Place;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct View {
     pub(super) place: Place,
     /// The bytes of a value.
@@ -96,4 +96,23 @@ impl View {
         }
         position
     }
+}
+
+/// The axes of a loop over views of one shape, each with its size and the stride of each view. There
+/// are four, and the last has the rows. With `merge`, neighbours become one where all views allow it.
+pub(super) fn loop_axes<const N: usize>(views: &[&View], merge: bool) -> [(usize, [usize; N]); 4] {
+    let mut axes: Vec<(usize, [usize; N])> = Vec::new();
+    for (at, &(size, _)) in
+        views[0].axes.iter().enumerate().filter(|(_, axis)| axis.0 > 1 || !merge)
+    {
+        let strides =
+            std::array::from_fn(|which| views.get(which).map_or(0, |view| view.axes[at].1));
+        match axes.last_mut() {
+            Some(last) if merge && last.1 == strides.map(|stride| stride * size) => {
+                *last = (last.0 * size, strides)
+            }
+            _ => axes.push((size, strides)),
+        }
+    }
+    std::array::from_fn(|at| (at + axes.len()).checked_sub(4).map_or((1, [0; N]), |own| axes[own]))
 }

@@ -1,4 +1,4 @@
-//! Arithmetic, activations, copies, reductions and small products. Each is computed twice.
+//! Copies, reductions and small products. Each is computed twice.
 
 use super::io::{Io, Reader};
 use crate::program::{Head, split};

@@ -10,6 +10,7 @@
 pub(crate) mod convert;
 pub(crate) mod dense;
 pub(crate) mod dynamic;
+pub(crate) mod elementwise;
 pub(crate) mod ids;
 mod interaction;
 mod io;
@@ -28,7 +29,8 @@ use crate::program::{Head, Kind};
 pub(crate) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Stop> {
     match Kind::of(head.entry.kind) {
         Kind::Map => map::run(head, words, io),
-        Kind::Quantize | Kind::Dequantize => convert::run(head, words, io),
+        Kind::Elementwise => elementwise::run(head, words, io),
+        Kind::Quantize => convert::run(head, words, io),
         Kind::Range => dynamic::range(head, words, io),
         Kind::Choose => dynamic::choose(head, words, io),
         Kind::Ids => ids::run(head, words, io),

@@ -27,7 +27,7 @@ pub(super) fn runs(
     let even = |place: &Place, width: usize| {
         place.space == NOWHERE || place.pitch as usize == each * width
     };
-    let [first, second] = &head.operands;
+    let [first, second, ..] = &head.operands;
     let whole = each == 1
         || even(&head.out, head.width as usize)
             && even(first, widths[0])

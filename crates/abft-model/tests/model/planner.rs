@@ -123,6 +123,6 @@ fn a_relu_between_the_same_codes_joins_its_layer() -> Result<(), Error> {
         Ok::<_, Error>((model.steps().len(), y))
     });
     let [fused, apart] = results.map(Result::unwrap);
-    assert_eq!((fused.0, apart.0, fused.1), (3, 6, apart.1));
+    assert_eq!((fused.0, apart.0, fused.1), (3, 5, apart.1));
     Ok(())
 }

@@ -120,7 +120,8 @@ fn a_graph_that_cannot_be_planned_is_refused() -> Result<(), Error> {
     let wide = |graph: &mut Graph, x| {
         let wide = graph.expand(x, &[Graph::MAX_VALUES])?;
         let all = (0..17).map(|_| graph.abs(wide)).collect::<Result<Vec<_>, _>>()?;
-        all.into_iter().try_fold(x, |sum, part| graph.add(sum, part))
+        // Each has two readers, and so needs memory.
+        all.iter().chain(&all).try_fold(x, |sum, &part| graph.add(sum, part))
     };
     refused(
         build(&wide, Options::new()),

@@ -21,7 +21,7 @@ use std::ptr::null;
 use std::sync::{Arc, Mutex};
 
 /// The first version that gives a fused node the values that only a subgraph reads.
-const PASSES_CAPTURES: [u32; 2] = [1, 24];
+const PASSES_CAPTURES: [u32; 2] = [1, 27];
 
 #[repr(C)]
 struct Provider {
@@ -82,7 +82,11 @@ pub(super) unsafe extern "C" fn create(
             ReleaseNodeComputeInfos: run::release,
             _optional: [0; _],
         };
-        let state = State { refusal: found.err(), ..State::default() }.into();
+        let compiled = Coverage {
+            is_off: session.settings.options.check == Check::Off,
+            ..Coverage::default()
+        };
+        let state = State { refusal: found.err(), compiled, ..State::default() }.into();
         // SAFETY: the runtime passes room for one pointer.
         unsafe {
             made.write(Box::into_raw(Box::new(Provider { table, session, log, state })).cast())
@@ -112,13 +116,8 @@ impl Provider {
         let (partition, settings) =
             (Partition::of(graph, runtime().version < PASSES_CAPTURES), &self.session.settings);
         let coverage = state.compiled.with(graph, &partition, &NAME.to_string_lossy());
-        let (is_whole, is_off) =
-            (coverage.unchecked.is_empty(), settings.options.check == Check::Off);
-        let line = if is_off {
-            "abft checks nothing, since its option check is off".into()
-        } else {
-            coverage.to_string()
-        };
+        let (is_whole, is_off, line) =
+            (coverage.unchecked.is_empty(), coverage.is_off, coverage.to_string());
         if std::mem::replace(&mut state.logged, line.clone()) != line {
             self.log.write(if is_whole && !is_off {
                 Event::Info(line)

@@ -4,6 +4,7 @@ use super::{Event, Session, lock};
 use crate::failure::Failure;
 use abft_model::ScrubCursor;
 use serde::Serialize;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
@@ -11,7 +12,10 @@ use std::time::Duration;
 
 /// The most bytes of a step, so that the end of a session does not wait long.
 const MOST_BYTES: f64 = (4 << 20) as f64;
+/// In seconds.
 const LONGEST_STEP: f64 = 0.1;
+/// The most log lines that are remembered.
+const MOST_LINES: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Progress {
@@ -62,6 +66,8 @@ fn scrub(session: &Session, stopped: &Receiver<()>, log: impl Fn(Event)) {
         (Duration::from_secs_f64((bytes / rate).min(3600.0)), 0, ScrubCursor::new());
     // The bytes of the current kernel that are behind it.
     let mut within = 0;
+    // A fault is counted in every pass. The log gets it once, since a small model has many passes a second.
+    let mut logged = HashSet::new();
     while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         let kernels = session.kernels();
         let Some(kernel) = kernels.get(at) else { continue };
@@ -70,7 +76,13 @@ fn scrub(session: &Session, stopped: &Receiver<()>, log: impl Fn(Event)) {
             if let Failure::Fault(fault) = &failure {
                 session.note(fault);
             }
-            log(Event::Error(format!("abft's scrubber: {failure}")));
+            let line = format!("abft's scrubber: {failure}");
+            if logged.len() >= MOST_LINES {
+                logged.clear();
+            }
+            if logged.insert(line.clone()) {
+                log(Event::Error(line));
+            }
         }
 
         let size = |kernel: &Arc<super::Kernel>| kernel.model().size_bytes() as u64;

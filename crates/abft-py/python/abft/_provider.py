@@ -1,5 +1,6 @@
 """abft's library for ONNX Runtime, and what it tells of a session. This imports no ONNX Runtime."""
 
+import contextlib
 import ctypes
 import functools
 import json
@@ -31,6 +32,7 @@ class Link:
 
     def __init__(self, id: str, name: str) -> None:
         self.id, self.name = id, name
+        self._counted: Any = None
         self.counts = _native.Counts()
         """They tell a listener whose fault it hears of. The provider does the counting."""
 
@@ -42,9 +44,15 @@ class Link:
             raise ValueError(answer["error"])
         return answer["result"]
 
+    def counted(self) -> Any:
+        """The provider's counts. A collector can outlive its session, and then gets the last ones."""
+        with contextlib.suppress(ValueError):
+            self._counted = self.ask("counts")
+        return self._counted
+
     @property
     def stats(self) -> Stats:
-        return Stats(*self.ask("counts")["stats"])
+        return Stats(*self.counted()["stats"])
 
     def _fault(self, described: dict[str, Any]) -> SoftError:
         fault = SoftError(described.pop("message"))
@@ -61,7 +69,8 @@ class Link:
         return None
 
     def verify(self) -> None:
-        for fault in (faults := [self._fault(it) for it in self.ask("verify")]):
+        firsts = [self._fault(it) for it in self.ask("verify")]
+        for fault in (faults := [it for first in firsts for it in (first, *first.others)]):
             log_fault(fault, False, self.counts)
         raise_all(faults)
 

@@ -52,7 +52,12 @@ def flip_weight(
 
 
 def flip_row(
-    table: EmbeddingBag | Model | Any, row: int, byte: int = 0, mask: int = 1, *, name: str | None = None
+    table: EmbeddingBag | Model | Any,
+    row: int,
+    byte: int = 0,
+    mask: int = 1,
+    *,
+    name: str | None = None,
 ) -> None:
     """Flips the bits of ``mask`` in one byte of a stored row. In a model, ``name`` is the table."""
     place = natural("row", row, IndexError), natural("byte", byte, IndexError)

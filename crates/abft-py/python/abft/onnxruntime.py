@@ -155,7 +155,8 @@ class InferenceSession(onnxruntime.InferenceSession):  # type: ignore[misc]
             with _TURN:
                 _add_to(options, device, settings)
                 super().__init__(path_or_bytes, options, **kwargs)
-        self._abft_link.ask("counts")  # It raises if the provider was dropped after all.
+        if self._abft_link.counted() is None:
+            raise RuntimeError(f"onnxruntime {onnxruntime.__version__} has dropped abft's provider")
 
     run = _raising_faults(onnxruntime.InferenceSession.run)
     run_with_iobinding = _raising_faults(onnxruntime.InferenceSession.run_with_iobinding)
@@ -172,6 +173,8 @@ class InferenceSession(onnxruntime.InferenceSession):  # type: ignore[misc]
         found, text = self._abft_link.ask("coverage")
         nodes = tuple(UncheckedNode(**it) for it in found["unchecked"])
         left = sum(it.multiply_adds for it in nodes)
+        if found["is_off"]:
+            return Coverage(0, nodes, 1.0, text)
         share = left / max(left + found["checked_multiply_adds"], 1)
         return Coverage(found["checked_nodes"], nodes, share, text)
 

@@ -188,7 +188,7 @@ pub fn dequantize<'a>(net: &mut Net<'a>, x: &Value<'a>, by: Quantization) -> Out
     if let Some(wanted) = one_coding(&by, element) {
         let found = if wanted == own { Some(tensor.node) } else { net.recoded(tensor.node, &by)? };
         if let Some(node) = found {
-            return Ok(tensor.with(node, Kind::Float).into());
+            return Ok(tensor.with(net.rounded(node, wanted)?, Kind::Float).into());
         }
     }
     let (codes, [scales, zero_points]) = (numbers(net, &tensor)?, spread(&by, tensor.shape.len()));
