@@ -49,9 +49,9 @@ def _provider() -> Iterator[None]:
 
 def build_wheel(*args: Any, **kwargs: Any) -> str:
     with _provider():
-        return maturin.build_wheel(*args, **kwargs)
+        return str(maturin.build_wheel(*args, **kwargs))
 
 
 def build_editable(*args: Any, **kwargs: Any) -> str:
     _add_provider()
-    return maturin.build_editable(*args, **kwargs)
+    return str(maturin.build_editable(*args, **kwargs))

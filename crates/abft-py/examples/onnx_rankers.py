@@ -1,5 +1,6 @@
 """Four kinds of ranker as ONNX files, from ``torch.onnx.export`` and ONNX Runtime's quantizers."""
 
+import itertools
 import logging
 import os
 import warnings
@@ -19,7 +20,7 @@ DENSE, FEATURES, ROWS, HISTORY = 13, 16, 10_000, 8
 
 
 def mlp(*widths: int, ends_in_relu: bool = False) -> nn.Sequential:
-    layers = [it for pair in zip(widths, widths[1:]) for it in (nn.Linear(*pair), nn.ReLU())]
+    layers = [it for pair in itertools.pairwise(widths) for it in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*(layers if ends_in_relu else layers[:-1]))
 
 

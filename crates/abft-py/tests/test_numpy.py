@@ -211,6 +211,7 @@ def test_numpy_is_all_that_it_imports():
         "docs/python.md",
         "docs/freeze.md",
         "docs/graphs.md",
+        "docs/onnxruntime.md",
         "docs/serving.md",
         "crates/abft-py/README.md",
     ],

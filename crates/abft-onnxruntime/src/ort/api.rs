@@ -251,9 +251,10 @@ pub unsafe fn connect(base: *const OrtApiBase) -> Result<(), Outcome> {
     }
     let runtime = RUNTIME.get_or_init(|| {
         let mut numbers = text.split('.').map(|it| it.parse().unwrap_or(0));
-        // SAFETY: the runtime has given this table for version 23, and the other table comes from it.
-        let (api, provider_api) =
-            unsafe { (OrtApi::load(table), OrtEpApi::load((OrtApi::load(table).GetEpApi)())) };
+        // SAFETY: the runtime has given this table for version 23.
+        let api = unsafe { OrtApi::load(table) };
+        // SAFETY: that version gives this table too.
+        let provider_api = unsafe { OrtEpApi::load((api.GetEpApi)()) };
         Runtime {
             api,
             provider_api,

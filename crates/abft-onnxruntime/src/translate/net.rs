@@ -142,6 +142,12 @@ impl<'a> Net<'a> {
         }
     }
 
+    /// `node` in the shape of `other`.
+    pub fn reshape_like(&mut self, node: usize, other: usize) -> Outcome<usize> {
+        let shape = self.shape(other).to_vec();
+        self.reshape(node, &shape)
+    }
+
     /// The node of a tensor with no axis of size 1 but `axis`, and the place of that.
     pub fn along(&mut self, tensor: &Tensor, axis: usize) -> Outcome<(usize, usize)> {
         tensor.require_own_axis(axis)?;

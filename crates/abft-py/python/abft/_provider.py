@@ -1,6 +1,5 @@
 """abft's library for ONNX Runtime, and what it tells of a session. This imports no ONNX Runtime."""
 
-import contextlib
 import ctypes
 import functools
 import json
@@ -32,7 +31,6 @@ class Link:
 
     def __init__(self, id: str, name: str) -> None:
         self.id, self.name = id, name
-        self._counted: Any = None
         self.counts = _native.Counts()
         """They tell a listener whose fault it hears of. The provider does the counting."""
 
@@ -44,15 +42,9 @@ class Link:
             raise ValueError(answer["error"])
         return answer["result"]
 
-    def counted(self) -> Any:
-        """The provider's counts. A collector can outlive its session, and then gets the last ones."""
-        with contextlib.suppress(ValueError):
-            self._counted = self.ask("counts")
-        return self._counted
-
     @property
     def stats(self) -> Stats:
-        return Stats(*self.counted()["stats"])
+        return Stats(*self.ask("counts")["stats"])
 
     def _fault(self, described: dict[str, Any]) -> SoftError:
         fault = SoftError(described.pop("message"))

@@ -1,14 +1,13 @@
 """Faults on demand, to test that checks and alerts work.
 
-A frozen module and a session of `abft.onnxruntime` count as models. In a session, a layer or a table
-has the name of its initializer.
+Each takes a `Linear`, an `EmbeddingBag` or a `Model`, as far as that has the part.
+A frozen module and a session of `abft.onnxruntime` count as models. In a session, a layer or a
+table has the name of its initializer.
 """
 
 from typing import Any
 
 from ._arrays import natural
-from ._bag import EmbeddingBag
-from ._linear import Linear
 from ._model import Model
 from ._provider import link_of
 
@@ -37,7 +36,7 @@ def _unnamed(name: str | None) -> None:
 
 
 def flip_weight(
-    layer: Linear | Model | Any, output: int, input: int, mask: int = 1, *, name: str | None = None
+    layer: Any, output: int, input: int, mask: int = 1, *, name: str | None = None
 ) -> None:
     """Flips the bits of ``mask`` in the stored weight from ``input`` to ``output``.
 
@@ -52,7 +51,7 @@ def flip_weight(
 
 
 def flip_row(
-    table: EmbeddingBag | Model | Any,
+    table: Any,
     row: int,
     byte: int = 0,
     mask: int = 1,
@@ -69,7 +68,7 @@ def flip_row(
         table._flip_row(*place, mask)
 
 
-def corrupt_next(operator: Linear | EmbeddingBag | Model | Any, times: int = 1) -> None:
+def corrupt_next(operator: Any, times: int = 1) -> None:
     """Corrupts an accumulator of the first row or bag, the next ``times`` that it is computed.
 
     In a model, it corrupts what the last step gives for the first request.

@@ -155,8 +155,7 @@ class InferenceSession(onnxruntime.InferenceSession):  # type: ignore[misc]
             with _TURN:
                 _add_to(options, device, settings)
                 super().__init__(path_or_bytes, options, **kwargs)
-        if self._abft_link.counted() is None:
-            raise RuntimeError(f"onnxruntime {onnxruntime.__version__} has dropped abft's provider")
+        self._abft_link.ask("counts")  # It raises if the provider was dropped after all.
 
     run = _raising_faults(onnxruntime.InferenceSession.run)
     run_with_iobinding = _raising_faults(onnxruntime.InferenceSession.run_with_iobinding)

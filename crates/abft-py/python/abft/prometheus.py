@@ -113,7 +113,7 @@ class Collector(_Collector):
         if (own := self._scrubber) is not None:
             scrubs.append((own.bytes_scrubbed, own.passes, own.progress))
         for label, link in self._sessions.items():
-            counted = link.counted()
+            counted = link.ask("counts")
             found |= {(label, cause): count for cause, count in counted["faults"].items()}
             if it := counted["scrub"]:
                 scrubs.append((it["bytes"], it["passes"], it["done"] / max(it["total"], 1)))

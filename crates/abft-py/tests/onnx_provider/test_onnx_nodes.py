@@ -19,10 +19,10 @@ CLAIMED = set(re.findall(r'"(\w+)"', PATTERNS)) - {"Loop", "SequenceEmpty", "Con
 CLAIMED -= {"ReduceProd", "Cast", "CastLike"}
 TYPES = {np.dtype(it) for it in "float32 int32 int64 uint8 int8 bool".split()}
 # Why a test with only those types may be declined.
-REASONS = """8-bit integers|has no values|above the limit|several exponents|exponent is|fmod|it trains
-|each block|batch_dims|not floats|it reduces|holds no integers|does not compute its input|it casts
-|positive constants|is computed|is empty|come from floats|several axes|it takes floats|has no axes
-|no constant|another type|quantizes to|does not compute in""".replace("\n", "")
+REASONS = """8-bit integers|has no values|above the limit|several exponents|exponent is|fmod
+|it trains|each block|batch_dims|it reduces|holds no integers|does not compute its input|it casts
+|positive constants|is empty|several axes|it takes floats|has no axes|not floats
+|another type|quantizes to|does not compute in""".replace("\n", "")
 
 
 @pytest.fixture(scope="module")

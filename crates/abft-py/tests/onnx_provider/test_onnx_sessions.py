@@ -236,10 +236,9 @@ def test_the_counters_and_the_scrubber_reach_prometheus(monkeypatch):
     )
     assert found["abft_faults_total", "ranker", "table-row"] >= 1
     assert found["abft_scrubbed_bytes_total",] > 2 * 50 * 8 * 4 and threads() == 1
-    del session
+    del session, collector
     gc.collect()
     assert threads() == 0
-    assert scrape(collector)["abft_checks_total", "ranker"] == 1
 
 
 SHARING = """

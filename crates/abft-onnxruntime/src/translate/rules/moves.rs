@@ -96,7 +96,7 @@ impl<'a> Net<'a> {
         }
         // Picking first leaves less to round, and lets the planner see the pairs of an interaction.
         if let Some((exact, coding)) = self.before_rounding(x) {
-            let exact = self.reshape(exact, &self.shape(x).to_vec())?;
+            let exact = self.reshape_like(exact, x)?;
             let picked = self.pick(exact, axis, indices)?;
             return self.rounded(picked, coding);
         }

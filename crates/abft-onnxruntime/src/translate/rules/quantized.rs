@@ -24,7 +24,7 @@ impl Net<'_> {
     pub fn codes(&mut self, x: usize, to: CodeSpec) -> Outcome<usize> {
         match *self.op(self.unshaped(x)) {
             Op::Dequantize { x: codes } if self.coding(x) == Some(to) => {
-                self.reshape(codes, &self.shape(x).to_vec())
+                self.reshape_like(codes, x)
             }
             _ => self.add(Op::Quantize { x, to }),
         }
@@ -36,7 +36,8 @@ impl Net<'_> {
             return Ok(x);
         }
         if let Some(value) = self.scalar(x) {
-            return self.filled(Change::Round(to).apply(value), &self.shape(x).to_vec());
+            let shape = self.shape(x).to_vec();
+            return self.filled(Change::Round(to).apply(value), &shape);
         }
         let codes = self.add(Op::Quantize { x: self.unshaped(x), to })?;
         self.add(Op::Dequantize { x: codes })

@@ -9,8 +9,11 @@ use crate::translate::net::Net;
 use crate::translate::value::{Batch, Tensor, Value};
 use crate::translate::{Outcome, decline, require};
 
-/// The shape of one request, and the axis and the source of the batch if one size has it.
-pub fn split_batch(sizes: &[Size]) -> Outcome<(Vec<usize>, Option<(usize, usize)>)> {
+/// The axis of a batch, and its source.
+type Place = (usize, usize);
+
+/// The shape of one request, and the place of the batch if one size has it.
+pub fn split_batch(sizes: &[Size]) -> Outcome<(Vec<usize>, Option<Place>)> {
     let (mut shape, mut batch) = (Vec::new(), None);
     for (axis, size) in sizes.iter().enumerate() {
         let own = match (size.factor, size.rest) {
