@@ -36,7 +36,8 @@ impl Settings {
         }
         for prefix in PREFIXES {
             for (key, value) in entries {
-                if let Some(key) = key.strip_prefix(prefix) {
+                // An entry cannot be removed from options that are used again, so it is emptied.
+                if let Some(key) = key.strip_prefix(prefix).filter(|_| !value.is_empty()) {
                     settings.set(key, value).map_err(Failure::Argument)?;
                 }
             }

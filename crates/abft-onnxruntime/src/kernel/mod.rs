@@ -20,7 +20,7 @@ pub struct Given<'a> {
 
 /// The inputs and outputs of one run, by their positions in the fused node.
 pub trait Context<'a> {
-    fn input(&self, at: usize) -> Result<Given<'a>, Failure>;
+    fn input(&mut self, at: usize) -> Result<Given<'a>, Failure>;
     /// It gives each output only once.
     fn output(&mut self, at: usize, shape: &[usize]) -> Result<&'a mut [u8], Failure>;
 }

@@ -1,13 +1,21 @@
 //! The library's exports, and the factory that makes a provider for each session.
 
 use super::api::{self, OrtApiBase, OrtEpFactory, Outcome, Text, api, connect, runtime};
-use super::status::{boundary, caught, check, get};
+use super::status::{Log, boundary, caught, check, get};
 use super::{NAME, provider};
 use crate::failure::Failure;
 use crate::session::{answer, lock};
 use std::ffi::{CStr, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::Mutex;
+
+#[repr(C)]
+pub(super) struct Factory {
+    /// First, so that a pointer to it is one to the factory.
+    table: OrtEpFactory,
+    /// That of the environment.
+    pub(super) log: Log,
+}
 
 pub(super) extern "C" fn name(_: *const c_void) -> Text {
     NAME.as_ptr()
@@ -66,7 +74,7 @@ unsafe extern "C" fn supported_devices(
 unsafe extern "C" fn CreateEpFactories(
     _: Text,
     base: *const OrtApiBase,
-    _: *const api::Logger,
+    logger: *const api::Logger,
     factories: *mut *mut OrtEpFactory,
     room: usize,
     count: *mut usize,
@@ -75,7 +83,7 @@ unsafe extern "C" fn CreateEpFactories(
     if let Err(status) = unsafe { connect(base) } {
         return status;
     }
-    let factory = OrtEpFactory {
+    let table = OrtEpFactory {
         ort_version_supported: api::VERSION,
         GetName: name,
         GetVendor: vendor,
@@ -89,11 +97,13 @@ unsafe extern "C" fn CreateEpFactories(
         IsStreamAware: is_stream_aware,
         _later: [0; _],
     };
+    // SAFETY: the environment's logger outlives its factories and their providers.
+    let factory = Factory { table, log: unsafe { Log::new(logger) } };
     // SAFETY: the runtime passes room for the count, and for `room` factories.
     unsafe {
         count.write(room.min(1));
         if room > 0 {
-            factories.write(Box::into_raw(factory.into()));
+            factories.write(Box::into_raw(Box::new(factory)).cast());
         }
     }
     null_mut()
@@ -104,7 +114,7 @@ unsafe extern "C" fn CreateEpFactories(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn ReleaseEpFactory(factory: *mut OrtEpFactory) -> Outcome {
     // SAFETY: it is the box that was made there.
-    drop(unsafe { Box::from_raw(factory) });
+    drop(unsafe { Box::from_raw(factory.cast::<Factory>()) });
     null_mut()
 }
 

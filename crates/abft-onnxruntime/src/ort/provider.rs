@@ -28,7 +28,10 @@ struct Provider {
     /// First, so that a pointer to it is one to the provider.
     table: OrtEp,
     session: Arc<Session>,
+    /// The session's, for use while the runtime calls us. Older versions free it before the provider.
     log: Log,
+    /// The environment's, since the scrubber runs until the provider is released.
+    scrubber_log: Log,
     state: Mutex<State>,
 }
 
@@ -36,6 +39,8 @@ struct Provider {
 struct State {
     /// Why no session may be made.
     refusal: Option<Failure>,
+    /// The same for `require_all`. A later claim may lift it, after functions have been inlined.
+    shortfall: Option<Failure>,
     /// From claiming to compiling.
     declared: Declarations,
     /// Not every claim is followed by compiling, and some sessions compile twice.
@@ -62,7 +67,7 @@ unsafe fn settings(options: *const api::SessionOptions) -> Result<Settings, Fail
 }
 
 pub(super) unsafe extern "C" fn create(
-    _: *mut api::OrtEpFactory,
+    factory: *mut api::OrtEpFactory,
     _: *const c_void,
     _: *const c_void,
     _: usize,
@@ -71,8 +76,11 @@ pub(super) unsafe extern "C" fn create(
     made: *mut *mut OrtEp,
 ) -> Outcome {
     boundary(|| {
-        // SAFETY: the runtime passes live options, and the session's logger outlives its providers.
-        let (found, log) = unsafe { (settings(options), Log::new(logger)) };
+        // SAFETY: the runtime passes our factory and live options. The session's logger is alive while
+        // the session claims, compiles and runs, and only those write to it.
+        let (found, log, scrubber_log) = unsafe {
+            (settings(options), Log::new(logger), (*factory.cast::<factory::Factory>()).log)
+        };
         let session = Session::new(found.as_ref().cloned().unwrap_or_default());
         let table = OrtEp {
             ort_version_supported: api::VERSION,
@@ -87,10 +95,9 @@ pub(super) unsafe extern "C" fn create(
             ..Coverage::default()
         };
         let state = State { refusal: found.err(), compiled, ..State::default() }.into();
+        let provider = Box::new(Provider { table, session, log, scrubber_log, state });
         // SAFETY: the runtime passes room for one pointer.
-        unsafe {
-            made.write(Box::into_raw(Box::new(Provider { table, session, log, state })).cast())
-        };
+        unsafe { made.write(Box::into_raw(provider).cast()) };
         Ok(())
     })
 }
@@ -125,9 +132,8 @@ impl Provider {
                 Event::Warning(line)
             });
         }
-        if settings.require_all && !is_whole {
-            return Err(Failure::Other(format!("{coverage}; the option require_all forbids that")));
-        }
+        state.shortfall = (settings.require_all && !is_whole)
+            .then(|| Failure::Other(format!("{coverage}; the option require_all forbids that")));
         (state.declared, *lock(&self.session.coverage)) = (partition.declared, coverage);
         Ok(partition.groups)
     }
@@ -155,12 +161,20 @@ unsafe extern "C" fn claim(
             .refusal
             .take()
             .map_or_else(|| caught(|| provider.groups(&read::graph(graph)?, state)), Err);
-        let groups = found.unwrap_or_else(|failure| {
+        let mut groups = found.unwrap_or_else(|failure| {
             state.refusal = Some(failure);
+            Vec::new()
+        });
+        if let Some(failure) = state.refusal.as_ref().or(state.shortfall.as_ref())
+            && groups.is_empty()
+        {
             let is_free =
                 |&at: &usize| get!(Node_GetEpName(nodes[at])).is_ok_and(|it| string(it).is_empty());
-            (0..nodes.len()).find(is_free).map(|at| vec![at]).into_iter().collect()
-        });
+            match (0..nodes.len()).find(is_free) {
+                Some(at) => groups.push(vec![at]),
+                None => provider.log.write(Event::Error(failure.to_string())),
+            }
+        }
         groups.into_iter().try_for_each(|group| {
             let own = Vec::from_iter(group.into_iter().map(|at| nodes[at]));
             let fuse = runtime().provider_api.EpGraphSupportInfo_AddNodesToFuse;
@@ -180,9 +194,9 @@ unsafe extern "C" fn compile(
     // SAFETY: the provider is from `create`. Each list has `count` items, which are alive during this
     // call. A kernel copies all that it needs of them.
     boundary(|| unsafe {
-        let Provider { session, log, state, .. } = &*provider.cast::<Provider>();
+        let Provider { session, log, scrubber_log, state, .. } = &*provider.cast::<Provider>();
         let (mut state, mut made) = (lock(state), Vec::new());
-        state.refusal.take().map_or(Ok(()), Err)?;
+        state.refusal.take().or(state.shortfall.take()).map_or(Ok(()), Err)?;
         state.compiled = lock(&session.coverage).clone();
         let declared = std::mem::take(&mut state.declared);
         for at in 0..count {
@@ -193,8 +207,9 @@ unsafe extern "C" fn compile(
             made.push(run::Compiled::new(session.add(kernel)?, session.clone(), *log));
         }
         if session.settings.scrub_bytes_per_second > 0.0 && state.scrubber.is_none() {
-            let (log, failed) =
-                (*log, |error| Failure::Other(format!("abft cannot start its scrubber: {error}")));
+            let (log, failed) = (*scrubber_log, |error| {
+                Failure::Other(format!("abft cannot start its scrubber: {error}"))
+            });
             state.scrubber =
                 Some(Scrubber::start(session.clone(), move |it| log.write(it)).map_err(failed)?);
         }

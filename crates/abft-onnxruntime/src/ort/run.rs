@@ -8,6 +8,7 @@ use crate::failure::Failure;
 use crate::kernel::{Context, Given, Kernel};
 use crate::session::Session;
 use std::ffi::c_void;
+use std::ops::Range;
 use std::sync::Arc;
 
 #[repr(C)]
@@ -32,40 +33,52 @@ impl Compiled {
     }
 }
 
-/// The context of a run, and the position of the next output that it may give.
-struct Run(*mut KernelContext, usize);
+/// The context of a run, and the addresses of the tensors that it has given so far.
+struct Run {
+    context: *mut KernelContext,
+    inputs: Vec<Range<usize>>,
+    outputs: Vec<Range<usize>>,
+}
 
 impl<'a> Context<'a> for Run {
-    fn input(&self, at: usize) -> Result<Given<'a>, Failure> {
+    fn input(&mut self, at: usize) -> Result<Given<'a>, Failure> {
+        assert!(self.outputs.is_empty(), "the inputs are taken first");
         // SAFETY: only `compute` makes a `Run`, and uses it while the context and its inputs are alive.
         // The provider has no memory of its own, so they are on the CPU.
-        unsafe {
-            let value = get!(KernelContext_GetInput(self.0, at))?;
+        let given = unsafe {
+            let value = get!(KernelContext_GetInput(self.context, at))?;
             if value.is_null() {
-                Err(Failure::Other(format!("abft's input {at} is missing")))
-            } else {
-                read::tensor(value)
+                return Err(Failure::Other(format!("abft's input {at} is missing")));
             }
-        }
+            read::tensor(value)?
+        };
+        let Range { start, end } = given.bytes.as_ptr_range();
+        self.inputs.push(start.addr()..end.addr());
+        Ok(given)
     }
 
     fn output(&mut self, at: usize, shape: &[usize]) -> Result<&'a mut [u8], Failure> {
-        assert!(
-            std::mem::replace(&mut self.1, at + 1) <= at,
-            "each output is taken once, and in order"
-        );
         let sizes = Vec::from_iter(shape.iter().map(|&size| size as i64));
-        // SAFETY: as above. The runtime gives each output memory of its own, with the length that it
-        // states, and the assertion keeps a second slice from being made of it.
-        unsafe {
-            let value = get!(KernelContext_GetOutput(self.0, at, sizes.as_ptr(), sizes.len()))?;
-            Ok(match get!(GetTensorSizeInBytes(value))? {
-                0 => &mut [],
-                len => {
-                    std::slice::from_raw_parts_mut(get!(GetTensorMutableData(value))?.cast(), len)
-                }
-            })
+        // SAFETY: the context is alive, as above, and `sizes` has this length.
+        let (start, len) = unsafe {
+            let value =
+                get!(KernelContext_GetOutput(self.context, at, sizes.as_ptr(), sizes.len()))?;
+            match get!(GetTensorSizeInBytes(value))? {
+                0 => return Ok(&mut []),
+                len => (get!(GetTensorMutableData(value))?.cast::<u8>(), len),
+            }
+        };
+        // A caller can bind one buffer twice. The checks and a retry need the inputs until the end.
+        let own = start.addr()..start.addr() + len;
+        let overlaps = |it: &Range<usize>| it.start.max(own.start) < it.end.min(own.end);
+        if self.inputs.iter().chain(&self.outputs).any(overlaps) {
+            return Err(Failure::Argument(format!(
+                "abft's output {at} shares memory with an input or another output; bind a buffer of its own"
+            )));
         }
+        self.outputs.push(own);
+        // SAFETY: the runtime gives this many bytes, and no other slice of this run has any of them.
+        Ok(unsafe { std::slice::from_raw_parts_mut(start, len) })
     }
 }
 
@@ -92,10 +105,8 @@ unsafe extern "C" fn compute(
         // SAFETY: the context is that of this call.
         let lend =
             |nanoseconds, work: &mut dyn FnMut()| unsafe { team.lend(context, nanoseconds, work) };
-        session
-            .record(kernel.run(&mut Run(context, 0), lend))?
-            .into_iter()
-            .for_each(|it| log.write(it));
+        let mut run = Run { context, inputs: Vec::new(), outputs: Vec::new() };
+        session.record(kernel.run(&mut run, lend))?.into_iter().for_each(|it| log.write(it));
         Ok(())
     })
 }

@@ -65,7 +65,7 @@ pub fn boundary(work: impl FnOnce() -> Result<(), Failure>) -> Outcome {
     unsafe { (api().CreateStatus)(code, c_string(&failure.to_string()).as_ptr()) }
 }
 
-/// The log of a session.
+/// The log of a session, or of the environment.
 #[derive(Clone, Copy)]
 pub struct Log(*const Logger);
 
@@ -76,7 +76,7 @@ unsafe impl Sync for Log {}
 
 impl Log {
     /// # Safety
-    /// The logger must outlive every copy of the result.
+    /// The logger must be alive whenever a copy of the result writes.
     pub unsafe fn new(logger: *const Logger) -> Self {
         Self(logger)
     }

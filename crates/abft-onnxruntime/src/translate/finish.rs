@@ -113,13 +113,17 @@ impl<'a> Translator<'_, 'a> {
         require!(!feeds.is_empty(), "its result depends on the values of no input");
 
         let is_batched = products[0].1 != Batch::Whole;
-        let mut sources = Vec::from_iter(net.sources.into_iter().map(|it| (it, Role::Rows)));
+        let role = |it: &Source| {
+            let has_bags = net.sources.iter().any(|own| own.counts_bags && own.name == it.name);
+            if has_bags { Role::Offsets(1) } else { Role::Rows }
+        };
+        let mut sources = Vec::from_iter(net.sources.iter().map(|it| (it.clone(), role(it))));
         for feed in &feeds {
             sources[feed.source].1 = feed.role;
         }
         let is_jagged = |role| matches!(role, Role::Ids(_) | Role::Weights);
         for (input, feed) in spec.inputs.iter_mut().zip(&feeds) {
-            let (Source { name, declared }, role) = &sources[feed.source];
+            let (Source { name, declared, .. }, role) = &sources[feed.source];
             let agrees = *role == feed.role || is_jagged(*role) && is_jagged(feed.role);
             let is_free = matches!(declared.dims[0], Dim::Free(_));
             require!(agrees && is_free == is_batched, "{name:?} has another batch than its result");
@@ -127,7 +131,11 @@ impl<'a> Translator<'_, 'a> {
         }
         for &(_, batch) in &products {
             let fits = match batch {
-                Batch::Along { source, .. } => is_batched && !is_jagged(sources[source].1),
+                Batch::Along { source, .. } => {
+                    let (source, role) = &sources[source];
+                    let is_one_more = *role == Role::Offsets(1) && !source.counts_bags;
+                    is_batched && !is_jagged(*role) && !is_one_more
+                }
                 _ => !is_batched,
             };
             require!(fits, "its result has another batch than those beside it");

@@ -15,6 +15,8 @@ use std::collections::HashMap;
 pub struct Source {
     pub name: String,
     pub declared: Declared,
+    /// Whether its free size stands for one less than the value's. See [`Net::bags_of`].
+    pub counts_bags: bool,
 }
 
 #[derive(Default)]
@@ -247,10 +249,21 @@ impl<'a> Net<'a> {
             InputSpec::Ids { shape: own }
         };
         let input = self.feed(source, Role::Rows, spec)?;
-        self.sources.push(Source { name: name.to_owned(), declared: declared.clone() });
+        let (declared, counts_bags) = (declared.clone(), false);
+        self.sources.push(Source { name: name.to_owned(), declared, counts_bags });
         let node = self.add_named(fitted(name).to_owned(), Op::Input { input })?;
         let node = if matches!(kind, Kind::Codes { .. }) { self.floats(node)? } else { node };
         Ok(Tensor { node, shape, batch, kind })
+    }
+
+    /// The source that stands for the number of bags, if `offsets` also has the end of the last.
+    pub fn bags_of(&mut self, offsets: usize) -> usize {
+        let mut own = Source { counts_bags: true, ..self.sources[offsets].clone() };
+        own.declared.dims[0] = Dim::Free(String::new());
+        self.sources.iter().position(|it| *it == own).unwrap_or_else(|| {
+            self.sources.push(own);
+            self.sources.len() - 1
+        })
     }
 
     /// The source that a node is, if that is a vector with a free size.

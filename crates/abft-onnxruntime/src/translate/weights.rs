@@ -151,8 +151,11 @@ impl Table<'_> {
                 } else {
                     bytes.extend(places.map(|at| code(value(at), to)));
                 }
-                let bias = -to.scale() * f32::from(to.zero_point);
-                bytes.extend([to.scale(), bias].into_iter().flat_map(f32::to_le_bytes));
+                // The bias is rounded, and masks are made from padding rows, which must be exactly 0.
+                let is_zero = bytes.iter().all(|&code| code == to.zero_point);
+                let scale = if is_zero { 0.0 } else { to.scale() };
+                let bias = 0.0 - scale * f32::from(to.zero_point);
+                bytes.extend([scale, bias].into_iter().flat_map(f32::to_le_bytes));
             }
             None if self.changes.is_empty() && self.rows.stored == Type::F32 => {
                 bytes.extend_from_slice(&stored[4 * places.start..4 * places.end]);

@@ -147,7 +147,7 @@ class InferenceSession(onnxruntime.InferenceSession):  # type: ignore[misc]
             "scrub_bytes_per_second": scrub_bytes_per_second,
             "threads": options.intra_op_num_threads or None,
         }
-        settings = {key: str(value) for key, value in given.items() if value is not None}
+        settings = {key: "" if value is None else str(value) for key, value in given.items()}
         kwargs["enable_fallback"] = 0
         if _NAME in onnxruntime.get_available_providers() and not options.has_providers():
             super().__init__(path_or_bytes, options, [(_NAME, settings), _IMPLIED[-1]], **kwargs)
@@ -155,6 +155,8 @@ class InferenceSession(onnxruntime.InferenceSession):  # type: ignore[misc]
             with _TURN:
                 _add_to(options, device, settings)
                 super().__init__(path_or_bytes, options, **kwargs)
+        if (first := self.get_providers()[0]) != _NAME:
+            raise ValueError(f"sess_options has {first!r}, which would take the nodes before abft")
         self._abft_link.ask("counts")  # It raises if the provider was dropped after all.
 
     run = _raising_faults(onnxruntime.InferenceSession.run)

@@ -207,6 +207,54 @@ def test_what_we_cannot_compute_rightly_is_declined(build, reason):
     np.testing.assert_allclose(session.run(None, feeds), theirs(model).run(None, feeds), 1e-5, 1e-6)
 
 
+def integer_bias(b):
+    product = b.MatMulInteger(b.QuantizeLinear("x", 0.1, np.uint8(9)), np.int8(floats(4, 3) * 30))
+    return b.Cast(b.Div(b.Add(product, np.int32([1, 2, 3])), np.int32(7)), to=1)
+
+
+def other_signedness(b):
+    rows = b.Cast(b.Gather(np.arange(20, dtype=np.uint8).reshape(5, 4), "ids"), to=1)
+    return b.DequantizeLinear(b.QuantizeLinear(rows, 1.0, np.int8(-128)), 0.5, np.int8(0))
+
+
+def padding_mask(b):
+    codes = np.uint8([[77] * 4, [76, 78, 0, 255], [77] * 4, [1, 2, 3, 4]])
+    return b.Equal(b.Gather(b.DequantizeLinear(codes, 0.0123, np.uint8(77)), "ids"), 0.0)
+
+
+def small_softplus(b):
+    return b.Log(b.Softplus(b.Sub(b.Mul("x", 10.0), 30.0)))
+
+
+@pytest.mark.parametrize("build", [integer_bias, other_signedness, padding_mask, small_softplus])
+def test_fusions_and_formulas_keep_the_result(build):
+    b, feeds = Builder(), {"x": floats(4, 4), "ids": np.arange(4)}
+    b.input("x", ["batch", 4]), b.input("ids", ["batch"], np.int64)
+    session = ours(model := b.model(build(b)), optimizes=False, require_all=False)
+    assert session.coverage.checked_nodes >= 2
+    np.testing.assert_allclose(session.run(None, feeds), theirs(model).run(None, feeds), 1e-5)
+
+
+def test_offsets_are_one_more_than_their_bags():
+    b, inner, info = Builder(), Builder(), onnx.helper.make_tensor_value_info
+    rows = b.Gather(floats(9, 4), b.input("ids", ["n"], np.int64))
+    size = b.Shape(b.input("offsets", ["m"], np.int64))
+    inner.nodes, inner.constant = [None] * 100, b.constant  # Its values need other names.
+    ends = (inner.Gather("offsets", it) for it in ("round", inner.Add("round", 1)))
+    bag = inner.Slice(rows, *[inner.Unsqueeze(it, [0]) for it in ends], [0])
+    results = info(inner.Identity("on"), 9, []), info(inner.ReduceSum(bag, [0], keepdims=0), 1, [4])
+    given = info("round", 7, []), info("on", 9, [])
+    body = onnx.helper.make_graph(inner.nodes[100:], "body", given, results)
+    bags = b.Loop(b.Sub(b.Gather(size, 0), 1), True, body=body)
+    feeds = {"ids": np.arange(4), "offsets": np.int64([0, 1, 4])}
+    assert ours(b.model(bags)).run(None, feeds)[0].shape == (2, 4)
+
+    more = b.Cast(b.Sub(size, b.Shape(bags, end=1)), to=1)
+    for outputs in [b.Add(bags, more)], [bags, b.ConstantOfShape(size)]:
+        found = ours(model := b.model(*outputs), require_all=False).run(None, feeds)
+        np.testing.assert_allclose(found[-1], theirs(model).run(None, feeds)[-1], 1e-6, strict=True)
+
+
 def test_two_towers_may_have_batches_of_their_own():
     b, weights = Builder(), floats(4, 3)
     users, items = (b.MatMul(b.input(it, [it, 4]), weights) for it in ("users", "items"))

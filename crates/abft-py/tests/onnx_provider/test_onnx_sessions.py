@@ -129,6 +129,44 @@ def test_options_serve_several_sessions():
     assert (first.stats, second.stats) == (abft.Stats(1, 1, 1), abft.Stats(1, 1, 0))
 
 
+def test_options_keep_nothing_of_an_earlier_session():
+    shared = options()
+    InferenceSession(MODEL, shared, check="off")
+    assert InferenceSession(MODEL, shared).coverage.unchecked_share == 0
+
+
+def test_a_provider_before_ours_is_refused():
+    first = options()
+    devices = [it for it in onnxruntime.get_ep_devices() if it.ep_name == "CPUExecutionProvider"]
+    first.add_provider_for_devices(devices, {})
+    with pytest.raises(ValueError, match="'CPUExecutionProvider', which would take the nodes"):
+        InferenceSession(MODEL, first)
+
+
+def test_require_all_looks_inside_local_functions():
+    b, opsets = Builder(), [onnx.helper.make_opsetid("", 17)]
+    inner = b.Own(b.input("x", ["batch", 5]))
+    b.nodes[-1].domain = "local"
+    model, body = b.model(b.Tanh(inner)), [onnx.helper.make_node("Relu", ["a"], ["b"])]
+    model.opset_import.append(onnx.helper.make_opsetid("local", 1))
+    model.functions.append(onnx.helper.make_function("local", "Own", ["a"], ["b"], body, opsets))
+    assert str(ours(model).coverage) == "abft checks all 2 nodes"
+    model.functions[0].node[0].op_type = "Sin"
+    with pytest.raises(Fail, match="require_all forbids"):
+        ours(model)
+
+
+def test_an_output_may_not_be_bound_to_an_input():
+    b, x = Builder(), floats(4, 8)
+    session = ours(b.model(y := b.Tanh(b.input("x", ["batch", 8]))))
+    binding = session.io_binding()
+    binding.bind_input("x", "cpu", 0, np.float32, (3, 8), x.ctypes.data)
+    binding.bind_output(y, "cpu", 0, np.float32, (3, 8), x[1:].ctypes.data)
+    with pytest.raises(RuntimeError, match="shares memory with an input"):
+        session.run_with_iobinding(binding)
+    np.testing.assert_array_equal(x, floats(4, 8))
+
+
 def test_it_says_what_it_leaves(capfd):
     session = InferenceSession(half_checked())
     line = 'leaves 1 of 4 nodes unchecked, with 25% of the multiply-adds: "the \\"filter\\"" (Conv)'

@@ -56,13 +56,18 @@ pub fn gelu<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     steps.into_iter().try_fold(curve, |y, (operation, other)| net.combine(operation, &y, other))
 }
 
-/// `max(x, 0) + ln(1 + e^−|x|)`, which cannot overflow.
+/// `max(x, 0) + ln(1 + e^−|x|)`, which cannot overflow. What the sum with 1 rounds off is added back,
+/// since it is all of the result far below 0.
 pub fn softplus<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     let size = net.unary(Unary::Abs, call.input(0)?)?;
     let negative = net.combine(Sub, &0.0.into(), &size)?;
     let small = net.unary(Unary::Exp, &negative)?;
     let sum = net.combine(Add, &small, &1.0.into())?;
-    let (rest, floor) = (net.unary(Unary::Log, &sum)?, net.unary(Unary::Relu, call.input(0)?)?);
+    let kept = net.combine(Sub, &sum, &1.0.into())?;
+    let lost = net.combine(Sub, &small, &kept)?;
+    let (correction, log) = (net.combine(Div, &lost, &sum)?, net.unary(Unary::Log, &sum)?);
+    let (rest, floor) =
+        (net.combine(Add, &log, &correction)?, net.unary(Unary::Relu, call.input(0)?)?);
     net.combine(Add, &rest, &floor)
 }
 

@@ -141,7 +141,8 @@ pub fn pool<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Vec<Value<'a>
         }
         None => {
             let node = jagged(net, (rows.node, function), offsets, &counted)?;
-            Tensor { node, batch: Batch::first(count.source), ..rows }
+            let source = if count.rest == 0 { count.source } else { net.bags_of(count.source) };
+            Tensor { node, batch: Batch::first(source), ..rows }
         }
     };
     let mut results = vec![Value::Missing; at];

@@ -72,6 +72,9 @@ pub fn with_bias<'a>(
     bias: &Value<'a>,
 ) -> Outcome<Option<Value<'a>>> {
     let (Value::Tensor(y), Value::Constant(bias)) = (y, bias) else { return Ok(None) };
+    if y.kind != Kind::Float {
+        return Ok(None);
+    }
     let (node, mut op) = (net.unshaped(y.node), net.op(net.unshaped(y.node)).clone());
     let (Op::Linear { part, to: None, .. } | Op::DynamicLinear { part, .. }) = &mut op else {
         return Ok(None);

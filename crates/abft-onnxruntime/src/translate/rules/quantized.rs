@@ -66,17 +66,17 @@ impl Net<'_> {
     }
 
     /// If `x` has the codes of a table as plain numbers, the same with the floats that they stand for.
-    fn recoded(&mut self, x: usize, by: &Quantization) -> Outcome<Option<usize>> {
+    fn recoded(&mut self, x: usize, element: Type, by: &Quantization) -> Outcome<Option<usize>> {
         let mut op = self.op(x).clone();
         if let Op::Embedding { part, .. } = &mut op
             && let Recipe::Table(mut table) = self.recipes[*part].clone()
             && table.rows.quantization.replace(by.clone().into()).is_none()
-            && table.rows.stored.is_code()
+            && table.rows.stored == element
         {
             *part = self.part(Recipe::Table(table))?;
         } else if is_move(&op) {
             for operand in op.operands_mut() {
-                let Some(node) = self.recoded(*operand, by)? else { return Ok(None) };
+                let Some(node) = self.recoded(*operand, element, by)? else { return Ok(None) };
                 *operand = node;
             }
         } else {
@@ -187,7 +187,8 @@ pub fn dequantize<'a>(net: &mut Net<'a>, x: &Value<'a>, by: Quantization) -> Out
         decline!("it takes no 8-bit codes")
     };
     if let Some(wanted) = one_coding(&by, element) {
-        let found = if wanted == own { Some(tensor.node) } else { net.recoded(tensor.node, &by)? };
+        let found =
+            if wanted == own { Some(tensor.node) } else { net.recoded(tensor.node, element, &by)? };
         if let Some(node) = found {
             return Ok(tensor.with(net.rounded(node, wanted)?, Kind::Float).into());
         }
