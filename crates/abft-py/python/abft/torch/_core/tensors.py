@@ -73,10 +73,12 @@ def floats(tensor: Tensor) -> NDArray[np.float32]:
     return np.require(array(tensor.detach().float().cpu()), requirements="A")
 
 
-def tensor_of(out: NDArray[Any], dtype: torch.dtype) -> Tensor:
-    """The output of a table, which has bfloat16 as uint16."""
-    tensor = torch.from_numpy(out)
-    return tensor.view(dtype) if dtype is torch.bfloat16 else tensor
+def pooled(tables: Any, bags: abft.Bags, dtype: torch.dtype) -> Tensor:
+    """The output of one table or of a batch of them. They give bfloat16 as uint16."""
+    if dtype not in DTYPES:
+        return pooled(tables, bags, torch.float32).to(dtype)
+    out = torch.from_numpy(tables._run(bags, DTYPES[dtype], torch.get_num_threads()))
+    return out.view(dtype) if dtype is torch.bfloat16 else out
 
 
 untraced = functools.partial(

@@ -11,7 +11,7 @@ import abft
 from abft._bags import OFFSETS, SINGLES, STARTS
 
 from ..._core.kernel import Kernel
-from ..._core.tensors import DTYPES, array, tensor_of
+from ..._core.tensors import array, pooled
 from ..base import ProtectedModule
 from .weights import dequantized, quantized_rows
 
@@ -49,14 +49,6 @@ def bags_of(
 def from_the_start(padding_idx: int | None, rows: int) -> int | None:
     """PyTorch counts a negative padding index from the end."""
     return padding_idx + rows if padding_idx and -rows <= padding_idx < 0 else padding_idx
-
-
-def pooled(op: abft.EmbeddingBag, bags: abft.Bags, dtype: torch.dtype) -> Tensor:
-    if dtype is torch.float32:
-        return torch.from_numpy(op._run(bags, "float32", torch.get_num_threads()))
-    if dtype not in DTYPES:
-        return pooled(op, bags, torch.float32).to(dtype)
-    return tensor_of(op._run(bags, DTYPES[dtype], torch.get_num_threads()), dtype)
 
 
 def _pool(target: Any, *arguments: Any) -> Tensor:

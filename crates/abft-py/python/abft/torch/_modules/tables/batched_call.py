@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import abft
 from abft._bags import OFFSETS
 
 from ..._core.kernel import Kernel
-from ..._core.tensors import DTYPES, array, tensor_of
+from ..._core.tensors import array, pooled
 from .lender import Lender
 
 # As in FBGEMM's `PoolingMode`.
@@ -24,8 +23,7 @@ def _run(lender: Lender, indices: Tensor, offsets: Tensor, weights: Any, *how: A
         rest: Any = {"weights": array(weights), "mode": "mean" if pooling == MEAN else "sum"}
         bags = abft.Bags(flat, bounds, include_last_offset=True, pruned=True, **rest)
     lender.before_call()
-    batch: Any = lender.batch
-    return tensor_of(batch._run(bags, DTYPES[dtype], torch.get_num_threads()), dtype)
+    return pooled(lender.batch, bags, dtype)
 
 
 def _fake(indices: Tensor, offsets: Tensor, *arguments: Any) -> Tensor:

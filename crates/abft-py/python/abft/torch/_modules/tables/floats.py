@@ -14,10 +14,10 @@ from abft._bags import LENGTHS, OFFSETS
 
 from ... import _torch_private as private
 from ..._core.kernel import Kernel
-from ..._core.tensors import is_plain, layout_of
+from ..._core.tensors import is_plain, layout_of, pooled
 from ..floats.checked import Checked, StandIn, bare, is_making_fx
 from ..packed import tables as packed
-from ..packed.tables import bags_of, is_nested, pooled
+from ..packed.tables import bags_of, is_nested
 from .lender import Lender
 from .module import LentModule
 
