@@ -218,10 +218,10 @@ pub fn api() -> &'static OrtApi {
 /// # Safety
 /// `text` must be null, or end with a NUL.
 pub unsafe fn string(text: Text) -> String {
-    // SAFETY: it is not null there, so it ends with a NUL.
     if text.is_null() {
         String::new()
     } else {
+        // SAFETY: it is not null there, so it ends with a NUL.
         unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
     }
 }
