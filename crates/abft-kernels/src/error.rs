@@ -15,6 +15,9 @@ pub enum Error {
     /// An allocation of this many bytes failed.
     #[error("cannot allocate {0} bytes")]
     Memory(usize),
+    /// Some rows have failed a check, and there is no memory to list them. Trust none of the output.
+    #[error("a check has failed, and there is no memory to list its rows")]
+    Unlisted,
     /// A size or an index is outside the range that the other arguments allow.
     #[error("{name} is {value}, outside {min}..={max}")]
     Range {

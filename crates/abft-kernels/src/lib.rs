@@ -20,6 +20,7 @@ mod isa;
 mod backend;
 
 mod error;
+mod failures;
 
 mod buffer;
 #[cfg(feature = "inject")]
@@ -45,6 +46,8 @@ pub use buffer::Buffer;
 #[doc(hidden)]
 pub use cpus::current_cpu;
 pub use error::Error;
+#[doc(hidden)]
+pub use failures::Failures;
 pub use kernels::Kernels;
 pub use quantize::Quantizer;
 pub use scratch::{KEPT_BYTES, trim, with_local};

@@ -1,6 +1,7 @@
 //! Verdicts and faults.
 
 use crate::{Cause, Persistence};
+use abft_kernels::Failures;
 use std::fmt;
 
 /// How a call that gave all its scores came by them.
@@ -27,7 +28,8 @@ pub struct Fault {
     pub step: String,
     /// The check that failed.
     pub cause: Cause,
-    /// All requests that have no score, in order. A scrub lists none.
+    /// All requests that have no score, in order. A scrub lists none. If memory is too short for
+    /// the list, it is empty too, and all outputs are NaN.
     pub requests: Vec<usize>,
     /// The corrupted rows of a table, or after a scrub the inputs of an int8 layer whose weights are.
     pub stored_rows: Vec<usize>,
@@ -60,7 +62,7 @@ impl Fault {
         Self {
             step: step.to_owned(),
             cause,
-            requests: (0..requests).collect(),
+            requests: Failures::from_iter(0..requests).into_all().unwrap_or_default(),
             stored_rows: Vec::new(),
             cpus: Vec::new(),
             persistence: Persistence::Unknown,

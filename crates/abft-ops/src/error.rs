@@ -1,6 +1,7 @@
 //! Everything that can make a call fail.
 
 use crate::Fault;
+use crate::{Cause, Operator};
 
 /// Why a call gave no result.
 #[derive(Debug, thiserror::Error)]
@@ -75,9 +76,11 @@ impl From<abft_kernels::Error> for Error {
     #[cold]
     fn from(error: abft_kernels::Error) -> Self {
         use abft_kernels::Error::{
-            Memory, Overflow, Range, RowFormat, Unavailable, UnknownBackend,
+            Memory, Overflow, Range, RowFormat, Unavailable, UnknownBackend, Unlisted,
         };
         let kind = match error {
+            // The other operators turn it into a failure of all their rows first.
+            Unlisted => return Fault::unlisted(Operator::EmbeddingBag, Cause::Pooling).into(),
             UnknownBackend(_) | Unavailable(_) => InputErrorKind::Backend,
             Memory(_) | Overflow { .. } => InputErrorKind::Limit,
             Range { .. } => InputErrorKind::Shape,

@@ -1,5 +1,6 @@
 //! Verdicts and faults.
 
+use abft_kernels::Failures;
 use std::fmt;
 
 /// How a call that gave a result came by it.
@@ -97,6 +98,7 @@ pub struct Fault {
     /// The check that failed. Of several, the one nearest to the stored data.
     pub cause: Cause,
     /// The rows of the output, which for a table are the bags, in order. A scrub lists none.
+    /// If memory is too short for the list, it is empty too, and any row may be wrong.
     pub rows: Vec<usize>,
     /// The stored rows that are corrupted, in order: rows of a table, or after a scrub the inputs
     /// of a layer whose weights are. For a float layer, they are the rows of its weight matrix.
@@ -124,10 +126,10 @@ impl PartialEq for Fault {
 }
 
 /// What failed in one attempt.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Hits {
     /// In order.
-    pub(crate) rows: Vec<(usize, Cause)>,
+    pub(crate) rows: Failures<(usize, Cause)>,
     /// Those that computed the rows, in any order.
     pub(crate) cpus: Vec<usize>,
 }
@@ -137,6 +139,20 @@ impl Hits {
     pub(crate) fn is_empty(&self) -> bool {
         self.rows.is_empty()
     }
+
+    pub(crate) fn add_cpus(&mut self, cpus: impl IntoIterator<Item = usize>) {
+        for cpu in cpus {
+            if !self.cpus.contains(&cpu) {
+                self.cpus.push(cpu);
+            }
+        }
+    }
+}
+
+/// All of `rows`, or none if there is no memory for them.
+#[cold]
+pub(crate) fn all_or_none(rows: impl Iterator<Item = usize>) -> Vec<usize> {
+    Failures::from_iter(rows).into_all().unwrap_or_default()
 }
 
 impl Fault {
@@ -145,6 +161,11 @@ impl Fault {
     #[must_use]
     pub fn on_this_cpu(self) -> Self {
         Self { cpus: Vec::from_iter(abft_kernels::current_cpu()), ..self }
+    }
+
+    /// A fault of a call whose rows there was no memory to list.
+    pub(crate) fn unlisted(operator: Operator, cause: Cause) -> Self {
+        Self { cause, ..Self::of_rows(operator, &Hits::default(), Persistence::Unknown) }
     }
 
     /// A fault in stored data.
@@ -160,10 +181,11 @@ impl Fault {
         let mut cpus = hits.cpus.clone();
         cpus.sort_unstable();
         cpus.dedup();
+        let (listed, is_whole) = (hits.rows.listed(), !hits.rows.is_cut());
         Self {
             operator,
-            cause: hits.rows.iter().map(|&(_, cause)| cause).min().unwrap_or(Cause::Product),
-            rows: hits.rows.iter().map(|&(row, _)| row).collect(),
+            cause: listed.iter().map(|&(_, cause)| cause).min().unwrap_or(Cause::Product),
+            rows: all_or_none(listed.iter().filter(|_| is_whole).map(|&(row, _)| row)),
             stored_rows: Vec::new(),
             cpus,
             persistence,

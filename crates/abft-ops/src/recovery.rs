@@ -65,26 +65,34 @@ pub(crate) fn recover(
     if on_fault == OnFault::Report {
         return Err(Fault::of_rows(operator, first, Persistence::Unknown));
     }
-    let mut left = first.clone();
-    let mut cpus = first.cpus.clone();
+    let (mut last, mut cpus) = (None, first.cpus.clone());
     for _ in 0..RETRIES {
-        let runs = left.rows.chunk_by(|a, b| a.0 + 1 == b.0);
-        let hit = Vec::from_iter(runs.map(|run| run[0].0..run[0].0 + run.len()));
-        left = again(hit.iter().cloned(), attempt);
+        let rows = &last.as_ref().unwrap_or(first).rows;
+        if rows.is_cut() {
+            // Without the whole list, nothing says which rows to compute again.
+            let failed = last.as_ref().unwrap_or(first);
+            return Err(Fault { cpus, ..Fault::of_rows(operator, failed, Persistence::Unknown) });
+        }
+        let runs = || rows.listed().chunk_by(|a, b| a.0 + 1 == b.0);
+        let hit = || runs().map(|run| run[0].0..run[0].0 + run.len());
+        let mut left = again(hit(), attempt);
         if left.is_empty() {
             // A store to a wrong address leaves one row unwritten, and may spoil another that has
             // already passed its check.
-            let starts = [0].into_iter().chain(hit.iter().map(|run| run.end));
-            let ends = hit.iter().map(|run| run.start).chain([count]);
+            let starts = [0].into_iter().chain(hit().map(|run| run.end));
+            let ends = hit().map(|run| run.start).chain([count]);
             left = again(starts.zip(ends).map(|(start, end)| start..end), attempt);
         }
-        if left.is_empty() {
-            let first = Hits { cpus, ..first.clone() };
-            return Ok(Fault::of_rows(operator, &first, Persistence::Transient));
-        }
         cpus.append(&mut left.cpus);
+        cpus.sort_unstable();
+        cpus.dedup();
+        if left.is_empty() {
+            return Ok(Fault { cpus, ..Fault::of_rows(operator, first, Persistence::Transient) });
+        }
+        last = Some(left);
     }
-    Err(Fault::of_rows(operator, &Hits { cpus, ..left }, Persistence::Persistent))
+    let left = last.as_ref().unwrap_or(first);
+    Err(Fault { cpus, ..Fault::of_rows(operator, left, Persistence::Persistent) })
 }
 
 /// The hits of another attempt on each of `runs`.
@@ -93,14 +101,15 @@ pub(crate) fn again(runs: impl Iterator<Item = Range<usize>>, attempt: Attempt<'
     for run in runs.filter(|run| !run.is_empty()) {
         // The first attempt accepted these arguments, so a refusal means that they have changed.
         let found = attempt(run.clone()).unwrap_or_else(|_| all_rows(run.len(), Cause::Arguments));
-        hits.rows.extend(found.rows.into_iter().map(|(row, cause)| (run.start + row, cause)));
-        hits.cpus.extend(found.cpus);
+        hits.rows.append(found.rows, |(row, cause)| (run.start + row, cause));
+        hits.add_cpus(found.cpus);
     }
     hits
 }
 
 /// What a kernel gave for validated arguments. It refuses those only if a fault has changed them,
-/// and then this is `None`. Memory that is short is no fault.
+/// and then this is `None`, as it is for failures that it could not list. Scratch memory that is short
+/// is no fault.
 #[inline]
 pub(crate) fn unless_refused<T>(
     result: Result<T, abft_kernels::Error>,

@@ -10,6 +10,7 @@ from test_export import reloaded
 from torch import nn
 from torch._higher_order_ops import map as map_rows
 from torch._higher_order_ops import while_loop
+from torch.fx.experimental.proxy_tensor import make_fx
 
 
 def without_gradients(body, ids):
@@ -93,4 +94,14 @@ def test_a_graph_says_what_it_lacks_of_its_model(how):
     with pytest.warns(UserWarning, match=r"cannot scrub \['1.weight', '1.bias'\] in a graph"):
         verify(graph)
     with pytest.warns(UserWarning, match="abft::embedding_of: an autograd kernel was not"):
+        graph(ids).sum().backward()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("tracer", ["jit", "make_fx"])
+@pytest.mark.parametrize("table", [nn.Embedding, nn.EmbeddingBag])
+def test_a_traced_graph_warns_that_its_table_gets_no_gradient(tracer, table):
+    model, ids = protect(nn.Sequential(table(9, 4)), float_tables=True), torch.tensor([[1, 2]])
+    graph = torch.jit._trace.trace(model, ids) if tracer == "jit" else make_fx(model)(ids)
+    with pytest.warns(UserWarning, match="abft::embedding.*an autograd kernel was not"):
         graph(ids).sum().backward()

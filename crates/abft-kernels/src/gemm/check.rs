@@ -3,6 +3,7 @@
 use super::job::{Cause, Check, Job, STRIP, STRIP_PANELS, Span};
 use super::keys;
 use crate::enter::enter;
+use crate::failures::Failures;
 use crate::scratch::Line;
 use crate::simd::{DotOps, LANES};
 use crate::threads::concat;
@@ -56,7 +57,7 @@ impl Tally {
 /// The verdicts on some blocks.
 #[derive(Default)]
 pub(super) struct Outcome {
-    pub(super) faults: Vec<(usize, Cause)>,
+    pub(super) faults: Failures<(usize, Cause)>,
     pub(super) receipt: u64,
     /// If several threads took part, the CPUs that computed the rows that failed.
     pub(super) cpus: Option<Vec<usize>>,
@@ -66,7 +67,7 @@ impl Outcome {
     pub(super) fn merge(self, later: Self) -> Self {
         let receipt = self.receipt.wrapping_add(later.receipt);
         let cpus = self.cpus.zip(later.cpus).map(|(first, later)| concat(first, later));
-        Self { faults: concat(self.faults, later.faults), receipt, cpus }
+        Self { faults: self.faults.merge(later.faults), receipt, cpus }
     }
 }
 

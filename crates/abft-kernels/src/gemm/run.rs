@@ -115,7 +115,7 @@ impl<'a> Gemm<'a> {
         if !faults.is_empty() {
             *cpus = outcome.cpus.unwrap_or_else(|| Vec::from_iter(current_cpu()));
         }
-        Ok(faults)
+        faults.into_all()
     }
 
     /// Whether both have the same scalars, and point at the same memory.

@@ -6,6 +6,7 @@ use super::screen;
 use crate::backend::dispatch;
 use crate::cpus::current_cpu;
 use crate::error::Error;
+use crate::failures::Failures;
 use crate::scratch::{Line, reserve, scratch, with_local};
 use crate::simd::Simd;
 use crate::threads::{Shared, concat, map_reduce, worth};
@@ -28,8 +29,8 @@ thread_local! {
 #[must_use = "the requests listed are wrong"]
 pub struct Outcome {
     /// The requests that failed, in order.
-    pub faults: Vec<usize>,
-    /// The CPU that checked each of them, where that is known.
+    pub faults: Failures<usize>,
+    /// The CPUs that checked them, where that is known.
     pub cpus: Vec<usize>,
     /// Whether several tasks took part.
     pub split: bool,
@@ -45,14 +46,15 @@ impl Outcome {
         self.receipt = self.receipt.wrapping_add(stamp);
         if !passed {
             self.faults.push(index);
-            self.cpus.extend(current_cpu());
+            let cpu = current_cpu().filter(|cpu| !self.cpus.contains(cpu));
+            self.cpus.extend(cpu);
         }
     }
 
     fn merge(self, later: Self) -> Self {
         let receipt = self.receipt.wrapping_add(later.receipt);
         Self {
-            faults: concat(self.faults, later.faults),
+            faults: self.faults.merge(later.faults),
             cpus: concat(self.cpus, later.cpus),
             split: true,
             receipt,

@@ -8,6 +8,7 @@ use crate::backend::dispatch;
 use crate::cpus::current_cpu;
 use crate::digest;
 use crate::error::{Error, holds_rows, within};
+use crate::failures::Failures;
 use crate::kernels::{Kernels, vectorized};
 use crate::scratch::{Line, scratch, with_local};
 use crate::simd::Simd;
@@ -185,7 +186,10 @@ impl<'a> Batch<'a> {
             }
             unchanged && receipt == outcome.receipt && again.precision == job.precision
         });
-        Ok(if covered { outcome.hits } else { self.with_all_checked_bags(outcome.hits) })
+        let mut hits = outcome.hits.into_all()?;
+        // Tasks that share the features of a batch list their bags out of order.
+        hits.sort_unstable_by_key(|hit| (hit.feature, hit.bag));
+        if covered { Ok(hits) } else { self.with_all_checked_bags(hits) }
     }
 
     #[inline]
@@ -244,11 +248,7 @@ impl<'a> Batch<'a> {
             // SAFETY: neither borders nor rows ever go backwards, so no other task has these bags.
             dispatch!(self.kernels, isa => unsafe { driver::run(isa.base(), job, &share) })
         };
-        let mut outcome = map_reduce(threads, 0..tasks, &task, &Outcome::merge);
-        if by_rows {
-            outcome.hits.sort_unstable_by_key(|hit| (hit.feature, hit.bag));
-        }
-        outcome
+        map_reduce(threads, 0..tasks, &task, &Outcome::merge)
     }
 
     /// The features.
@@ -260,9 +260,11 @@ impl<'a> Batch<'a> {
 
     /// `hits`, but with every bag of every feature that is fully checked as having failed its
     /// bookkeeping.
+    ///
+    /// # Errors
+    /// If there is no memory for the list.
     #[cold]
-    #[must_use]
-    pub fn with_all_checked_bags(&self, mut hits: Vec<Hit>) -> Vec<Hit> {
+    pub fn with_all_checked_bags(&self, mut hits: Vec<Hit>) -> Result<Vec<Hit>, Error> {
         let checked =
             self.features.iter().enumerate().filter(|(_, feature)| feature.check.is_full());
         let bags =
@@ -270,8 +272,9 @@ impl<'a> Batch<'a> {
         hits.retain(|hit| self.features.get(hit.feature).is_some_and(|it| !it.check.is_full()));
         // Of several threads, any may be the one.
         let (cause, cpu) = (Cause::Bookkeeping, current_cpu().filter(|_| worth(self.cost) == 1));
-        hits.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause, cpu }));
-        hits
+        let mut all = Failures::from(hits);
+        all.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause, cpu }));
+        all.into_all()
     }
 }
 

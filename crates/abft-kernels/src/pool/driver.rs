@@ -17,9 +17,10 @@ use super::{finish, ledger, prefetch, staging};
 use crate::cpus::current_cpu;
 use crate::digest;
 use crate::enter::enter;
+use crate::failures::Failures;
 use crate::scratch::{Line, reserve, scratch, trim, with_local};
 use crate::simd::{DotOps, LANES, RowOps};
-use crate::threads::{Shared, concat};
+use crate::threads::Shared;
 use abft_core::{Verdict, paper};
 use std::cell::Cell;
 use std::hint::black_box;
@@ -99,7 +100,7 @@ pub(super) fn receipt(first: *mut u8, pitch: usize, count: usize) -> usize {
 /// What some tasks found.
 #[derive(Default)]
 pub(super) struct Outcome {
-    pub(super) hits: Vec<Hit>,
+    pub(super) hits: Failures<Hit>,
     pub(super) receipt: usize,
     /// The bytes of an allocation that failed.
     pub(super) lacking: Option<usize>,
@@ -109,7 +110,7 @@ impl Outcome {
     pub(super) fn merge(self, later: Self) -> Self {
         let (receipt, lacking) =
             (self.receipt.wrapping_add(later.receipt), self.lacking.or(later.lacking));
-        Self { hits: concat(self.hits, later.hits), receipt, lacking }
+        Self { hits: self.hits.merge(later.hits), receipt, lacking }
     }
 
     /// Lists the bags that have a cause, of the features from `number` on and their bags from `first`

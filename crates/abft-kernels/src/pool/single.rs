@@ -6,6 +6,7 @@ use super::feature::{Cause, Check, Feature};
 use super::lookups::{Division, Ints, Lookups, Scaling, Span};
 use super::table::Table;
 use crate::error::{Error, at_least, within};
+use crate::failures::Failures;
 use crate::kernels::Kernels;
 use bytemuck::cast_slice;
 
@@ -93,9 +94,9 @@ impl<'a> Pool<'a> {
         let batch = Batch::new(kernels, &mut features, Arrangement::Stacked)?;
         let mut hits = batch.run(destination, stride)?;
         if wide.iter().zip(own).any(|(&copy, &index)| copy != i64::from(index)) {
-            hits = batch.with_all_checked_bags(hits);
+            hits = batch.with_all_checked_bags(hits)?;
         }
-        Ok(hits.iter().map(|hit| (hit.bag, hit.cause)).collect())
+        Failures::from_iter(hits.iter().map(|hit| (hit.bag, hit.cause))).into_all()
     }
 
     fn validate(&self) -> Result<(), Error> {

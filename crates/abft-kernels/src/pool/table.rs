@@ -5,6 +5,7 @@ use super::plan::Plan;
 use super::word;
 use crate::FloatMode;
 use crate::error::{Error, at_least, within};
+use crate::failures::Failures;
 use crate::kernels::{Kernels, vectorized};
 use crate::simd::Simd;
 use abft_core::row::RowCheck;
@@ -109,7 +110,7 @@ impl Kernels {
         self,
         table: &Table<'_>,
         rows: Range<usize>,
-        corrupted: &mut Vec<usize>,
+        corrupted: &mut Failures<usize>,
     ) -> Result<(), Error> {
         let ((plan, words), format) = (table.plan()?, table.format);
         within("the end of the rows", rows.end, 0, table.rows)?;

@@ -11,7 +11,7 @@ use crate::program::{Entry, KEPT, split};
 use crate::steps::{Call, Hit, Stop, dynamic};
 use crate::{Cause, Check, Error, Fault, Model};
 use abft_kernels::digest::Region;
-use abft_kernels::{KEPT_BYTES, for_each, worth};
+use abft_kernels::{Failures, KEPT_BYTES, for_each, worth};
 use std::hint::black_box;
 
 /// What the calling thread keeps from call to call.
@@ -76,7 +76,7 @@ impl Model {
         let slices = &mut slices[..count];
         for (slice, own) in slices.iter_mut().zip(cut.slices()) {
             (slice.first, slice.requests, slice.next, slice.stop) = (own.start, own.len(), 0, None);
-            slice.hits.clear();
+            slice.hits = Failures::default();
         }
         let call = Call {
             kernels: self.kernels,
@@ -107,12 +107,12 @@ impl Model {
             }
         }
 
-        let mut hits = Vec::new();
+        let mut hits = Failures::default();
         for slice in
             slices.iter_mut().filter(|slice| slice.stop.is_some() || !slice.hits.is_empty())
         {
             std::hint::cold_path();
-            hits.append(&mut slice.hits);
+            hits = hits.merge(std::mem::take(&mut slice.hits));
             match slice.stop.take() {
                 None => continue,
                 Some((Stop::Memory(error), _)) => return Err(*error),
@@ -210,7 +210,7 @@ fn verify_delivery(
     job: &Job<'_>,
     (slices, cut): (&[Slice], Cut),
     outputs: &[(&str, &mut [f32])],
-    (digests, hits): (&mut [i32], &mut Vec<Hit>),
+    (digests, hits): (&mut [i32], &mut Failures<Hit>),
 ) -> bool {
     let program = job.call.program;
     outputs.iter().enumerate().all(|(position, (name, values))| {

@@ -151,7 +151,7 @@ impl Model {
         work: &mut Workspace,
         mut first: Box<Fault>,
     ) -> Result<Box<Fault>, Error> {
-        let mut last = first.clone();
+        let mut last = Box::new(Fault::new(CALL, first.cause, 0));
         for _ in 0..RETRIES {
             match self.attempt(arguments, work) {
                 Ok(()) => return Ok(report::settled(first, Persistence::Transient)),
@@ -212,6 +212,9 @@ impl Model {
     fn erase(&self, arguments: &mut Arguments<'_, '_, '_>, fault: &Fault) {
         for (name, values) in arguments.outputs.iter_mut() {
             let Some(size) = self.output_size(name) else { continue };
+            if fault.requests.is_empty() {
+                values.fill(f32::NAN);
+            }
             for &request in &fault.requests {
                 values.chunks_mut(size).nth(request).into_iter().for_each(|own| own.fill(f32::NAN));
             }

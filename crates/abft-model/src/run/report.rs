@@ -4,11 +4,11 @@ use super::slice::Slice;
 use crate::program::Kind;
 use crate::steps::{Call, Hit, lookup};
 use crate::{Cause, Error, Fault, Model, Persistence};
-use std::collections::HashMap;
+use abft_kernels::Failures;
 
-/// In order, and each once.
+/// In order, and each once. There are none if memory is too short for them.
 pub(super) fn sorted(numbers: impl IntoIterator<Item = usize>) -> Vec<usize> {
-    let mut numbers = Vec::from_iter(numbers);
+    let mut numbers = Failures::from_iter(numbers).into_all().unwrap_or_default();
     numbers.sort_unstable();
     numbers.dedup();
     numbers
@@ -30,7 +30,7 @@ impl Model {
         call: &Call<'_>,
         slice: &Slice,
         step: u32,
-        hits: &mut Vec<Hit>,
+        hits: &mut Failures<Hit>,
     ) -> Result<(), Error> {
         for (head, words) in call.program.steps() {
             if Kind::of(head.entry.kind) == Kind::Lookup {
@@ -45,17 +45,14 @@ impl Model {
 
     /// Blames each request on the first step that it failed. Later ones may only have read its outputs.
     #[cold]
-    pub(super) fn fault_of(&self, call: &Call<'_>, mut hits: Vec<Hit>) -> Fault {
+    pub(super) fn fault_of(&self, call: &Call<'_>, hits: Failures<Hit>) -> Fault {
+        let Ok(mut hits) = hits.into_all() else {
+            return Fault::new(crate::fault::CALL, Cause::Output, call.batch);
+        };
         // A step's own check says more than the digest of its outputs.
         let rank = |hit: &Hit| (hit.step, hit.cause == Cause::Output);
-        let mut first = HashMap::new();
-        for hit in &hits {
-            first
-                .entry(hit.request)
-                .and_modify(|it: &mut (u32, bool)| *it = rank(hit).min(*it))
-                .or_insert(rank(hit));
-        }
-        hits.retain(|hit| first[&hit.request] == rank(hit));
+        hits.sort_unstable_by_key(|hit| (hit.request, rank(hit)));
+        hits.dedup_by(|hit, kept| hit.request == kept.request && rank(hit) != rank(kept));
         hits.sort_unstable();
         let steps = Vec::from_iter(call.program.steps());
         let mut faults =
@@ -83,7 +80,8 @@ impl Model {
         };
         // The range that passed a barrier has spread a fault before it to the whole batch.
         let spread = hits[0].step < call.program.header().shared_steps;
-        let requests = if spread { (0..call.batch).collect() } else { sorted(first.into_keys()) };
+        let requests =
+            if spread { sorted(0..call.batch) } else { sorted(hits.iter().map(|hit| hit.request)) };
         Fault { requests, others: faults.collect(), ..main }
     }
 }

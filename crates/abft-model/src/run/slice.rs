@@ -5,7 +5,7 @@ use crate::program::{Entry, Head, KEPT, Kind, TEMPORARY, split};
 use crate::steps::{self, Call, Hit, Io, Reader, Stop, Work};
 use crate::{Cause, Error};
 use abft_kernels::digest::Region;
-use abft_kernels::{Buffer, with_local};
+use abft_kernels::{Buffer, Failures, with_local};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -57,7 +57,7 @@ pub(super) struct Slice {
     /// The entry at which it goes on.
     pub(super) next: usize,
     pub(super) kept: Memory,
-    pub(super) hits: Vec<Hit>,
+    pub(super) hits: Failures<Hit>,
     /// Why it has stopped, and at which step.
     pub(super) stop: Option<(Stop, u32)>,
 }
@@ -205,7 +205,7 @@ impl Job<'_> {
         &self,
         (head, first): (&Head, usize),
         [found, left]: [&[i32]; 2],
-        hits: &mut Vec<Hit>,
+        hits: &mut Failures<Hit>,
     ) {
         let salt = self.salt(head, first, left.len());
         let differences =

@@ -67,7 +67,7 @@ pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
         if outcome.receipt != second.receipt(Rows { values: out, stride }) {
             return Err(Stop::Lost);
         }
-        for request in outcome.faults {
+        for request in outcome.faults.into_all()? {
             io.fail(head, first + request, Cause::Interaction);
         }
     }

@@ -6,7 +6,7 @@ use crate::program::{CONSTANT, Head, INPUT, KEPT, Place, Program, SCALAR, TEMPOR
 use crate::protected::Protected;
 use crate::{Cause, Check, Error, Tensor};
 use abft_kernels::pool::plumbing::Lookups;
-use abft_kernels::{Kernels, current_cpu};
+use abft_kernels::{Failures, Kernels, current_cpu};
 use std::sync::atomic::AtomicU64;
 
 /// What all slices of a call share.
@@ -151,7 +151,7 @@ pub(crate) struct Io<'a> {
     /// From the first output of the first request on.
     pub(crate) out: &'a mut [u8],
     pub(crate) work: &'a mut Work,
-    pub(crate) hits: &'a mut Vec<Hit>,
+    pub(crate) hits: &'a mut Failures<Hit>,
 }
 
 impl Io<'_> {

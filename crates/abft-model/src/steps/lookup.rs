@@ -13,6 +13,7 @@ use crate::error::invalid;
 use crate::part::Part;
 use crate::program::{Head, Holds, numbered};
 use crate::{Cause, Error};
+use abft_kernels::Failures;
 use abft_kernels::pool::Destination;
 use abft_kernels::pool::plumbing::{
     self as pool, Arrangement, Batch, Division, Ints, Lookups, Scaling, Span,
@@ -301,8 +302,8 @@ pub(crate) fn corrupted_rows(
     let Some(table) = table(call, it.1) else { return Vec::new() };
     let (ids, wrap) =
         (requests.iter().flat_map(|&request| bag(call, it, request)), wrap_of(call, it.0, it.1));
-    let ids = Vec::from_iter(ids.map(|(_, id)| wrapped(id, wrap)));
-    match table.run(Bags::with_starts(&ids, &[0]), &mut vec![0.0_f32; table.format().dim]) {
+    let ids = Failures::from_iter(ids.map(|(_, id)| wrapped(id, wrap)));
+    match table.run(Bags::with_starts(ids.listed(), &[0]), &mut vec![0.0_f32; table.format().dim]) {
         Err(abft_ops::Error::Fault(fault)) => fault.stored_rows,
         _ => Vec::new(),
     }

@@ -1,8 +1,8 @@
 //! Allocations, the ends of buffers, shared use, and memory that runs out.
 
 use crate::{backends, cases, ranker};
-use abft_model::{Check, Graph, InputErrorKind, OnFault, Options, single_threaded};
-use abft_testkit::allocator::{allocations, growth};
+use abft_model::{Check, Error, Graph, InputErrorKind, OnFault, Options, single_threaded};
+use abft_testkit::allocator::{allocations, errors_without_memory, growth};
 use abft_testkit::model::{GraphCase, Precision, Ranker};
 use abft_testkit::seeded;
 
@@ -35,6 +35,31 @@ fn a_small_batch_frees_the_memory_of_a_large_one() {
     assert!(run(160) > 10 << 20);
     assert_eq!(run(40), 0);
     assert!(run(1) < -9 << 20);
+}
+
+#[test]
+fn a_fault_without_memory_for_its_requests_leaves_no_score() {
+    if cases(2) < 2 {
+        return; // It would keep an emulator for minutes.
+    }
+    let mut graph = Graph::new();
+    let x = graph.input("x", &[1]).unwrap();
+    let layer = graph.float_layer("head", &[1.0], [1, 1], None).unwrap();
+    let y = graph.linear(layer, x).unwrap();
+    graph.output("y", y).unwrap();
+    let mut model = graph.build(Options::new()).unwrap();
+    abft_model::inject::flip_weight(&mut model, "head", 0, 0, 1 << 22).unwrap();
+    let (x, y) = (vec![1.0; 20_000], std::sync::Mutex::new(vec![0.0; 20_000]));
+    let errors = errors_without_memory(|| {
+        let y = &mut y.lock().unwrap()[..];
+        y.fill(0.0);
+        let result = model.run(&[("x", (&x).into())], &mut [("y", y)]);
+        assert!(matches!(result, Err(Error::Input(_))) || y.iter().all(|it| it.is_nan()));
+        result.map(drop)
+    });
+    for len in [0, x.len()] {
+        assert!(errors.iter().any(|it| matches!(it, Error::Fault(it) if it.requests.len() == len)));
+    }
 }
 
 #[cfg(unix)]

@@ -2,9 +2,10 @@
 
 use super::outputs::Outputs;
 use super::{Bags, EmbeddingBag};
-use crate::fault::Hits;
+use crate::fault::{Hits, all_or_none};
 use crate::recovery::{again, all_rows, changed_input, recover};
 use crate::{Cause, Check, Error, Fault, Operator, RowLayout, Verdict};
+use abft_kernels::Failures;
 use abft_kernels::pool::plumbing::{
     Arrangement, Batch, Division, Feature, Hit, Lookups, Scaling, Span, with_features,
 };
@@ -76,7 +77,7 @@ impl<'a, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, P> {
                 let same = black_box(&self.parts)()
                     .all(|part| used.next().is_some_and(|it| it.is_same(&part.feature())));
                 if !same || used.next().is_some() {
-                    hits = batch.with_all_checked_bags(hits);
+                    hits = batch.with_all_checked_bags(hits)?;
                 }
             }
             if hits.is_empty() && !(strict && before != Some(self.digest())) {
@@ -128,19 +129,19 @@ impl<'a, P: Fn() -> I, I: Iterator<Item = Part<'a>>> Call<'_, P> {
     /// The first attempt where the tables have different backends.
     #[cold]
     fn pool_one_by_one(&mut self) -> Result<Vec<Hit>, Error> {
-        let mut all = Vec::new();
+        let mut all = Failures::default();
         for (feature, Placed { part, origin, .. }) in self.placed().enumerate() {
             let hits = part.table.pool(part.feature(), self.out.tail(origin), self.stride)?;
             all.extend(hits.into_iter().map(|hit| Hit { feature, ..hit }));
         }
-        Ok(all)
+        Ok(all.into_all()?)
     }
 
     /// Reports the hits of the first attempt, or recovers from them, as each table's options say.
     #[cold]
     fn respond(&mut self, hits: &[Hit], digest: Option<u32>) -> Result<Verdict, Error> {
         let (placed, mut results) = (Vec::from_iter(self.placed()), Vec::new());
-        let mut first = vec![Hits::default(); placed.len()];
+        let mut first = Vec::from_iter(placed.iter().map(|_| Hits::default()));
         for hit in hits {
             add(&mut first[hit.feature], hit);
         }
@@ -228,7 +229,7 @@ impl Retry<'_, '_> {
 
 fn add(hits: &mut Hits, hit: &Hit) {
     hits.rows.push((hit.bag, crate::plumbing::cause_of(hit)));
-    hits.cpus.extend(hit.cpu);
+    hits.add_cpus(hit.cpu);
 }
 
 impl EmbeddingBag<'_> {
@@ -301,7 +302,7 @@ impl<'a> Part<'a> {
     /// Verifies every row of the bags hit, to name those that are corrupted in memory.
     fn with_stored_rows(self, mut fault: Fault) -> Fault {
         let Self { table, bags: Bags { lookups, .. }, span: all } = self;
-        let (mut read, mut rest) = (Vec::new(), all);
+        let (mut read, mut rest) = (Failures::default(), all);
         for &bag in &fault.rows {
             let own;
             (own, rest) = lookups.split(lookups.split(rest, all.first + bag - rest.first).1, 1);
@@ -314,12 +315,13 @@ impl<'a> Part<'a> {
                 },
             ));
         }
+        let mut read = read.into_all().unwrap_or_default();
         read.retain(|&row| row < table.rows());
         read.sort_unstable();
         read.dedup();
         let corrupted =
             |row: usize| table.rows.corrupted(table.kernels, row..row + 1).unwrap_or_default();
-        fault.stored_rows = read.into_iter().flat_map(corrupted).collect();
+        fault.stored_rows = all_or_none(read.into_iter().flat_map(corrupted));
         fault
     }
 }

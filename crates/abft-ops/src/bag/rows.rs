@@ -1,6 +1,7 @@
 //! The memory of a table: owned or borrowed rows, and their check words.
 
 use crate::error::{ensure, invalid};
+use crate::{Cause, Fault, Operator};
 use crate::{EmbeddingBag, Error, RowFormat};
 use abft_core::row::RowCheck;
 use abft_kernels::pool::plumbing::CHECK_BYTES;
@@ -145,12 +146,13 @@ impl<'a> Rows<'a> {
         kernels: Kernels,
         rows: Range<usize>,
     ) -> Result<Vec<usize>, Error> {
-        let mut bad = Vec::new();
+        let mut bad = abft_kernels::Failures::default();
         if let (Some(last), false) = (self.count.checked_sub(1), rows.is_empty()) {
             self.get(last)?;
             kernels.verify_rows(&self.table(), rows, &mut bad)?;
         }
-        Ok(bad)
+        bad.into_all()
+            .map_err(|_| Fault::stored(Operator::EmbeddingBag, Cause::TableRow, Vec::new()).into())
     }
 
     pub(crate) fn bytes_mut(&mut self) -> Result<&mut [u8], Error> {

@@ -139,8 +139,9 @@ impl Interaction {
     ) -> Hits {
         match outcome {
             Some(outcome) if outcome.receipt == self.describe(vectors, rows).receipt(out) => {
-                let rows = outcome.faults.into_iter().map(|row| (row, Cause::Interaction));
-                Hits { rows: rows.collect(), cpus: outcome.cpus }
+                let mut hits = Hits { cpus: outcome.cpus, ..Hits::default() };
+                hits.rows.append(outcome.faults, |row| (row, Cause::Interaction));
+                hits
             }
             // Any of its threads may be the one.
             Some(outcome) if outcome.split => {

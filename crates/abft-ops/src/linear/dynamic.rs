@@ -162,7 +162,7 @@ impl Call<'_> {
         let confirmed = black_box(&*self).confirm(&codes, &rows);
         self.settled = confirmed
             && !self.how.per_row
-            && hits.rows.iter().all(|hit| hit.1 != Cause::Parameters);
+            && hits.rows.listed().iter().all(|hit| hit.1 != Cause::Parameters);
         Ok(if confirmed { hits } else { all_rows(rows.len(), Cause::Quantization) })
     }
 

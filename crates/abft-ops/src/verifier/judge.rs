@@ -6,6 +6,7 @@ use crate::fault::Hits;
 use crate::{Cause, Fault, Persistence, Precision};
 use abft_core::Verdict as Judged;
 use abft_core::float::{Format, Weights};
+use abft_kernels::Failures;
 use abft_kernels::screen::{Screen, Shape};
 use bytemuck::cast_slice;
 use half::{bf16, f16};
@@ -26,7 +27,7 @@ impl LinearVerifier {
             all_finite(format, product.inputs.row(format, row, k))
                 && product.addend.is_none_or(|a| all_finite(format, a.row(format, row, n)))
         });
-        let (mut unchecked, mut hits) = (doubted - rows.len(), Vec::new());
+        let (mut unchecked, mut hits) = (doubted - rows.len(), Failures::default());
         if rows.is_empty() {
             return Ok(Verification::new(0, unchecked));
         }

@@ -95,7 +95,7 @@ impl LinearVerifier {
         };
         let doubts = self.state.is_finite().then(|| screen.doubts()).transpose()?;
         let confirmed = self.state.confirm(kernels, &layer);
-        confirmed.map_err(|fault| Fault { rows: (0..m).collect(), ..fault })?;
+        confirmed.map_err(|fault| Fault { rows: crate::fault::all_or_none(0..m), ..fault })?;
         match doubts {
             Some(doubts) if doubts.is_empty() => Ok(Verification::new(0, 0)),
             Some(doubts) => Ok(self.judge(&layer, &screen, doubts)?),

@@ -3,8 +3,8 @@
 use crate::backends;
 use abft_ops::{
     Bags, Dynamic, EmbeddingBag, Error, FloatBatch, FloatWeights, Granularity, Input,
-    InputErrorKind, Interaction, Linear, LinearVerifier, Options, QuantizedWeights, RowFormat,
-    Vectors, Weights,
+    InputErrorKind, Interaction, Linear, LinearVerifier, OnFault, Options, QuantizedWeights,
+    RowFormat, Vectors, Weights, inject,
 };
 use abft_testkit::allocator::{errors_without_memory, growth};
 use std::sync::Mutex;
@@ -76,6 +76,42 @@ fn tables_products_and_interactions_without_memory_are_errors() {
         assert_refused(|| {
             let interaction = Interaction::new(2, 4096, options)?;
             interaction.run(Vectors::new(&ones[..2 * 4096], 1), &mut [0.0][..]).map(drop)
+        });
+    }
+}
+
+/// A call that fails in all of its `count` rows is a fault, however little memory is left.
+fn assert_faults(count: usize, work: impl Fn() -> Result<(), Error> + Sync) {
+    let (mut whole, mut unlisted) = (0, 0);
+    for error in errors_without_memory(work) {
+        match error {
+            Error::Fault(fault) if fault.rows.is_empty() => unlisted += 1,
+            Error::Fault(fault) if fault.rows.iter().copied().eq(0..count) => whole += 1,
+            Error::Input(it) if it.kind() == InputErrorKind::Limit => {}
+            other => panic!("{other}"),
+        }
+    }
+    assert!(whole > 0 && unlisted > 0, "{whole} whole lists, {unlisted} faults without one");
+}
+
+#[test]
+fn a_fault_without_memory_for_its_rows_is_still_a_fault() {
+    const ROWS: usize = 20_000;
+    let (ones, ids, out) = (vec![1.0; ROWS], vec![0_i64; ROWS], Mutex::new(vec![0.0_f32; ROWS]));
+    let Some(&options) = native_backends().last() else { return };
+    for options in [OnFault::Report, OnFault::Recover].map(|it| options.on_fault(it)) {
+        let mut layer =
+            Linear::builder(Weights::nk(&[1_i8], 1, 1)).options(options).build().unwrap();
+        inject::flip_weight(&mut layer, 0, 0, 4).unwrap();
+        assert_faults(ROWS, || {
+            let out = &mut out.lock().unwrap()[..];
+            layer.run_dynamic(Input::new(&ones, ROWS), Dynamic::per_row(), out).map(drop)
+        });
+        let builder = EmbeddingBag::builder(RowFormat::f32(1)).options(options);
+        let mut table = builder.quantize(&[1.0]).unwrap();
+        inject::flip_row(&mut table, 0, 2, 4).unwrap();
+        assert_faults(ROWS, || {
+            table.run(Bags::lookup(&ids), &mut out.lock().unwrap()[..]).map(drop)
         });
     }
 }

@@ -53,6 +53,12 @@ def is_making_fx() -> bool:
     return bool(has_mode) and get_proxy_mode() is not None
 
 
+def is_lasting() -> bool:
+    """Whether this call is traced into a graph that may run without its model."""
+    is_kept = torch.compiler.is_exporting() or private.jit_trace() is not None
+    return is_kept or (not torch.compiler.is_dynamo_compiling() and is_making_fx())
+
+
 def _for_make_fx(tensor: Any) -> Any:
     """It knows no subclass, and takes a plain tensor for a constant."""
     with untraced():

@@ -15,7 +15,7 @@ from abft._bags import LENGTHS, OFFSETS
 from ... import _torch_private as private
 from ..._core.kernel import Kernel
 from ..._core.tensors import is_plain, layout_of, pooled
-from ..floats.checked import Checked, StandIn, bare, is_making_fx
+from ..floats.checked import Checked, StandIn, bare, is_lasting
 from ..packed import tables as packed
 from ..packed.tables import bags_of, is_nested
 from .lender import Lender
@@ -102,10 +102,7 @@ class FloatTable(LentModule):
 
     def _with_gradient(self, result: Tensor, *inputs: Any) -> Tensor:
         """The checked values, in the tensor that PyTorch's own lookup has put into its graph."""
-        is_lasting = torch.compiler.is_exporting() or private.jit_trace() is not None
-        if not is_lasting and (
-            is_dynamo_compiling() or (type(result) is Tensor and not is_making_fx())
-        ):
+        if not is_lasting() and (is_dynamo_compiling() or type(result) is Tensor):
             if any(it is not None and it.requires_grad for it in (self.weight, *inputs)):
                 plain: Any = nn.Embedding if len(inputs) == 1 else nn.EmbeddingBag
                 is_lent = type(self.weight) is StandIn  # As under `torch.func.grad`.

@@ -13,6 +13,7 @@ from ..._intent.loads import load
 from ..._memory.keeper import keep, watching
 from ..._patches import swap_class
 from ..base import ProtectedModule
+from ..floats.checked import is_lasting
 from .lender import Lender
 from .operators import AllTables, tables_of
 
@@ -74,10 +75,11 @@ class LentModule(KeptModule):
         return {"name": name, "options": options, "tensors": self._HELD, **self._description()}
 
     def _stored(self, travels: bool) -> list[Tensor]:
-        """An exported graph leaves them attached, so that PyTorch warns of a ``backward``."""
+        """A graph that lasts leaves them attached, so that PyTorch warns of a ``backward``."""
         tensors = [getattr(self, name) for name in self._HELD]
-        words = (cast(Any, hold.own).region.words for hold in self._target.holds)
-        return [*tensors, *words] if travels else [it.detach() for it in tensors]
+        if travels:
+            return [*tensors, *(cast(Any, it.own).region.words for it in self._target.holds)]
+        return tensors if is_lasting() else [it.detach() for it in tensors]
 
     def _look(self) -> tuple[Any, ...] | None:
         """While this stays the same, so does all that a call needs. `None` says nothing."""
