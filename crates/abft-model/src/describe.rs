@@ -1,6 +1,7 @@
 //! What a model tells about itself: its inputs, its outputs, its steps and their times.
 
 use crate::graph::Typed;
+use crate::graph::length::shown;
 use crate::graph::spec::{Division, InputSpec};
 use crate::{Check, Model};
 use std::fmt;
@@ -50,6 +51,7 @@ pub struct InputInfo {
     /// What it holds.
     pub kind: InputKind,
     /// For floats and ids, the shape of one request. For offsets, starts and lengths, `[F]`. Otherwise `[]`.
+    /// A size may hold [`Graph::LENGTH`](crate::Graph::LENGTH).
     pub shape: Vec<usize>,
 }
 
@@ -59,7 +61,7 @@ pub struct InputInfo {
 pub struct OutputInfo {
     /// Its name.
     pub name: String,
-    /// The shape of one request.
+    /// The shape of one request. See [`Graph::size_at`](crate::Graph::size_at) if the length varies.
     pub shape: Vec<usize>,
 }
 
@@ -94,7 +96,7 @@ pub struct Profile {
 
 #[derive(Debug)]
 pub(crate) struct Signature {
-    inputs: Vec<InputInfo>,
+    pub(crate) inputs: Vec<InputInfo>,
     outputs: Vec<OutputInfo>,
 }
 
@@ -140,7 +142,7 @@ impl Model {
         &self.signature.outputs
     }
 
-    /// Its steps, in the order in which they run.
+    /// Its steps, in the order in which they run. If the length varies, their sizes are for the greatest.
     #[must_use]
     pub fn steps(&self) -> &[StepInfo] {
         &self.plan.steps
@@ -176,16 +178,19 @@ impl fmt::Display for Model {
             self.size_bytes(),
             self.backend()
         )?;
+        if let Some(most) = self.max_length() {
+            write!(f, "\n  length: 1 to {most}")?;
+        }
         for InputInfo { name, kind, shape } in self.inputs() {
             let shape = if matches!(kind, InputKind::JaggedIds | InputKind::JaggedWeights) {
                 String::new()
             } else {
-                format!(" {shape:?}")
+                format!(" {}", shown(shape))
             };
             write!(f, "\n  input {name:?}: {kind}{shape}")?;
         }
         for OutputInfo { name, shape } in self.outputs() {
-            write!(f, "\n  output {name:?}: floats {shape:?}")?;
+            write!(f, "\n  output {name:?}: floats {}", shown(shape))?;
         }
         let row = |step: &StepInfo| {
             let [stored, out] =

@@ -24,6 +24,7 @@ mod storage;
 mod describe;
 #[cfg(feature = "inject")]
 pub mod inject;
+mod lengths;
 mod maintain;
 mod model;
 #[doc(hidden)]
@@ -38,7 +39,9 @@ pub use abft_ops::{
 pub use describe::{InputInfo, InputKind, OutputInfo, Profile, StepInfo};
 pub use error::Error;
 pub use fault::{Fault, Verdict};
-pub use graph::{Codes, Feature, Graph, IdOp, Jagged, Layer, Padded, Pooling, Table, Value};
+pub use graph::{
+    Attention, Codes, Feature, Graph, IdOp, Jagged, Layer, Padded, Pooling, Table, Value,
+};
 pub use maintain::Repair;
 pub use model::{Model, Stats};
 pub use tensor::Tensor;

@@ -2,6 +2,7 @@
 
 use crate::error::invalid;
 use crate::fault::PLAN;
+use crate::lengths::Lengths;
 use crate::part::{Part, StoredTable};
 use crate::protected::Protected;
 use crate::{Cause, Error, Fault, InputErrorKind, Model, ScrubCursor};
@@ -24,6 +25,8 @@ enum Stored<'a> {
     Layer(&'a abft_ops::Linear),
     Table(&'a abft_ops::EmbeddingBag<'static>),
     Bytes(&'a Protected, Cause),
+    /// The plans of the lengths that calls have had.
+    Plans(&'a Lengths),
 }
 
 impl Stored<'_> {
@@ -32,6 +35,7 @@ impl Stored<'_> {
         let (count, size) = match self {
             Self::Layer(layer) => (layer.k(), layer.n()),
             Self::Table(table) => (table.rows(), table.format().row_bytes()),
+            Self::Plans(lengths) => (lengths.most(), PERIOD),
             Self::Bytes(stored, _) => {
                 (stored.bytes().len().div_ceil(PERIOD), stored.bytes().len().min(PERIOD))
             }
@@ -41,7 +45,7 @@ impl Stored<'_> {
 }
 
 impl Model {
-    /// The parts, the graph, the plan and the factors, by their position in that order.
+    /// The parts, the graph, the plan, the factors and any other plans, by their position in that order.
     fn stored(&self, at: usize) -> Option<(&str, Stored<'_>)> {
         Some(match at.checked_sub(self.parts.len()) {
             None => (
@@ -57,6 +61,9 @@ impl Model {
             ),
             Some(0) => (PLAN, Stored::Bytes(&self.graph, Cause::Plan)),
             Some(1) => (PLAN, Stored::Bytes(&self.plan.words, Cause::Plan)),
+            Some(at) if at - 2 == self.plan.factors.len() => {
+                (PLAN, Stored::Plans(self.lengths.as_ref()?))
+            }
             Some(at) => {
                 let (factors, part) =
                     (self.plan.factors.get(at - 2)?, self.plan.factor_parts[at - 2]);
@@ -85,7 +92,15 @@ impl Model {
             Stored::Table(table) => {
                 table.scrub(cursor, bytes).map_err(|error| Error::of_part(name, error))
             }
-            Stored::Bytes(stored, _) if stored.blocks_are_intact(self.kernels, units) => Ok(()),
+            Stored::Bytes(stored, _) if stored.blocks_are_intact(self.kernels, units.clone()) => {
+                Ok(())
+            }
+            Stored::Plans(lengths)
+                if lengths.stored(units.clone()).all(|it| it.is_intact(self.kernels)) =>
+            {
+                Ok(())
+            }
+            Stored::Plans(_) => Err(Fault::stored(name, Cause::Plan).into()),
             Stored::Bytes(_, cause) => Err(Fault::stored(name, cause).into()),
         }
     }
@@ -171,9 +186,10 @@ impl Model {
                 _ => None,
             });
         if let broken @ [_, ..] = &Vec::from_iter(broken)[..] {
-            match crate::model::plan(&self.graph, &self.parts, self.kernels) {
+            match crate::model::plan(&self.graph, &self.parts, self.kernels, None) {
                 Ok((_, plan)) => {
                     self.plan = plan;
+                    self.lengths.iter_mut().for_each(Lengths::forget);
                     repairs.extend(
                         broken
                             .iter()

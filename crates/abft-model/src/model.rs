@@ -5,6 +5,7 @@ use crate::error::{ensure, invalid};
 use crate::fault::PLAN;
 use crate::graph::Typed;
 use crate::graph::spec::PartKind;
+use crate::lengths::Lengths;
 use crate::part::Part;
 use crate::plan::Plan;
 use crate::protected::Protected;
@@ -19,6 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// It owns its weights, and only [`Model::set_row`] changes them. Printing it shows its steps.
 pub struct Model {
     pub(crate) plan: Plan,
+    pub(crate) lengths: Option<Lengths>,
     /// The graph as JSON, from which the plan can be made again.
     pub(crate) graph: Protected,
     pub(crate) parts: Vec<Part>,
@@ -92,16 +94,24 @@ pub(crate) fn kernels_of(options: &Options) -> Result<Kernels, Error> {
     Ok(abft_ops::plumbing::kernels(options)?)
 }
 
-/// Plans the graph twice, so that a fault while planning does not get a checksum.
+/// Plans the graph twice, so that a fault while planning does not get a checksum. Without a
+/// `length`, the plan is for the greatest.
 pub(crate) fn plan(
     graph: &Protected,
     parts: &[Part],
     kernels: Kernels,
+    length: Option<usize>,
 ) -> Result<(Typed, Plan), Error> {
     let once = || {
         let typed = parse(graph.bytes())?;
         require_fit(&typed, parts)?;
-        FloatMode::standard(|| Plan::new(&typed, parts, kernels)).map(|plan| (typed, plan))
+        let fixed = match typed.spec.max_length {
+            0 => None,
+            most => Some(Typed::of(typed.spec.clone().at(length.unwrap_or(most)))?),
+        };
+        let plan =
+            FloatMode::standard(|| Plan::new(fixed.as_ref().unwrap_or(&typed), parts, kernels))?;
+        Ok::<_, Error>((typed, plan))
     };
     let (first, second) = (once()?, once()?);
     if !(first.1.equals(&second.1, kernels) && graph.is_intact(kernels)) {
@@ -160,7 +170,8 @@ impl Model {
     ) -> Result<Self, Error> {
         let kernels = kernels_of(&options)?;
         let graph = Protected::copy(kernels, text)?;
-        let (typed, plan) = plan(&graph, &parts, kernels)?;
+        let (typed, plan) = plan(&graph, &parts, kernels, None)?;
+        let signature = Signature::of(&typed);
         let names = Vec::from_iter(typed.spec.parts.iter().map(|part| part.name.clone()));
         for (part, name) in parts.iter_mut().zip(&names) {
             part.set_options(options).map_err(|error| Error::of_part(name, error))?;
@@ -171,7 +182,8 @@ impl Model {
             parts,
             by_name: names.iter().cloned().zip(0..).collect(),
             names,
-            signature: Signature::of(&typed),
+            lengths: Lengths::new(typed.spec.max_length, &signature.inputs)?,
+            signature,
             scrub_ends: Vec::new(),
             origin: None,
             options,
@@ -230,7 +242,13 @@ impl Model {
     /// The bytes that it holds or maps: weights, tables, checksums and the plan.
     #[must_use]
     pub fn size_bytes(&self) -> usize {
-        let own = self.plan.stored().chain([&self.graph]).map(|stored| stored.bytes().len());
+        let others = self.lengths.iter().flat_map(|it| it.stored(0..usize::MAX));
+        let own = self
+            .plan
+            .stored()
+            .chain([&self.graph])
+            .chain(others)
+            .map(|stored| stored.bytes().len());
         self.parts.iter().map(Part::size_bytes).chain(own).sum()
     }
 
@@ -251,14 +269,6 @@ impl Model {
             .get(name)
             .copied()
             .ok_or_else(|| invalid!(Value, "the model has no layer, table or constant {name:?}"))
-    }
-
-    pub(crate) fn verify_plan(&self) -> Result<(), Error> {
-        if self.plan.words.is_intact(self.kernels) {
-            Ok(())
-        } else {
-            Err(Fault::stored(PLAN, Cause::Plan).into())
-        }
     }
 }
 

@@ -1,15 +1,15 @@
 //! What our own front ends need, and no part of the public API.
 
 use crate::error::ensure;
-use crate::graph::spec::{PartKind, PartSpec};
+use crate::graph::spec::{Input, InputSpec, PartKind, PartSpec, Spec};
 use crate::model::{kernels_of, parse};
 use crate::part::{Floats, Part, crc_of};
-use crate::{Cause, Error, Fault, Model, Options};
+use crate::{Cause, Error, Fault, Graph, Model, Options};
 use abft_kernels::steps::DenseShape;
 use abft_ops::{EmbeddingBag, Linear};
 
 pub use crate::graph::infer::{Element, Type, Typed, broadcast};
-pub use crate::graph::spec;
+pub use crate::graph::{length, spec};
 
 /// The weights of one part of a graph.
 #[derive(Debug)]
@@ -22,7 +22,7 @@ pub enum Weights<'a> {
     Constant(&'a [f32]),
 }
 
-/// The model of a graph as a file has it, and of the weights of its parts.
+/// The model of a front end's graph, and of the weights of its parts.
 ///
 /// # Errors
 /// As for [`Graph::build`](crate::Graph::build); also if the weights are not those of the graph.
@@ -47,7 +47,36 @@ pub fn assemble(graph: &str, weights: Vec<Weights<'_>>, options: Options) -> Res
         }
     };
     let parts = weights.into_iter().zip(&specs).map(part).collect::<Result<_, _>>()?;
-    Model::assemble(graph.as_bytes(), parts, options)
+    let text = recognized(graph)?;
+    let model = Model::assemble(&text, parts, options)?;
+    // Or a fault in the rewriting would have got a checksum.
+    if recognized(graph)? != text {
+        return Err(Fault::new(crate::fault::PLAN, Cause::Plan, 0).into());
+    }
+    Ok(model)
+}
+
+fn recognized(graph: &str) -> Result<Vec<u8>, Error> {
+    let spec = parse(graph.as_bytes())?.spec;
+    let spec = abft_kernels::FloatMode::standard(|| spec.clone().recognized()).unwrap_or(spec);
+    Ok(serde_json::to_vec(&spec).expect("a graph has only numbers and text"))
+}
+
+/// A graph whose `max_length` is not 0, with the greatest one that its limits and its slices allow.
+///
+/// # Errors
+/// If it allows none, or no input has the length as a size.
+pub fn with_longest(mut graph: Spec) -> Result<Spec, Error> {
+    let varies = |it: &Input| matches!(&it.kind, InputSpec::Floats { shape } | InputSpec::Ids { shape } if shape.contains(&Graph::LENGTH));
+    if !graph.inputs.iter().any(varies) {
+        graph.max_length = 0;
+        return Typed::of(graph).map(|typed| typed.spec);
+    }
+    // Attention that is written out has nodes which allow less than it does.
+    graph = graph.recognized()?;
+    let at = |max_length| Typed::of(Spec { max_length, ..graph.clone() });
+    let lengths = Vec::from_iter(1..=Graph::MAX_LENGTH);
+    at(lengths.partition_point(|&length| at(length).is_ok()).max(1)).map(|typed| typed.spec)
 }
 
 /// A fault that a front end has found in its own work.

@@ -107,7 +107,7 @@ pub(crate) struct OutputRule {
 
 numbered! {
     /// What an entry is.
-    Kind { Verify, Barrier, Map, Elementwise, Quantize, Range, Choose, Layer, Dense, Lookup, Ids, Interaction }
+    Kind { Verify, Barrier, Map, Elementwise, Quantize, Range, Choose, Layer, Dense, Lookup, Ids, Interaction, Attention, Norm }
 }
 
 /// The memory of a thread, which serves one slice from a barrier to the next.

@@ -297,7 +297,7 @@ impl Operand<'_> {
 
 /// Moves an index on to the next row.
 #[inline(always)]
-pub(super) fn advance(index: &mut [usize; 3], sizes: [usize; 3]) {
+fn advance(index: &mut [usize; 3], sizes: [usize; 3]) {
     for axis in [2, 1, 0] {
         index[axis] += 1;
         if index[axis] < sizes[axis] {

@@ -43,10 +43,26 @@ fn reduce<S: Simd>(s: S, x: S::F) -> (S::F, S::F) {
     (n, s.fma(s.fmul(series, r), r, r))
 }
 
-/// e^x. A result below 2^-125 is 0, since subnormals slow many CPUs down.
+/// Below this, e^x is under 2^-125, and is taken as 0, since subnormals slow many CPUs down.
+const LEAST: f32 = -86.64;
+
+/// e^x, for an x from [`LEAST`] to 88.
+#[inline(always)]
+fn exp_in_range<S: Simd>(s: S, x: S::F) -> S::F {
+    let (n, rest) = reduce(s, x);
+    let power = power_of_two(s, n);
+    s.fma(rest, power, power)
+}
+
+/// e^x, for an x that is not positive.
+#[inline(always)]
+pub(super) fn exp_below_one<S: Simd>(s: S, x: S::F) -> S::F {
+    s.if_less(x, s.fsplat(LEAST), s.fsplat(0.0), exp_in_range(s, x))
+}
+
+/// e^x.
 #[inline(always)]
 pub(super) fn exp<S: Simd>(s: S, x: S::F) -> S::F {
-    const LEAST: f32 = -86.64;
     let (n, rest) = reduce(s, clamp(s, x, LEAST, 89.0));
     // 2^128 is no f32, so a factor of 2 moves to the other side.
     let (one, two) = (s.fsplat(1.0), s.fsplat(2.0));
@@ -57,7 +73,7 @@ pub(super) fn exp<S: Simd>(s: S, x: S::F) -> S::F {
 /// `1 / (1 + e^−x)`.
 #[inline(always)]
 pub(super) fn sigmoid<S: Simd>(s: S, x: S::F) -> S::F {
-    let (one, small) = (s.fsplat(1.0), exp(s, s.fsub(s.fsplat(0.0), s.fabs(x))));
+    let (one, small) = (s.fsplat(1.0), exp_below_one(s, s.fsub(s.fsplat(0.0), s.fabs(x))));
     s.fdiv(s.if_less(x, s.fsplat(0.0), small, one), s.fadd(one, small))
 }
 
@@ -77,10 +93,10 @@ fn with_sign_of<S: Simd>(s: S, size: S::F, x: S::F) -> S::F {
     s.floats(s.or(s.bits(size), s.and(s.bits(x), s.splat(i32::MIN))))
 }
 
-/// `tanh(x·Q(x²))`. Q is the polynomial with the least greatest relative error up to 4, from where
-/// on erf rounds to 1.
+/// The u for which `erf x = tanh u`, as `x·Q(x²)`. Q is the polynomial with the least greatest
+/// relative error up to 4, from where on erf rounds to 1.
 #[inline(always)]
-pub(super) fn erf<S: Simd>(s: S, x: S::F) -> S::F {
+fn erf_as_tanh<S: Simd>(s: S, x: S::F) -> S::F {
     const Q: [f32; 7] = [
         2.757_855_5e-8,
         -4.794_63e-6,
@@ -90,12 +106,25 @@ pub(super) fn erf<S: Simd>(s: S, x: S::F) -> S::F {
         0.102_769_87,
         std::f32::consts::FRAC_2_SQRT_PI,
     ];
-    let x = clamp(s, x, -4.0, 4.0);
     let (square, mut series) = (s.fmul(x, x), s.fsplat(5.421_511_2e-9));
     for coefficient in Q {
         series = s.fma(series, square, s.fsplat(coefficient));
     }
-    tanh(s, s.fmul(x, series))
+    s.fmul(x, series)
+}
+
+#[inline(always)]
+pub(super) fn erf<S: Simd>(s: S, x: S::F) -> S::F {
+    tanh(s, erf_as_tanh(s, clamp(s, x, -4.0, 4.0)))
+}
+
+/// `x·(1 + erf(x/√2)) / 2`, which is `x / (1 + e^−2u)` for the u of [`erf_as_tanh`].
+#[inline(always)]
+pub(super) fn gelu<S: Simd>(s: S, x: S::F) -> S::F {
+    let (scaled, low) = (s.fmul(x, s.fsplat(std::f32::consts::FRAC_1_SQRT_2)), s.fsplat(-4.0));
+    let u = erf_as_tanh(s, s.fmin(s.fmax(scaled, low), s.fsplat(4.0)));
+    let below = s.fadd(exp_in_range(s, s.fmul(u, s.fsplat(-2.0))), s.fsplat(1.0));
+    s.fdiv(x, s.if_less(scaled, low, s.fsplat(f32::INFINITY), below))
 }
 
 /// `n·ln 2 + ln(1 + f)`, for `x = 2^n·(1 + f)` with `1 + f` from `√½` to `√2`.

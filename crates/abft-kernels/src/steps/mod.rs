@@ -7,16 +7,20 @@
 //! Every float output that is NaN has the bits `0x7fc00000`, so that no digest depends on which
 //! NaN an instruction picks.
 
+mod attention;
 mod codes;
 mod dense;
 mod elementwise;
 mod map;
 pub(crate) mod math;
+mod norm;
 
+pub use attention::{Attention, Matrices, Zeros};
 pub use codes::{Coding, Conversion, RowQuants};
 pub use dense::{Dense, DenseShape};
 pub use elementwise::{Elementwise, Function, Instruction, MAX_OPERANDS, Other, Walk};
 pub use map::{Map, Op, Operand};
+pub use norm::Norm;
 
 /// Where a kernel's results go.
 #[derive(Debug)]

@@ -1,5 +1,6 @@
 //! The type of each node, and the limits of a graph. Whatever passes here can be planned.
 
+use super::length::{shown, varies};
 use super::spec::{CodeSpec, Input, InputSpec, Node, Op, Output, PartKind, PartSpec, Spec};
 use crate::error::{ensure, invalid};
 use crate::{Error, Graph, Quant};
@@ -47,6 +48,11 @@ pub(crate) fn validate_shape(shape: &[usize]) -> Result<usize, Error> {
     Ok(len)
 }
 
+/// A number that is the same for shapes with as many values, whatever the length is.
+pub(crate) fn count(shape: &[usize]) -> u128 {
+    shape.iter().fold(1, |count, &size| count.wrapping_mul(size as u128))
+}
+
 /// The shape that both `a` and `b` can be broadcast to, with their last axes aligned.
 pub fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>, Error> {
     let rank = a.len().max(b.len());
@@ -55,7 +61,7 @@ pub fn broadcast(a: &[usize], b: &[usize]) -> Result<Vec<usize>, Error> {
     };
     let joint = |axis| match (size(a, axis), size(b, axis)) {
         (x, y) if x == y || x == 1 || y == 1 => Ok(x.max(y)),
-        _ => Err(invalid!(Shape, "the shapes {a:?} and {b:?} do not broadcast")),
+        _ => Err(invalid!(Shape, "the shapes {} and {} do not broadcast", shown(a), shown(b))),
     };
     (0..rank).map(joint).collect()
 }
@@ -91,13 +97,29 @@ fn resized(shape: &[usize], axis: usize, size: usize) -> Vec<usize> {
 
 impl Typed {
     pub(crate) fn of(spec: Spec) -> Result<Self, Error> {
-        let (mut typed, Spec { inputs, parts, nodes, outputs, note }) = (Self::default(), spec);
-        typed.spec.note = note;
+        let (mut typed, Spec { inputs, parts, nodes, outputs, max_length, note }) =
+            (Self::default(), spec);
+        let most = Graph::MAX_LENGTH;
+        ensure!(max_length <= most, Limit, "the length is {max_length}, above the limit of {most}");
+        (typed.spec.max_length, typed.spec.note) = (max_length, note);
         inputs.into_iter().try_for_each(|input| typed.add_input(input).map(drop))?;
         parts.into_iter().try_for_each(|part| typed.add_part(part).map(drop))?;
         nodes.into_iter().try_for_each(|node| typed.add_node(node).map(drop))?;
         outputs.into_iter().try_for_each(|output| typed.add_output(output))?;
         Ok(typed)
+    }
+
+    /// A size at the greatest length. One that is too short even then fails when it is planned.
+    fn longest(&self, size: usize) -> usize {
+        match self.spec.max_length {
+            most @ 1.. if varies(size) => Graph::size_at(size, most).max(1),
+            _ => size,
+        }
+    }
+
+    /// As [`validate_shape`], for one that may depend on the length.
+    fn validate_longest(&self, shape: &[usize]) -> Result<usize, Error> {
+        validate_shape(&Vec::from_iter(shape.iter().map(|&size| self.longest(size))))
     }
 
     /// Makes sure that there is room in a list for one more of this name.
@@ -125,7 +147,7 @@ impl Typed {
     fn validate_input(&self, kind: &InputSpec) -> Result<(), Error> {
         match *kind {
             InputSpec::Floats { ref shape } | InputSpec::Ids { ref shape } => {
-                validate_shape(shape).map(drop)
+                self.validate_longest(shape).map(drop)
             }
             InputSpec::JaggedIds => Ok(()),
             InputSpec::Bags { ids, .. } | InputSpec::JaggedWeights { ids } => {
@@ -188,7 +210,8 @@ impl Typed {
             Limit,
             "the nodes list {listed} indices, ids and parts, above the limit of {most}"
         );
-        let inferred = self.infer(&node.op).and_then(|it| validate_shape(&it.shape).map(|_| it));
+        let inferred =
+            self.infer(&node.op).and_then(|it| self.validate_longest(&it.shape).map(|_| it));
         self.types.push(inferred.map_err(|error| error.within(node.name.escape_debug()))?);
         self.spec.nodes.push(node);
         self.listed = listed;
@@ -240,7 +263,7 @@ impl Typed {
         Ok(shape)
     }
 
-    fn floats(&self, node: usize) -> Result<&[usize], Error> {
+    pub(super) fn floats(&self, node: usize) -> Result<&[usize], Error> {
         self.shape_of(node, "floats")
     }
 
@@ -291,6 +314,10 @@ impl Typed {
                 ensure!(fits, Shape, "there are {len} ids for the shape {shape:?}");
                 element = Element::Id;
                 shape.clone()
+            }
+            Op::Positions { count } => {
+                element = Element::Id;
+                vec![count]
             }
             Op::CombineIds { a, b, .. } => {
                 element = Element::Id;
@@ -390,6 +417,8 @@ impl Typed {
                     ));
                 }
             },
+            Op::Attention(attention) => self.attended(attention)?,
+            Op::Norm(norm) => self.normalized(norm)?,
 
             _ => return self.infer_move(op),
         };
@@ -410,12 +439,13 @@ impl Typed {
         }
         let shape = match *op {
             Op::Reshape { ref shape, .. } => {
-                let fits = validate_shape(shape)? == validate_shape(from)?;
-                ensure!(fits, Shape, "the shape {from:?} cannot become {shape:?}");
+                self.validate_longest(shape)?;
+                let fits = count(shape) == count(from);
+                ensure!(fits, Shape, "the shape {} cannot become {}", shown(from), shown(shape));
                 shape.clone()
             }
             Op::Expand { ref shape, .. } => {
-                validate_shape(shape)?;
+                self.validate_longest(shape)?;
                 let fits = broadcast(from, shape)? == *shape;
                 ensure!(fits, Shape, "the shape {from:?} cannot be expanded to {shape:?}");
                 shape.clone()
@@ -426,12 +456,14 @@ impl Typed {
             }
             Op::Slice { axis, start, end, .. } => {
                 let size = axis_size(from, axis)?;
+                let (is_empty, len) = (start >= end, end.wrapping_sub(start));
+                let [start, end, size] = [start, end, size].map(|it| self.longest(it));
                 ensure!(
-                    start < end && end <= size,
+                    !is_empty && end <= size,
                     Index,
                     "the slice {start}..{end} is empty or outside 0..{size}"
                 );
-                resized(from, axis, end - start)
+                resized(from, axis, len)
             }
             Op::Take { axis, ref indices, .. } => {
                 let size = axis_size(from, axis)?;

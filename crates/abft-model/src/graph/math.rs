@@ -60,8 +60,10 @@ impl Graph {
         abs => Abs;
         /// `ln x`.
         log => Log;
-        /// `erf x`, which GELU is made of.
+        /// `erf x`.
         erf => Erf;
+        /// `x·(1 + erf(x/√2)) / 2`.
+        gelu => Gelu;
         /// The nearest whole number, and of two the even one.
         round => Round;
         /// The nearest f16, as a table gives it whose outputs have that type.
@@ -100,6 +102,42 @@ impl Graph {
         max => Max;
         /// The Euclidean norm along an axis.
         norm => Norm;
+    }
+
+    /// `x·sigmoid(x)`.
+    ///
+    /// # Errors
+    /// Unless `x` holds floats.
+    pub fn silu(&mut self, x: Value) -> Result<Value, Error> {
+        let name = &self.shared_name("silu");
+        let gate = self.named(name).sigmoid(x)?;
+        self.named(name).mul(gate, x)
+    }
+
+    /// DIN's activation `p·x + (1 − p)·alpha·x`, for `p = sigmoid(normal)`. `normal` is x after a batch
+    /// norm, or after a [`Graph::layer_norm`].
+    ///
+    /// # Errors
+    /// As for [`Graph::mul`].
+    pub fn dice(&mut self, x: Value, normal: Value, alpha: Value) -> Result<Value, Error> {
+        let (name, one) = (&self.shared_name("dice"), self.scalar(1.0)?);
+        let (rest, p) = (self.named(name).sub(one, alpha)?, self.named(name).sigmoid(normal)?);
+        let slope = self.named(name).mul(p, rest)?;
+        let slope = self.named(name).add(slope, alpha)?;
+        self.named(name).mul(slope, x)
+    }
+
+    /// NumPy's `where`: `yes` where `condition` is not 0, and else `no`. A −0 becomes +0.
+    ///
+    /// # Errors
+    /// Unless all hold floats, and their shapes broadcast.
+    pub fn choose(&mut self, condition: Value, yes: Value, no: Value) -> Result<Value, Error> {
+        let (name, zero) = (&self.shared_name("choose"), self.scalar(0.0)?);
+        let is_false = self.named(name).equal(condition, zero)?;
+        let is_true = self.named(name).equal(is_false, zero)?;
+        let (yes, no) =
+            (self.named(name).mask(yes, is_true)?, self.named(name).mask(no, is_false)?);
+        self.named(name).add(yes, no)
     }
 
     /// `[least, greatest]` of 0 and all values of the whole batch, for rules of dynamic quantization

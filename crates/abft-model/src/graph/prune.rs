@@ -18,19 +18,31 @@ fn ids_of(kind: &mut InputSpec) -> Option<&mut usize> {
 }
 
 impl Spec {
+    /// Drops the nodes alone. The graph must be valid.
+    pub(crate) fn prune_nodes(&mut self) {
+        let mut used = vec![false; self.nodes.len()];
+        self.outputs.iter().for_each(|output| used[output.node] = true);
+        for (at, node) in self.nodes.iter_mut().enumerate().rev() {
+            if used[at] {
+                node.op.operands_mut().into_iter().for_each(|it| used[*it] = true);
+            }
+        }
+        let (nodes, _) = keep(&mut self.nodes, &used);
+        let operands = self.nodes.iter_mut().flat_map(|node| node.op.operands_mut());
+        operands.for_each(|it| *it = nodes[*it]);
+        self.outputs.iter_mut().for_each(|output| output.node = nodes[output.node]);
+    }
+
     /// Returns the old positions of the inputs that are left, and those of the parts. The graph must
     /// be valid.
     #[doc(hidden)]
     pub fn prune(&mut self) -> [Vec<usize>; 2] {
-        let [mut nodes, mut inputs, mut parts] =
-            [self.nodes.len(), self.inputs.len(), self.parts.len()].map(|len| vec![false; len]);
-        self.outputs.iter().for_each(|output| nodes[output.node] = true);
-        for (at, node) in self.nodes.iter_mut().enumerate().rev() {
-            if nodes[at] {
-                node.op.operands_mut().into_iter().for_each(|it| nodes[*it] = true);
-                node.op.inputs_mut().into_iter().for_each(|it| inputs[*it] = true);
-                node.op.part_mut().into_iter().for_each(|it| parts[*it] = true);
-            }
+        self.prune_nodes();
+        let [mut inputs, mut parts] =
+            [self.inputs.len(), self.parts.len()].map(|len| vec![false; len]);
+        for node in &mut self.nodes {
+            node.op.inputs_mut().into_iter().for_each(|it| inputs[*it] = true);
+            node.op.part_mut().into_iter().for_each(|it| parts[*it] = true);
         }
         for (at, input) in self.inputs.iter_mut().enumerate() {
             if let Some(&mut ids) = ids_of(&mut input.kind) {
@@ -38,11 +50,9 @@ impl Spec {
             }
         }
 
-        let (nodes, _) = keep(&mut self.nodes, &nodes);
         let (inputs, kept_inputs) = keep(&mut self.inputs, &inputs);
         let (parts, kept_parts) = keep(&mut self.parts, &parts);
         for node in &mut self.nodes {
-            node.op.operands_mut().into_iter().for_each(|it| *it = nodes[*it]);
             node.op.inputs_mut().into_iter().for_each(|it| *it = inputs[*it]);
             node.op.part_mut().into_iter().for_each(|it| *it = parts[*it]);
         }
@@ -50,7 +60,6 @@ impl Spec {
             .iter_mut()
             .filter_map(|it| ids_of(&mut it.kind))
             .for_each(|it| *it = inputs[*it]);
-        self.outputs.iter_mut().for_each(|output| output.node = nodes[output.node]);
         [kept_inputs, kept_parts]
     }
 }

@@ -21,7 +21,10 @@ impl Graph {
     /// If `x` belongs to another graph.
     pub fn flatten(&mut self, x: Value) -> Result<Value, Error> {
         self.node("flatten", |it| {
-            Ok(Op::Reshape { x: it.index(x)?, shape: vec![it.shape(x)?.iter().product()] })
+            Ok(Op::Reshape {
+                x: it.index(x)?,
+                shape: vec![it.shape(x)?.iter().fold(1, |len: usize, &it| len.saturating_mul(it))],
+            })
         })
     }
 

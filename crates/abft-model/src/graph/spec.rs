@@ -13,6 +13,9 @@ pub struct Spec {
     pub parts: Vec<PartSpec>,
     pub nodes: Vec<Node>,
     pub outputs: Vec<Output>,
+    /// The most tokens of a sequence. Unless it is 0, sizes may hold [`LENGTH`](super::length::LENGTH).
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub max_length: usize,
     /// Text that a front end keeps with the graph, such as how its own language calls the model.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub note: String,
@@ -102,6 +105,10 @@ fn is_false(flag: &bool) -> bool {
     !flag
 }
 
+fn is_zero(number: &usize) -> bool {
+    *number == 0
+}
+
 impl CodeSpec {
     pub fn scale(self) -> f32 {
         f32::from_bits(self.scale_bits)
@@ -119,6 +126,7 @@ pub enum Unary {
     Abs,
     Log,
     Erf,
+    Gelu,
     Round,
     RoundToF16,
 }
@@ -175,6 +183,41 @@ pub enum Reduction {
     Norm,
 }
 
+/// Which queries give zeros, where the softmax alone would give NaN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Zeros {
+    Never,
+    IfMasked,
+    IfNan,
+}
+
+/// `softmax(scale·q·kᵀ + bias)·v`, with 0 for each product whose `keep` is not positive. The first five
+/// fields are nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AttentionSpec {
+    pub q: usize,
+    pub k: usize,
+    pub v: usize,
+    pub bias: Option<usize>,
+    pub keep: Option<usize>,
+    pub scale_bits: u32,
+    pub causal: bool,
+    pub zeros: Zeros,
+}
+
+/// Layer or RMS normalization along the last axis. The first three fields are nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NormSpec {
+    pub x: usize,
+    pub weight: Option<usize>,
+    pub bias: Option<usize>,
+    pub centres: bool,
+    pub epsilon_bits: u32,
+}
+
 /// The fields `x`, `a`, `b`, `ids` and `parts` are nodes, and `part` is a part.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
@@ -192,6 +235,10 @@ pub enum Op {
     IdConstant {
         values: Vec<i64>,
         shape: Vec<usize>,
+    },
+    /// The ids from 0 up to `count`.
+    Positions {
+        count: usize,
     },
     CombineIds {
         function: IdOp,
@@ -284,6 +331,8 @@ pub enum Op {
     Interaction {
         x: usize,
     },
+    Attention(AttentionSpec),
+    Norm(NormSpec),
 
     Reshape {
         x: usize,
@@ -326,6 +375,7 @@ impl Op {
             | Self::Constant { .. }
             | Self::Scalar { .. }
             | Self::IdConstant { .. }
+            | Self::Positions { .. }
             | Self::JaggedBag { .. } => Vec::new(),
             Self::Quantize { x, .. }
             | Self::Dequantize { x }
@@ -347,6 +397,12 @@ impl Op {
             Self::PaddedBag { ids, weights, .. } => std::iter::once(ids).chain(weights).collect(),
             Self::Binary { a, b, .. } | Self::CombineIds { a, b, .. } | Self::MatMul { a, b } => {
                 vec![a, b]
+            }
+            Self::Attention(AttentionSpec { q, k, v, bias, keep, .. }) => {
+                [q, k, v].into_iter().chain(bias).chain(keep).collect()
+            }
+            Self::Norm(NormSpec { x, weight, bias, .. }) => {
+                std::iter::once(x).chain(weight).chain(bias).collect()
             }
             Self::Concat { parts, .. } => parts.iter_mut().collect(),
         }

@@ -105,14 +105,27 @@ impl Chain {
 
 impl Drafts {
     pub(super) fn chain(&mut self, chain: Chain) -> Result<View, Error> {
-        let Chain { operands, instructions, codes, nodes, .. } = chain;
-        let shape = operands[0].0.shape();
-        let views = Vec::from_iter(operands.iter().map(|(view, _)| view.expand(&shape)));
-        let (views, out) =
-            (Vec::from_iter(&views), self.tensor(if codes.is_some() { 1 } else { 4 }, &shape));
+        let Chain { operands, instructions, codes, nodes, .. } = &chain;
+        let whole = operands[0].0.shape();
+        let mut views = Vec::from_iter(operands.iter().map(|(view, _)| view.expand(&whole)));
+        // Floats that are the same all along an axis are computed once, and then broadcast.
+        for axis in 0..if codes.is_some() { 0 } else { whole.len() } {
+            if views.iter().all(|view| view.axes[axis].1 == 0) {
+                views.iter_mut().for_each(|view| view.axes[axis].0 = 1);
+            }
+        }
+        let (views, shape) = (Vec::from_iter(&views), views[0].shape());
         let axes = loop_axes::<MAX_OPERANDS>(&views, true);
+        if codes.is_some() && axes[3].0 % 2 == 1 && axes[3].0 < views[0].len() {
+            // A digest is over pairs of bytes, so the kernel cannot write several odd rows of codes.
+            let steps = self.chain(Chain { codes: None, ..chain.clone() })?;
+            let steps = self.dense(&nodes[0].0, &steps)?;
+            return self.chain(Chain { codes: *codes, nodes: nodes.clone(), ..Chain::of(&steps) });
+        }
+        let out = self.tensor(if codes.is_some() { 1 } else { 4 }, &shape);
         let own = Words {
             outer: [0, 1, 2].map(|at| axes[at].0 as u32),
+            width: axes[3].0 as u32,
             operands: operands.len() as u32,
             zero_point: codes.map_or(-1, |it| it.zero_point.into()),
         };
@@ -123,16 +136,15 @@ impl Drafts {
                 codes.map_or((0.0, 0), |it| (it.scale(), it.zero_point.into()));
             words.extend(words_of(&Walk { outer: [a, b, c], inner, scale, zero_point }));
         }
-        words.extend(bytemuck::cast_slice::<_, u32>(&instructions));
+        words.extend(bytemuck::cast_slice::<_, u32>(instructions));
 
         let (first, last) = (&nodes[0].0, &nodes[nodes.len() - 1].0);
         let name = if first == last { first.clone() } else { format!("{first} .. {last}") };
         let operation =
             format!("{} {shape:?}", Vec::from_iter(nodes.iter().map(|it| &*it.1)).join(", "));
-        let draft =
-            Draft::new(Kind::Elementwise, &name, (&operation, TWICE), &out, out.len() / axes[3].0);
+        let draft = Draft::new(Kind::Elementwise, &name, (&operation, TWICE), &out, 1);
         let nanoseconds = draft.nanoseconds + out.len() * instructions.len() / 32;
         self.push(Draft { nanoseconds, ..draft }.reading(&views).with_words(&words))?;
-        Ok(out)
+        Ok(if shape == whole { out } else { out.expand(&whole) })
     }
 }

@@ -84,6 +84,7 @@ fn unary(function: Unary) -> Function {
         Unary::Abs => Function::Abs,
         Unary::Log => Function::Log,
         Unary::Erf => Function::Erf,
+        Unary::Gelu => Function::Gelu,
         Unary::Round => Function::Round,
         Unary::RoundToF16 => Function::Half,
     }

@@ -96,6 +96,7 @@ impl Drafts {
                 Op::IdConstant { ref values, .. } => {
                     self.formulas.push(Term::constant(values[index]))
                 }
+                Op::Positions { .. } => self.formulas.push(Term::constant(index as i64)),
                 Op::CombineIds { function, a, b } => {
                     self.formulas.push(Term::operation(function));
                     for operand in [a, b].map(|node| Ids { graph, node }) {

@@ -166,7 +166,7 @@ pub(super) fn finish(graph: &Typed, drafts: Drafts, kernels: Kernels) -> Result<
         most_rows: drafts
             .steps
             .iter()
-            .filter(|it| !matches!(Kind::of(it.head.entry.kind), Kind::Map | Kind::Elementwise))
+            .filter(|it| Kind::of(it.head.entry.kind) != Kind::Map)
             .fold(1, |most, it| it.head.rows.max(most)),
         shared_steps: barriers.last().map_or(0, |&at| at as u32),
         nanoseconds: nanoseconds.try_into().unwrap_or(u32::MAX),

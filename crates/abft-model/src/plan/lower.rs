@@ -243,7 +243,10 @@ impl Lowering<'_> {
             }
 
             Op::ToFloats { ids: node } => drafts.ids_to_floats(name, Ids { graph, node }),
-            Op::IdConstant { .. } | Op::CombineIds { .. } | Op::ToIds { .. } => {
+            Op::IdConstant { .. }
+            | Op::Positions { .. }
+            | Op::CombineIds { .. }
+            | Op::ToIds { .. } => {
                 unreachable!("ids have no readers that need a view")
             }
 
@@ -274,6 +277,8 @@ impl Lowering<'_> {
             Op::Softmax { axis, .. } => drafts.softmax(name, views[0], axis),
             Op::MatMul { .. } => drafts.matmul(name, views[0], views[1]),
             Op::Interaction { x } => self.interaction(name, x),
+            Op::Attention(attention) => drafts.attention(name, attention, &views, shape),
+            Op::Norm(norm) => drafts.norm(name, norm, &views),
 
             Op::Reshape { .. } => match views[0].reshape(shape) {
                 Some(view) => Ok(view),

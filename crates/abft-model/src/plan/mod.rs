@@ -1,9 +1,8 @@
 //! The planner: from a graph to the words that the executor runs.
 //!
 //! `lower` walks the nodes, and drafts steps whose operands are [`view`]s of tensors. `chains`,
-//! `maps`, `layers`, `concat`, `ids` and `lookups` each draft one family, and do its fusions.
-//! `layout` then gives
-//! the tensors memory, and adds the verification of each step's outputs after their last reader.
+//! `maps`, `layers`, `concat`, `ids`, `lookups` and `sequences` each draft one family, and do its
+//! fusions. `layout` then gives the tensors memory, and adds the verification of each step's outputs after their last reader.
 //!
 //! Every fusion gives the bits of the nodes that it replaces. A plan does not depend on the backend.
 
@@ -17,6 +16,7 @@ mod layout;
 mod lookups;
 mod lower;
 mod maps;
+mod sequences;
 mod view;
 mod writer;
 

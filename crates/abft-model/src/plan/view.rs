@@ -40,15 +40,23 @@ impl View {
         self.long_axes().eq(Self::dense(self.place, self.element, &self.shape()).long_axes())
     }
 
-    /// The same values in another shape, if strides can give that: it is dense, or only axes of size
-    /// 1 come and go.
+    /// The same values in another shape, if strides can give that.
     pub(super) fn reshape(&self, shape: &[usize]) -> Option<Self> {
         if self.is_dense() {
             return Some(Self::dense(self.place, self.element, shape));
         }
-        let mut long = self.long_axes();
+        // Each new axis must lie within one run of evenly spaced values.
+        let mut runs = loop_axes::<1>(&[self], true).into_iter().filter(|run| run.0 > 1);
+        let (mut left, mut step) = (1, 0);
         let axis = |&size: &usize| {
-            if size == 1 { Some((1, 0)) } else { long.next().filter(|axis| axis.0 == size) }
+            if size == 1 {
+                return Some((1, 0));
+            }
+            if left == 1 {
+                (left, [step]) = runs.next()?;
+            }
+            left = left.is_multiple_of(size).then_some(left / size)?;
+            Some((size, left * step))
         };
         Some(Self { axes: shape.iter().map(axis).collect::<Option<_>>()?, ..*self })
     }

@@ -7,7 +7,8 @@ use super::{Arguments, arguments};
 use crate::error::grow;
 use crate::fault::PLAN;
 use crate::part::Part;
-use crate::program::{Entry, KEPT, split};
+use crate::plan::Plan;
+use crate::program::{Entry, Header, KEPT, split};
 use crate::steps::{Call, Hit, Stop, dynamic};
 use crate::{Cause, Check, Error, Fault, Model};
 use abft_kernels::digest::Region;
@@ -33,8 +34,7 @@ pub(super) struct Workspace {
 
 impl Model {
     #[inline]
-    fn cut(&self, batch: usize) -> Cut {
-        let header = self.plan.program().header();
+    fn cut(&self, header: &Header, batch: usize) -> Cut {
         let threads = worth(batch.saturating_mul(header.nanoseconds as usize));
         Cut::new(batch, threads, self.slice.unwrap_or(header.slice as usize))
     }
@@ -45,7 +45,13 @@ impl Model {
         work: &mut Workspace,
     ) -> Result<(), Error> {
         let checks = self.options.check != Check::Off;
-        if checks && !self.plan.words.is_intact(self.kernels) {
+        let plan = self.plan_of(arguments.inputs).map_err(|error| match error {
+            Error::Fault(fault) => {
+                Fault { requests: self.lost(arguments, fault.cause).requests, ..*fault }.into()
+            }
+            other => other,
+        })?;
+        if checks && !plan.words.is_intact(self.kernels) {
             return Err(Fault::new(PLAN, Cause::Plan, self.rows_of(arguments)).into());
         }
         work.attempts = work.attempts.wrapping_add(1);
@@ -53,14 +59,14 @@ impl Model {
         let epoch = work.attempts.wrapping_mul(0x2c1b_3c6d) ^ (&raw const *work).addr() as u32;
         let Workspace { orders: [order, second_order], offsets, slices, largest, digests, .. } =
             work;
-        let (program, inputs) = (self.plan.program(), arguments.inputs);
+        let (program, inputs) = (plan.program(), arguments.inputs);
         let batch = arguments::bind(program, inputs, order)?;
         for (position, (name, values)) in arguments.outputs.iter().enumerate() {
             arguments::output(program, (position, name, values.len()), batch)?;
         }
         arguments::divide((program, batch), (inputs, order), offsets)?;
 
-        let cut = self.cut(batch);
+        let cut = self.cut(program.header(), batch);
         // One large batch must not cost memory for good, nor batches of like sizes an allocation.
         let kept = |requests: usize| {
             requests.saturating_mul(program.header().bytes[KEPT as usize] as usize + 64)
@@ -83,7 +89,7 @@ impl Model {
             check: self.options.check,
             program,
             parts: &self.parts,
-            factors: &self.plan.factors,
+            factors: self.factors_of(plan),
             inputs,
             order,
             offsets,
@@ -132,7 +138,7 @@ impl Model {
                     job.call.offsets,
                 )
                 && verify_delivery(job, (slices, cut), arguments.outputs, (digests, &mut hits));
-            self.verify_shared(job, arguments)?;
+            self.verify_shared(plan, job, arguments)?;
             if !holds {
                 return Err(self.lost(arguments, Cause::Bookkeeping).into());
             }
@@ -141,15 +147,20 @@ impl Model {
             work.passed = batch;
             return Ok(());
         }
-        Err(self.fault_of(&job.call, hits).into())
+        Err(super::report::fault_of(plan, &job.call, hits).into())
     }
 
     /// Verifies the plan and the constants after their use. Both computations of a step read them.
-    fn verify_shared(&self, job: &Job<'_>, arguments: &Arguments<'_, '_, '_>) -> Result<(), Error> {
+    fn verify_shared(
+        &self,
+        plan: &Plan,
+        job: &Job<'_>,
+        arguments: &Arguments<'_, '_, '_>,
+    ) -> Result<(), Error> {
         let (program, fault) = (job.call.program, |name, cause| {
             Err(Fault::new(name, cause, self.rows_of(arguments)).into())
         });
-        if !self.plan.words.is_intact(self.kernels) {
+        if !plan.words.is_intact(self.kernels) {
             return fault(PLAN, Cause::Plan);
         }
         for &part in program.section::<u32>(program.header().constants) {

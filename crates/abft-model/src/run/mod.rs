@@ -10,10 +10,10 @@ mod cut;
 mod report;
 mod slice;
 
-use crate::fault::CALL;
+use crate::fault::{CALL, PLAN};
 use crate::{
-    Cause, Check, Error, Fault, InputErrorKind, Model, OnFault, Persistence, Profile, Tensor,
-    Verdict,
+    Cause, Check, Error, Fault, Graph, InputErrorKind, Model, OnFault, Persistence, Profile,
+    Tensor, Verdict,
 };
 use abft_kernels::{FloatMode, with_local};
 use attempt::Workspace;
@@ -42,7 +42,7 @@ impl Model {
     /// it is given. The batch size follows from the inputs, and may be 0.
     ///
     /// Any number of threads can call it at once. It takes no lock, and once a thread has run a batch
-    /// of some size, a call that finds no fault allocates nothing. The backend, the threads and the
+    /// of some size and length, a call that finds no fault allocates nothing. The backend, the threads and the
     /// thread's floating-point mode change no bit.
     ///
     /// # Errors
@@ -62,10 +62,11 @@ impl Model {
     /// # Errors
     /// As for [`Model::run`], for the names, types and shapes of the inputs.
     pub fn requests(&self, inputs: &[(&str, Tensor<'_>)]) -> Result<usize, Error> {
-        self.verify_plan()?;
-        with_local(&WORKSPACE, |work| {
-            arguments::bind(self.plan.program(), inputs, &mut work.orders[0])
-        })
+        let plan = self.plan_of(inputs)?;
+        if !plan.words.is_intact(self.kernels) {
+            return Err(Fault::stored(PLAN, Cause::Plan).into());
+        }
+        with_local(&WORKSPACE, |work| arguments::bind(plan.program(), inputs, &mut work.orders[0]))
     }
 
     /// As [`Model::run`] on one thread, and gives the time of each step with its checks. Run the
@@ -78,12 +79,13 @@ impl Model {
         inputs: &[(&str, Tensor<'_>)],
         outputs: &mut [(&str, &mut [f32])],
     ) -> Result<Profile, Error> {
-        let times = Vec::from_iter(self.steps().iter().map(|_| AtomicU64::new(0)));
+        let steps = &self.plan_of(inputs)?.steps;
+        let times = Vec::from_iter(steps.iter().map(|_| AtomicU64::new(0)));
         let start = std::time::Instant::now();
         crate::single_threaded(|| self.call(&mut Arguments { inputs, outputs, times: &times }))?;
         let (total, times) =
             (start.elapsed(), times.iter().map(|time| Duration::from_nanos(time.load(Relaxed))));
-        Ok(Profile { steps: self.steps().iter().cloned().zip(times).collect(), total })
+        Ok(Profile { steps: steps.iter().cloned().zip(times).collect(), total })
     }
 
     fn call(&self, arguments: &mut Arguments<'_, '_, '_>) -> Result<Verdict, Error> {
@@ -193,28 +195,27 @@ impl Model {
     /// The number of requests that the outputs have room for. It does not rely on the plan.
     #[cold]
     fn rows_of(&self, arguments: &Arguments<'_, '_, '_>) -> usize {
-        let rows = arguments
-            .outputs
-            .iter()
-            .filter_map(|(name, values)| Some(values.len() / self.output_size(name)?));
+        let rows = arguments.outputs.iter().filter_map(|(name, values)| {
+            Some(values.len() / self.output_size(name, arguments.inputs)?)
+        });
         rows.max().unwrap_or(0)
     }
 
-    fn output_size(&self, name: &str) -> Option<usize> {
-        self.outputs()
-            .iter()
-            .find(|output| output.name == name)
-            .map(|output| output.shape.iter().product())
+    fn output_size(&self, name: &str, inputs: &[(&str, Tensor<'_>)]) -> Option<usize> {
+        let (output, length) =
+            (self.outputs().iter().find(|it| it.name == name)?, self.length_of(inputs).ok()?);
+        Some(output.shape.iter().map(|&size| Graph::size_at(size, length).max(1)).product())
     }
 
     /// Makes the outputs of the requests that failed NaN.
     #[cold]
     fn erase(&self, arguments: &mut Arguments<'_, '_, '_>, fault: &Fault) {
         for (name, values) in arguments.outputs.iter_mut() {
-            let Some(size) = self.output_size(name) else { continue };
-            if fault.requests.is_empty() {
+            let size = self.output_size(name, arguments.inputs);
+            let Some(size) = size.filter(|_| !fault.requests.is_empty()) else {
                 values.fill(f32::NAN);
-            }
+                continue;
+            };
             for &request in &fault.requests {
                 values.chunks_mut(size).nth(request).into_iter().for_each(|own| own.fill(f32::NAN));
             }

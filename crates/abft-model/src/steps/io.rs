@@ -6,6 +6,7 @@ use crate::program::{CONSTANT, Head, INPUT, KEPT, Place, Program, SCALAR, TEMPOR
 use crate::protected::Protected;
 use crate::{Cause, Check, Error, Tensor};
 use abft_kernels::pool::plumbing::Lookups;
+use abft_kernels::steps::Sink;
 use abft_kernels::{Failures, Kernels, current_cpu};
 use std::sync::atomic::AtomicU64;
 
@@ -155,6 +156,23 @@ pub(crate) struct Io<'a> {
 }
 
 impl Io<'_> {
+    /// Has `compute` store the outputs, and then give their digests from arguments that are read anew.
+    #[inline(always)]
+    pub(super) fn twice(
+        &mut self,
+        head: &Head,
+        words: &[u32],
+        compute: impl Fn(&Head, &[u32], &Reader<'_>, Sink<'_>) -> Result<(), Stop>,
+    ) -> Result<(), Stop> {
+        let (pitch, stride) = (head.out.pitch as usize, head.stride as usize);
+        compute(head, words, &self.read, Sink::Store { bytes: self.out, pitch, stride })?;
+        if self.read.call.checks() {
+            let (head, words, read) = std::hint::black_box((head, words, &self.read));
+            compute(head, words, read, Sink::Digest(&mut self.work.digests))?;
+        }
+        Ok(())
+    }
+
     /// Notes that a request, counted from the start of the slice, has failed a check.
     #[cold]
     pub(super) fn fail(&mut self, head: &Head, request: usize, cause: Cause) {

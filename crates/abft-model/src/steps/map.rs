@@ -1,10 +1,9 @@
 //! Copies, reductions and small products. Each is computed twice.
 
-use super::io::{Io, Reader};
+use super::io::{Io, Reader, Stop};
 use crate::program::{Head, split};
-use abft_kernels::steps::{Map, Op, Operand, Sink};
+use abft_kernels::steps::{Map, Op, Operand};
 use bytemuck::{Pod, Zeroable};
-use std::hint::black_box;
 
 /// The words of the step. Those of [`Op::Take`] are followed by its places.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -44,12 +43,9 @@ fn describe<'a>(head: &Head, words: &'a [u32], read: &Reader<'a>) -> Map<'a> {
     }
 }
 
-pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) {
-    let (pitch, stride) = (head.out.pitch as usize, head.stride as usize);
-    describe(head, words, &io.read)
-        .run(io.read.call.kernels, Sink::Store { bytes: io.out, pitch, stride });
-    if io.read.call.checks() {
-        let (head, words, read) = black_box((head, words, &io.read));
-        describe(head, words, read).run(read.call.kernels, Sink::Digest(&mut io.work.digests));
-    }
+pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Stop> {
+    io.twice(head, words, |head, words, read, sink| {
+        describe(head, words, read).run(read.call.kernels, sink);
+        Ok(())
+    })
 }

@@ -7,6 +7,7 @@
 //! The side that checks reads the step's words and finds its addresses anew, through `black_box`. So
 //! no register or copy misleads both sides.
 
+pub(crate) mod attention;
 pub(crate) mod convert;
 pub(crate) mod dense;
 pub(crate) mod dynamic;
@@ -17,6 +18,7 @@ mod io;
 pub(crate) mod layer;
 pub(crate) mod lookup;
 pub(crate) mod map;
+pub(crate) mod norm;
 mod rows;
 mod staging;
 
@@ -28,12 +30,14 @@ use crate::program::{Head, Kind};
 #[inline]
 pub(crate) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Stop> {
     match Kind::of(head.entry.kind) {
-        Kind::Map => map::run(head, words, io),
-        Kind::Elementwise => elementwise::run(head, words, io),
         Kind::Quantize => convert::run(head, words, io),
         Kind::Range => dynamic::range(head, words, io),
         Kind::Choose => dynamic::choose(head, words, io),
         Kind::Ids => ids::run(head, words, io),
+        Kind::Map => return map::run(head, words, io),
+        Kind::Elementwise => return elementwise::run(head, words, io),
+        Kind::Attention => return attention::run(head, words, io),
+        Kind::Norm => return norm::run(head, words, io),
         Kind::Layer => return layer::run(head, words, io),
         Kind::Dense => return dense::run(head, words, io),
         Kind::Lookup => return lookup::run(head, words, io),

@@ -72,9 +72,9 @@ impl Kernel {
         self.model.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Checks the types and shapes of the sources, and gives the number of requests.
-    fn requests(&self, given: &[Given<'_>]) -> Result<usize, Failure> {
-        let mut batch = None;
+    /// Checks the types and shapes of the sources, and gives the number of requests and their length.
+    fn requests(&self, given: &[Given<'_>]) -> Result<(usize, usize), Failure> {
+        let (mut batch, mut length) = (None, None);
         for ((source, role), Given { element, shape, .. }) in
             self.signature.sources.iter().zip(given)
         {
@@ -89,6 +89,16 @@ impl Kernel {
                     "{name:?} is {element:?} of {shape:?}, but the model declares {expected:?}"
                 )));
             }
+            for (_, &own) in
+                dims.iter().zip(shape).skip(1).filter(|it| matches!(it.0, Dim::Free(_)))
+            {
+                let (first, count) = *length.get_or_insert((name, own));
+                if own != count {
+                    let message =
+                        format!("{name:?} has the length {own}, but {first:?} has {count}");
+                    return Err(Failure::Argument(message));
+                }
+            }
             let own = match (role, &dims[0]) {
                 (Role::Rows, Dim::Free(_)) => shape[0],
                 (Role::Offsets(more), _) => shape[0].saturating_sub(*more),
@@ -102,7 +112,10 @@ impl Kernel {
                 )));
             }
         }
-        Ok(batch.filter(|_| self.signature.is_batched).map_or(1, |it| it.1))
+        Ok((
+            batch.filter(|_| self.signature.is_batched).map_or(1, |it| it.1),
+            length.map_or(0, |it| it.1),
+        ))
     }
 
     /// `lend` runs its second argument on threads, given about how many nanoseconds that takes on one.
@@ -113,10 +126,23 @@ impl Kernel {
     ) -> Result<Verdict, Failure> {
         let given =
             self.places.iter().map(|&at| context.input(at)).collect::<Result<Vec<_>, _>>()?;
-        let (requests, model) = (self.requests(&given)?, self.model());
+        let ((requests, length), model) = (self.requests(&given)?, self.model());
+        // The model needs the shape of one input to know the length.
+        let stated = model.length_source().map(|(input, _)| {
+            let own = model.inputs()[input]
+                .shape
+                .iter()
+                .map(|&it| abft_model::Graph::size_at(it, length));
+            (input, Vec::from_iter([requests].into_iter().chain(own)))
+        });
+        if let Some(most) = model.max_length().filter(|most| !(1..=*most).contains(&length)) {
+            return Err(Failure::Argument(format!("the length is {length}, outside 1..={most}")));
+        }
         let (mut outputs, mut wide) = (Vec::with_capacity(model.outputs().len()), Vec::new());
         for (at, product) in self.signature.products.iter().enumerate() {
-            let mut shape = product.shape.clone();
+            let mut shape = Vec::from_iter(
+                product.shape.iter().map(|&it| abft_model::Graph::size_at(it, length)),
+            );
             shape.iter_mut().take(1).for_each(|first| *first = first.saturating_mul(requests));
             let bytes = context.output(at, &shape)?;
             if product.element == Type::F32 {
@@ -138,8 +164,11 @@ impl Kernel {
             };
             let staged = self.signature.feeds.iter().map(stage).collect::<Result<Vec<_>, _>>()?;
             let names = model.inputs().iter().map(|it| it.name.as_str());
-            let (inputs, mut result) =
+            let (mut inputs, mut result) =
                 (Vec::from_iter(names.zip(staged.iter().map(Tensor::from))), None);
+            if let Some((input, shape)) = &stated {
+                inputs[*input].1 = inputs[*input].1.shape(shape);
+            }
             let work = requests.saturating_mul(model.nanoseconds() as usize);
             lend(work, &mut || result = Some(model.run(&inputs, &mut outputs)));
             // A copy has no check but this one, after its use.

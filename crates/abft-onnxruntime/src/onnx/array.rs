@@ -1,5 +1,7 @@
 //! Tensors whose values are known before any run: weights, and shapes.
 
+use abft_model::Graph;
+use abft_model::plumbing::length::{terms, varies};
 use bytemuck::{Pod, Zeroable, pod_read_unaligned as read};
 use std::rc::Rc;
 
@@ -11,7 +13,7 @@ pub enum Type {
     I32,
     I64,
     Bool,
-    /// An `I64` that may depend on the batch size. See [`Size`].
+    /// An `I64` that may depend on the batch size or on the length. See [`Size`].
     Size,
     /// By its number in ONNX.
     Other(i64),
@@ -53,16 +55,37 @@ pub struct Size {
     pub factor: i64,
     pub rest: i64,
     pub source: usize,
+    /// 1 if `factor` or `rest` holds the number that stands for the length of a sequence.
+    pub has_length: usize,
 }
 
 impl Size {
     pub fn fixed(rest: i64) -> Self {
-        Self { factor: 0, rest, source: 0 }
+        Self { factor: 0, rest, source: 0, has_length: 0 }
     }
 
-    /// Its value, unless that depends on the batch size.
+    /// One of a tensor's sizes, which may depend on the length.
+    pub fn of_axis(size: usize) -> Self {
+        Self { has_length: varies(size).into(), ..Self::fixed(size as i64) }
+    }
+
+    /// Its value, unless that depends on the batch size or on the length.
     pub fn known(self) -> Option<i64> {
+        self.for_a_request().filter(|_| self.has_length == 0)
+    }
+
+    /// Its value as a graph holds it, unless that depends on the batch size.
+    pub fn for_a_request(self) -> Option<i64> {
         (self.factor == 0).then_some(self.rest)
+    }
+
+    /// What [`Size::for_a_request`] is at the least length, and at the greatest.
+    pub fn ends(self) -> Option<[i64; 2]> {
+        let number = self.for_a_request()?;
+        let (times, rest) = terms(number.unsigned_abs() as usize);
+        let at = |length: usize| (times.saturating_mul(length) as i64).saturating_add(rest as i64);
+        let ends = [1, Graph::MAX_LENGTH].map(|length| at(length) * number.signum());
+        Some(if self.has_length == 0 { [number; 2] } else { ends })
     }
 }
 

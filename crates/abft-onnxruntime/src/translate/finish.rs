@@ -143,6 +143,7 @@ impl<'a> Translator<'_, 'a> {
         for (part, recipe) in spec.parts.iter_mut().zip(&recipes) {
             part.name = part_name(recipe.name());
         }
+        let spec = abft_model::plumbing::with_longest(spec)?;
         let graph = serde_json::to_string(&spec).expect("a graph has only numbers and text");
         let products = products.into_iter().map(|it| it.0).collect();
         Ok(Translation {

@@ -6,6 +6,7 @@
 //! builds the model.
 
 mod finish;
+mod floats;
 mod net;
 mod rules;
 mod value;
@@ -15,6 +16,7 @@ pub use finish::{Feed, Role, Signature, Translation};
 pub use weights::build;
 
 use crate::onnx::{Declarations, Declared, Dim, Graph, Node};
+use abft_model::plumbing::length::{LENGTH, varies};
 use net::Net;
 use rules::Call;
 use std::collections::{HashMap, HashSet};
@@ -101,7 +103,12 @@ impl<'g, 'a> Translator<'g, 'a> {
     pub fn shapes(&self) -> impl Iterator<Item = (String, Declared)> {
         self.values.iter().filter_map(|(&name, value)| {
             let Value::Tensor(tensor) = value else { return None };
-            let mut dims = Vec::from_iter(tensor.shape.iter().map(|&size| Dim::Fixed(size)));
+            let dim = |&size: &usize| match &self.net.length {
+                Some(length) if size == LENGTH => length.clone(),
+                _ if varies(size) => Dim::Free(String::new()),
+                _ => Dim::Fixed(size),
+            };
+            let mut dims = Vec::from_iter(tensor.shape.iter().map(dim));
             if let Batch::Along { axis, source, .. } = tensor.batch {
                 let same = self.net.sources[source].declared.dims[0].clone();
                 dims[axis] = if tensor.shape[axis] == 1 { same } else { Dim::Free(String::new()) };

@@ -4,7 +4,7 @@ use super::finish::{Feed, Role};
 use super::value::{Batch, Kind, Tensor, Value};
 use super::weights::Recipe;
 use super::{Outcome, decline, require};
-use crate::onnx::{Array, Declared, Dim, Type};
+use crate::onnx::{Array, Declared, Dim, Size, Type};
 use abft_model::Graph;
 use abft_model::plumbing::spec::{self, CodeSpec, InputSpec, Op, PartSpec, Unary};
 use abft_model::plumbing::{Element, Typed};
@@ -31,6 +31,10 @@ pub struct Net<'a> {
     codings: Vec<Option<CodeSpec>>,
     /// For each node of ids, the terms of its longest formula.
     terms: Vec<usize>,
+    /// For each of those, a size that no id exceeds.
+    pub(super) bounds: Vec<u64>,
+    /// The free size that stands for the length of a sequence, once an input has one.
+    pub length: Option<Dim>,
     /// That of the next nodes.
     name: String,
 }
@@ -115,6 +119,8 @@ impl<'a> Net<'a> {
         };
         self.codings.push(coding);
         self.terms.push(terms);
+        self.bounds
+            .push(Self::bound(&op, &Vec::from_iter(operands.iter().map(|&it| self.bounds[it]))));
         self.known.insert(op, node);
         Ok(node)
     }
@@ -175,19 +181,7 @@ impl<'a> Net<'a> {
         if shape.is_empty() { Ok(x) } else { self.add(Op::Expand { x, shape }) }
     }
 
-    /// A node with the same numbers as floats.
-    pub fn floats(&mut self, node: usize) -> Outcome<usize> {
-        match self.op(self.unshaped(node)) {
-            Op::IdConstant { values, .. } => {
-                let floats = Vec::from_iter(values.iter().map(|&it| it as f32));
-                self.constant(&Array::new(Type::F32, self.shape(node), &floats))
-            }
-            _ if self.holds_ids(node) => self.add(Op::ToFloats { ids: node }),
-            _ => Ok(node),
-        }
-    }
-
-    fn constant(&mut self, array: &Array<'a>) -> Outcome<usize> {
+    pub fn constant(&mut self, array: &Array<'a>) -> Outcome<usize> {
         if array.len() == 1 {
             return self.filled(array.float(0), &array.shape);
         }
@@ -198,6 +192,9 @@ impl<'a> Net<'a> {
     pub fn tensor(&mut self, value: &Value<'a>) -> Outcome<Tensor> {
         let array = match value {
             Value::Tensor(tensor) => return Ok(tensor.clone()),
+            Value::Constant(array) if array.stored == Type::Size && array.len() == 1 => {
+                return self.size_as_ids(array);
+            }
             Value::Constant(array) => array,
             Value::Dynamic(..) => decline!("it is no part of a whole dynamic int8 layer"),
             Value::Missing => decline!("abft does not compute its input"),
@@ -212,6 +209,22 @@ impl<'a> Net<'a> {
             _ => self.constant(array)?,
         };
         Ok(Tensor { node, shape: array.shape.clone(), batch: Batch::Shared, kind })
+    }
+
+    /// One size that depends on the length, as the last of the positions up to it.
+    fn size_as_ids(&mut self, array: &Array<'a>) -> Outcome<Tensor> {
+        let Some(size @ 0..) = array.size(0).and_then(Size::for_a_request) else {
+            decline!("it computes with the batch size")
+        };
+        let (start, end) = (size as usize, size as usize + 1);
+        let x = self.add(Op::Positions { count: end })?;
+        let node = self.add(Op::Slice { x, axis: 0, start, end })?;
+        Ok(Tensor {
+            node,
+            shape: array.shape.clone(),
+            batch: Batch::Shared,
+            kind: Kind::of(Type::I64)?,
+        })
     }
 
     /// Adds an input of the graph, which takes its values from a source.
@@ -237,10 +250,10 @@ impl<'a> Net<'a> {
             Dim::Free(_) => (Batch::first(source), vec![1]),
         };
         for dim in rest {
-            let &Dim::Fixed(size) = dim else {
-                decline!("{name:?} has a free size after its first")
-            };
-            shape.push(size);
+            shape.push(match *dim {
+                Dim::Fixed(size) => size.min(Graph::MAX_VALUES + 1),
+                Dim::Free(_) => self.length_for(name, dim, first)?,
+            });
         }
         let own = shape[usize::from(shape[0] == 1)..].to_vec();
         let spec = if kind == Kind::Float {
@@ -254,6 +267,20 @@ impl<'a> Net<'a> {
         let node = self.add_named(fitted(name).to_owned(), Op::Input { input })?;
         let node = if matches!(kind, Kind::Codes { .. }) { self.floats(node)? } else { node };
         Ok(Tensor { node, shape, batch, kind })
+    }
+
+    /// The length, if `dim` of the input `name` is that.
+    fn length_for(&mut self, name: &str, dim: &Dim, first: &Dim) -> Outcome<usize> {
+        let is_named = *dim != Dim::Free(String::new());
+        require!(
+            is_named && dim != first,
+            "{name:?} has a free size that is no length with a name"
+        );
+        let is_same = self.length.get_or_insert_with(|| dim.clone()) == dim;
+        require!(is_same, "{name:?} has a second free length, and abft takes only one");
+        // The limits of a graph decide the greatest length at the end.
+        self.typed.spec.max_length = 1;
+        Ok(Graph::LENGTH)
     }
 
     /// The source that stands for the number of bags, if `offsets` also has the end of the last.

@@ -114,9 +114,9 @@ impl Tensor {
 
     /// Its shape in ONNX.
     pub fn sizes(&self) -> Vec<Size> {
-        let mut sizes = Vec::from_iter(self.shape.iter().map(|&size| Size::fixed(size as i64)));
+        let mut sizes = Vec::from_iter(self.shape.iter().map(|&size| Size::of_axis(size)));
         if let Batch::Along { axis, source, .. } = self.batch {
-            sizes[axis] = Size { factor: sizes[axis].rest, rest: 0, source };
+            sizes[axis] = Size { factor: sizes[axis].rest, rest: 0, source, ..sizes[axis] };
         }
         sizes
     }
@@ -153,7 +153,11 @@ pub struct Bounds {
 
 impl Bounds {
     pub fn count(self) -> Size {
-        Size { factor: 1, rest: i64::from(self.end.is_some()) - self.skipped, source: self.source }
+        Size {
+            factor: 1,
+            source: self.source,
+            ..Size::fixed(i64::from(self.end.is_some()) - self.skipped)
+        }
     }
 }
 

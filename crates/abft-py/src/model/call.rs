@@ -2,7 +2,7 @@
 
 use crate::errors::Result;
 use crate::shared::{Flat, FlatMut};
-use abft_model::{InputInfo, InputKind, OutputInfo, Tensor};
+use abft_model::{Graph, InputInfo, InputKind, OutputInfo, Tensor};
 use numpy::{Element, PyArrayDyn, PyArrayMethods, PyUntypedArrayMethods};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
@@ -16,25 +16,55 @@ pub struct Signature {
     inputs: Vec<InputInfo>,
     positions: HashMap<String, usize>,
     outputs: Vec<OutputInfo>,
+    /// If the length varies: the input and the axis of a request that have it, and the greatest.
+    length: Option<((usize, usize), usize)>,
+}
+
+/// The size of a call, from which those of its outputs follow. Where it is wrong, the model refuses
+/// the inputs before it looks at the outputs.
+#[derive(Clone, Copy, Default)]
+pub struct CallSize {
+    requests: Option<usize>,
+    length: usize,
+}
+
+impl CallSize {
+    pub fn requests(self) -> usize {
+        self.requests.unwrap_or(0)
+    }
 }
 
 impl Signature {
     pub fn of(model: &abft_model::Model) -> Self {
         let positions = model.inputs().iter().map(|input| input.name.clone()).zip(0..).collect();
-        Self { inputs: model.inputs().to_vec(), positions, outputs: model.outputs().to_vec() }
+        Self {
+            inputs: model.inputs().to_vec(),
+            positions,
+            outputs: model.outputs().to_vec(),
+            length: model.length_source().zip(model.max_length()),
+        }
+    }
+
+    /// Notes what the input at `position` shows of a call, if it has this `shape`.
+    fn measure(&self, position: usize, shape: &[usize], size: &mut CallSize) {
+        size.requests = size.requests.or_else(|| requests_in(&self.inputs[position], shape));
+        if let Some(((_, axis), most)) = self.length.filter(|it| it.0.0 == position) {
+            size.length = shape.get(axis + 1).map_or(0, |&length| length.min(most));
+        }
     }
 
     /// Puts a new array for each output into `results`.
     pub fn outputs<'py>(
         &self,
-        requests: usize,
+        size: CallSize,
         results: &Bound<'py, PyDict>,
     ) -> PyResult<Outputs<'_, 'py>> {
         static EMPTY: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
         // Unlike the constructors in Rust, `numpy.empty` raises `MemoryError` and does not panic.
         let (py, empty) = (results.py(), EMPTY.import(results.py(), "numpy", "empty")?);
         let outputs = self.outputs.iter().map(|OutputInfo { name, shape, .. }| {
-            let shape = PyTuple::new(py, [&[requests], &shape[..]].concat())?;
+            let own = shape.iter().map(|&it| Graph::size_at(it, size.length));
+            let shape = PyTuple::new(py, Vec::from_iter([size.requests()].into_iter().chain(own)))?;
             let array = empty.call1((shape, numpy::dtype::<f32>(py)))?;
             results.set_item(name, &array)?;
             Ok((name.as_str(), array.extract()?))
@@ -42,25 +72,25 @@ impl Signature {
         outputs.collect::<PyResult<_>>().map(Outputs)
     }
 
-    /// The model's inputs from PyTorch's tensors, which come in its order, and their requests. It
+    /// The model's inputs from PyTorch's tensors, which come in its order, and their size. It
     /// gives nothing if one has to be converted first. `sizes` gets their shapes.
     pub fn tensors<'a>(
         &'a self,
         given: &'a [Bound<'_, PyAny>],
         sizes: &'a mut Vec<usize>,
-    ) -> Option<(Inputs<'a>, usize)> {
-        let (mut found, mut requests) = (Vec::with_capacity(given.len()), None);
-        for (input, object) in self.inputs.iter().zip(given) {
+    ) -> Option<(Inputs<'a>, CallSize)> {
+        let (mut found, mut size) = (Vec::with_capacity(given.len()), CallSize::default());
+        for (position, (input, object)) in self.inputs.iter().zip(given).enumerate() {
             let start = sizes.len();
             let tensor = crate::tensor::Tensor::with_sizes(object, |size| sizes.push(size)).ok()?;
             sizes[start..].reverse();
-            requests = requests.or_else(|| requests_in(input, sizes[start..].iter().product()));
+            self.measure(position, &sizes[start..], &mut size);
             let values = tensor.values().filter(|_| tensor.is_float() == takes_floats(input))?;
             found.push((input.name.as_str(), values, start..sizes.len()));
         }
         let inputs =
             found.into_iter().map(|(name, values, shape)| (name, values.shape(&sizes[shape])));
-        Some((inputs.collect(), requests.unwrap_or(0)))
+        Some((inputs.collect(), size))
     }
 }
 
@@ -79,15 +109,17 @@ fn takes_floats(input: &InputInfo) -> bool {
     matches!(input.kind, InputKind::Floats | InputKind::JaggedWeights)
 }
 
-/// The requests that `len` values of this input stand for, if its size shows them. It sizes the
-/// outputs. Where it is wrong, the model refuses the inputs before it looks at the outputs.
-fn requests_in(input: &InputInfo, len: usize) -> Option<usize> {
-    let len = match input.kind {
-        InputKind::JaggedIds | InputKind::JaggedWeights => return None,
-        InputKind::Offsets => len.saturating_sub(1),
-        _ => len,
-    };
-    len.checked_div(input.shape.iter().product())
+/// The requests that an array of this `shape` stands for, if its size shows them.
+fn requests_in(input: &InputInfo, shape: &[usize]) -> Option<usize> {
+    let len = shape.iter().product::<usize>();
+    match input.kind {
+        InputKind::JaggedIds | InputKind::JaggedWeights => None,
+        InputKind::Floats | InputKind::Ids => {
+            Some(shape.first().map_or(0, |&first| first.min(len)))
+        }
+        InputKind::Offsets => len.saturating_sub(1).checked_div(input.shape[0]),
+        _ => len.checked_div(input.shape.iter().product()),
+    }
 }
 
 enum Values<'py> {
@@ -178,22 +210,27 @@ impl<'s, 'py> Call<'s, 'py> {
         given: &Bound<'py, PyAny>,
         results: &Bound<'py, PyDict>,
     ) -> PyResult<Self> {
-        let (given, mut requests) = (entries(given)?, None);
+        let (given, mut size) = (entries(given)?, CallSize::default());
         let (mut inputs, mut sizes) =
             (Vec::with_capacity(given.len()), Vec::with_capacity(2 * given.len()));
         for (key, value) in given {
             let name: PyBackedStr = key.extract().map_err(|_| {
                 PyTypeError::new_err(format!("the name of an input is {key:?}, expected a str"))
             })?;
-            let input = signature.positions.get(&*name).map(|&at| &signature.inputs[at]);
+            let position = signature.positions.get(&*name).copied();
+            let input = position.map(|at| &signature.inputs[at]);
             let values = input.map_or(Ok(Values::Unknown), |input| Values::of(input, &value))?;
             let (start, shape) = (sizes.len(), values.shape());
-            requests = requests.or_else(|| requests_in(input?, shape.iter().product()));
+            position.into_iter().for_each(|at| signature.measure(at, shape, &mut size));
             sizes.extend_from_slice(shape);
             inputs.push((name, values, start..sizes.len()));
         }
-        let requests = requests.unwrap_or(0);
-        Ok(Self { inputs, sizes, outputs: signature.outputs(requests, results)?, requests })
+        Ok(Self {
+            inputs,
+            sizes,
+            outputs: signature.outputs(size, results)?,
+            requests: size.requests(),
+        })
     }
 
     pub fn lists(&mut self) -> Result<Lists<'_>> {

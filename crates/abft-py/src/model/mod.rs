@@ -64,10 +64,10 @@ methods!(abft_model::Model, impl Model {
         outputs: &Bound<'py, PyDict>,
     ) -> Result<Recovered<'py>> {
         let sizes = &mut Vec::with_capacity(2 * inputs.len());
-        let Some((inputs, requests)) = self.1.tensors(&inputs, sizes) else { return Ok(None) };
-        let mut arrays = self.1.outputs(requests, outputs)?;
+        let Some((inputs, size)) = self.1.tensors(&inputs, sizes) else { return Ok(None) };
+        let mut arrays = self.1.outputs(size, outputs)?;
         let mut outputs = arrays.list()?;
-        let result = self.0.run(py, (threads, requests), |model| model.run(&inputs, &mut outputs));
+        let result = self.0.run(py, (threads, size.requests()), |model| model.run(&inputs, &mut outputs));
         record(py, counts, result)
     }
 

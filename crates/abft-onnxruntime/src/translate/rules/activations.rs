@@ -21,6 +21,10 @@ impl<'a> Net<'a> {
     }
 
     pub fn unary(&mut self, function: Unary, x: &Value<'a>) -> Outcome<Value<'a>> {
+        if let (Unary::Sqrt, Some(array)) = (function, x.constant().filter(|it| it.len() == 1)) {
+            // As in the scale of attention, which is then known to be one number.
+            return Ok(array.with_floats(&array.shape, &[array.float(0).sqrt()]).into());
+        }
         let tensor = self.float_tensor(x)?;
         // The planner fuses a ReLU only into the node right before it.
         let node = self.add(Op::Unary { function, x: self.unshaped(tensor.node) })?;
@@ -38,22 +42,23 @@ pub fn leaky_relu<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'
 
 pub fn gelu<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     let x = call.input(0)?;
-    let curve = if matches!(call.attribute("approximate"), Some(Attribute::Text(it)) if it == "tanh")
+    if !matches!(call.attribute("approximate"), Some(Attribute::Text(it)) if it == "tanh") {
+        return net.unary(Unary::Gelu, x);
+    }
+    let (mut y, factor) = (net.combine(Mul, x, x)?, FRAC_2_SQRT_PI * FRAC_1_SQRT_2);
+    for (operation, other) in [(Mul, &(0.044_715 * factor).into()), (Add, &factor.into()), (Mul, x)]
     {
-        let mut y = net.combine(Mul, x, x)?;
-        let factor = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
-        for (operation, other) in
-            [(Mul, &(0.044_715 * factor).into()), (Add, &factor.into()), (Mul, x)]
-        {
-            y = net.combine(operation, &y, other)?;
-        }
-        net.unary(Unary::Tanh, &y)?
-    } else {
-        let y = net.combine(Mul, x, &FRAC_1_SQRT_2.into())?;
-        net.unary(Unary::Erf, &y)?
-    };
+        y = net.combine(operation, &y, other)?;
+    }
+    let curve = net.unary(Unary::Tanh, &y)?;
     let steps = [(Add, &1.0.into()), (Mul, &0.5.into()), (Mul, x)];
     steps.into_iter().try_fold(curve, |y, (operation, other)| net.combine(operation, &y, other))
+}
+
+pub fn swish<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let scaled = net.combine(Mul, call.input(0)?, &call.float("alpha", 1.0).into())?;
+    let gate = net.unary(Unary::Sigmoid, &scaled)?;
+    net.combine(Mul, &gate, call.input(0)?)
 }
 
 /// `max(x, 0) + ln(1 + e^−|x|)`, which cannot overflow. What the sum with 1 rounds off is added back,

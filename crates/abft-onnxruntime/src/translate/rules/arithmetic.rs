@@ -229,7 +229,27 @@ pub fn negative<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>
 }
 
 pub fn not<'a>(net: &mut Net<'a>, x: &Value<'a>) -> Outcome<Value<'a>> {
-    net.combine(Operation::Equal, x, &Array::new(Type::Bool, &[], &[0_u8]).into())
+    let result = net.combine(Operation::Equal, x, &Array::new(Type::Bool, &[], &[0_u8]).into())?;
+    // The opposite of the opposite of a comparison is that comparison.
+    let is_equal = |node| match *net.op(net.unshaped(node)) {
+        Op::Binary { function: Binary::Equal, a, b } => Some((a, b)),
+        _ => None,
+    };
+    if let Value::Tensor(tensor) = x
+        && let Some((inner, zero)) = is_equal(tensor.node)
+        && net.scalar(zero) == Some(0.0)
+        && is_equal(inner).is_some()
+        && net.shape(net.unshaped(tensor.node)) == net.shape(inner)
+    {
+        return Ok(tensor.with(inner, Kind::Bool).into());
+    }
+    Ok(result)
+}
+
+pub fn is_nan<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let x = net.float_tensor(call.input(0)?)?.into();
+    let is_number = net.combine(Operation::Equal, &x, &x)?;
+    not(net, &is_number)
 }
 
 pub fn clip<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
@@ -242,13 +262,22 @@ pub fn clip<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     Ok(x)
 }
 
-/// The sum of each choice where it is chosen. So −0 becomes +0.
+/// The sum of each choice where it is chosen. So −0 may become +0.
 pub fn select<'a>(
     net: &mut Net<'a>,
     condition: &Value<'a>,
     [yes, no]: [&Value<'a>; 2],
 ) -> Outcome<Value<'a>> {
     let opposite = not(net, condition)?;
+    let is_zero = |it: &Value<'_>, other: &Value<'_>| {
+        let is_plain =
+            |it: &Array<'_>| it.element() == Type::F32 && it.len() == 1 && it.float(0) == 0.0;
+        it.constant()
+            .is_some_and(|it| is_plain(it) && other.rank().is_ok_and(|rank| rank >= it.shape.len()))
+    };
+    if is_zero(yes, no) {
+        return net.combine(Operation::Mask, no, &opposite);
+    }
     let yes = net.combine(Operation::Mask, yes, condition)?;
     let no = net.combine(Operation::Mask, no, &opposite)?;
     net.combine(Operation::Add, &yes, &no)

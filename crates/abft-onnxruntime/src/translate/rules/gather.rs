@@ -36,7 +36,7 @@ fn indices_of(call: &Call<'_, '_>) -> Outcome<(Vec<usize>, Vec<i64>)> {
 }
 
 fn size_of(sizes: &[Size], axis: usize) -> Outcome<usize> {
-    let Some(size) = sizes[axis].known() else { decline!("it mixes requests") };
+    let Some(size) = sizes[axis].for_a_request() else { decline!("it mixes requests") };
     Ok(size as usize)
 }
 
@@ -62,6 +62,7 @@ pub fn gather_nd<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a
         decline!("its indices have the shape {shape:?}")
     };
     let bounds = (0..depth).map(|axis| size_of(&sizes, axis)).collect::<Outcome<Vec<_>>>()?;
+    require!(sizes[..depth].iter().all(|it| it.has_length == 0), "it picks from a sequence");
     let position = |index: &[i64]| {
         index.iter().zip(&bounds).try_fold(0, |sum, (&it, &size)| Ok(sum * size + place(it, size)?))
     };

@@ -9,7 +9,7 @@ use crate::onnx::{Array, Size, Type};
 use crate::translate::net::Net;
 use crate::translate::value::{Kind, Tensor, Value};
 use crate::translate::weights::{Layer, Recipe};
-use crate::translate::{Outcome, require};
+use crate::translate::{Outcome, decline, require};
 use abft_model::ops::Linear;
 use abft_model::plumbing::spec::Op;
 
@@ -168,4 +168,27 @@ pub fn gemm<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     };
     with_bias(net, &product, &addend)?
         .map_or_else(|| net.combine(Operation::Add, &product, &addend), Ok)
+}
+
+pub const NO_CONVOLUTIONS: &str =
+    "abft has no convolutions, other than those of size 1 along one axis";
+
+/// A `Conv` whose kernel has one place, which is a layer over the channels.
+pub fn pointwise<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let _ = ["auto_pad", "dilations", "kernel_shape"].map(|name| call.attribute(name));
+    let all = |name, wanted| call.ints(name).is_none_or(|own| own.iter().all(|&it| it == wanted));
+    let is_plain = all("strides", 1) && all("pads", 0) && all("group", 1);
+    let (true, Some(&[n, k, 1])) = (is_plain, call.input(1)?.constant().map(|it| &it.shape[..]))
+    else {
+        decline!("{NO_CONVOLUTIONS}")
+    };
+    require!(call.input(0)?.rank()? == 3, "its input does not have three axes");
+    let weights = reshaped(call.input(1)?, &[n, k].map(|size| Size::fixed(size as i64)))?;
+    let [x, weights] =
+        [net.transpose(call.input(0)?, &[0, 2, 1])?, net.transpose(&weights, &[1, 0])?];
+    let mut y = matmul(net, &x, &weights)?;
+    if let Some(bias) = call.optional(2) {
+        y = with_bias(net, &y, bias)?.map_or_else(|| net.combine(Operation::Add, &y, bias), Ok)?;
+    }
+    net.transpose(&y, &[0, 2, 1])
 }

@@ -2,6 +2,7 @@
 
 mod activations;
 mod arithmetic;
+mod attention;
 mod bags;
 mod body;
 mod call;
@@ -55,6 +56,8 @@ pub fn of(operator: &str) -> Outcome<Rule> {
         "Mean" => arithmetic::mean,
         "Neg" => arithmetic::negative,
         "Not" => |net, call| arithmetic::not(net, call.input(0)?),
+        "IsNaN" => arithmetic::is_nan,
+        "Trilu" => attention::triangle,
         "Clip" => arithmetic::clip,
         "Where" => {
             |net, call| arithmetic::select(net, call.input(0)?, [call.input(1)?, call.input(2)?])
@@ -73,6 +76,7 @@ pub fn of(operator: &str) -> Outcome<Rule> {
         "PRelu" => with!(arithmetic::chain, Operation::Prelu),
         "LeakyRelu" => activations::leaky_relu,
         "Gelu" => activations::gelu,
+        "Swish" => activations::swish,
         "Softplus" => activations::softplus,
         "Reciprocal" => |net, call| net.combine(Operation::Div, &1.0.into(), call.input(0)?),
         "Pow" => activations::power,
@@ -82,7 +86,8 @@ pub fn of(operator: &str) -> Outcome<Rule> {
         "ReduceMax" => with!(reductions::reduce, Reduction::Max),
         "ReduceL2" => with!(reductions::reduce, Reduction::Norm),
         "Softmax" => reductions::softmax,
-        "LayerNormalization" => reductions::layer_norm,
+        "LayerNormalization" => with!(reductions::norm, true),
+        "RMSNormalization" => with!(reductions::norm, false),
         "BatchNormalization" => reductions::batch_norm,
 
         "Identity" => |_, call| call.input(0).cloned(),
@@ -94,6 +99,7 @@ pub fn of(operator: &str) -> Outcome<Rule> {
         "Slice" => moves::slice,
         "Concat" => moves::concat,
         "Expand" => |net, call| net.expand(call.input(0)?, &call.sizes(1)?),
+        "Tile" => moves::tile,
         "Split" => return Ok(Rule::Many(moves::split)),
         "Gather" => gather::gather,
         "GatherND" => gather::gather_nd,
@@ -106,6 +112,8 @@ pub fn of(operator: &str) -> Outcome<Rule> {
 
         "Gemm" => layers::gemm,
         "MatMul" => |net, call| layers::matmul(net, call.input(0)?, call.input(1)?),
+        "Attention" => attention::attention,
+        "Conv" => layers::pointwise,
 
         "QuantizeLinear" | "com.microsoft.QuantizeLinear" => quantized::quantize_linear,
         "DequantizeLinear" | "com.microsoft.DequantizeLinear" => quantized::dequantize_linear,
@@ -124,6 +132,8 @@ pub fn of(operator: &str) -> Outcome<Rule> {
         "Loop" => return Ok(Rule::Many(bags::pool)),
         "SequenceEmpty" => bags::empty_sequence,
         "ConcatFromSequence" => bags::join_sequence,
+        "RNN" | "GRU" | "LSTM" => decline!("abft has no recurrent layers"),
+        "ConvInteger" | "ConvTranspose" | "QLinearConv" => decline!("{}", layers::NO_CONVOLUTIONS),
         _ => decline!("no checked step computes it"),
     }))
 }

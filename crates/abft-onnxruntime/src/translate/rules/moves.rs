@@ -2,13 +2,15 @@
 
 use super::arithmetic::{joint, widened};
 use super::call::place;
-use super::shapes::split_batch;
+use super::shapes::{reshaped, split_batch};
+use super::sizes::multiply;
 use super::{Call, bags, quantized};
 use crate::onnx::{Array, Quantization, Size, Type};
 use crate::translate::net::{Net, squeezed};
 use crate::translate::value::{Batch, Kind, Tensor, Value};
 use crate::translate::{Outcome, decline, require};
 use abft_model::Graph;
+use abft_model::plumbing::length::varies;
 use abft_model::plumbing::spec::Op;
 
 fn strides(shape: &[usize]) -> Vec<usize> {
@@ -107,7 +109,9 @@ impl<'a> Net<'a> {
         let rank = x.rank()?.max(sizes.len());
         let (wanted, batch) =
             split_batch(&[&vec![Size::fixed(1); rank - sizes.len()], sizes].concat())?;
-        if let (Value::Constant(array), None) = (x, batch) {
+        if let (Value::Constant(array), None, false) =
+            (x, batch, wanted.iter().any(|&it| varies(it)))
+        {
             let shape = abft_model::plumbing::broadcast(&array.shape, &wanted)?;
             require!(!array.shape.contains(&0) && !wanted.contains(&0), "it has no values");
             require_room(&shape)?;
@@ -239,8 +243,52 @@ pub fn slice<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
                 };
                 net.take(&x, axis, &Vec::from_iter(indices.into_iter().map(|it| it as usize)))?
             }
-            _ => decline!("it slices the batch"),
+            _ if step == 1 && [size, start, end].iter().all(|it| it.factor == 0) => {
+                slice_sequence(net, &x, axis, [start, if is_open { size } else { end }, size])?
+            }
+            _ => decline!("it slices the batch, or a sequence in steps"),
         };
+    }
+    Ok(x)
+}
+
+/// A slice whose ends or whose axis depend on the length. ONNX would cut one that is out of range, and
+/// a graph cannot. If the axis is fixed, as in a table of positions, it sets the greatest length.
+fn slice_sequence<'a>(
+    net: &mut Net<'a>,
+    x: &Value<'a>,
+    axis: usize,
+    [start, end, size]: [Size; 3],
+) -> Outcome<Value<'a>> {
+    let from_start = |it: Size| match it.known() {
+        Some(..0) => Size { rest: size.rest.saturating_add(it.rest), ..size },
+        _ => it,
+    };
+    let ends = [from_start(start), from_start(end), size];
+    let [first, last, most] = ends.map(|it| it.ends().unwrap_or_default());
+    let is_inside = |at: usize| first[at] >= 0 && (size.has_length == 0 || last[at] <= most[at]);
+    require!(
+        is_inside(0) && is_inside(1) && ends[1].rest > 0,
+        "what it slices depends on the length"
+    );
+    let (mut tensor, [start, end]) = (net.tensor(x)?, [0, 1].map(|at| ends[at].rest as usize));
+    let (x, own_axis) = net.along(&tensor, axis)?;
+    tensor.node = net.add(Op::Slice { x, axis: own_axis, start, end })?;
+    tensor.shape[axis] = end - start;
+    Ok(tensor.into())
+}
+
+pub fn tile<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
+    let (mut x, counts) = (call.input(0)?.clone(), call.sizes(1)?);
+    require!(counts.len() == x.rank()?, "it has {} counts for another rank", counts.len());
+    for (axis, count) in counts.into_iter().enumerate().filter(|it| it.1.known() != Some(1)) {
+        let mut sizes = x.sizes()?;
+        sizes.insert(axis, Size::fixed(1));
+        x = reshaped(&x, &sizes)?;
+        sizes[axis] = count;
+        x = net.expand(&x, &sizes)?;
+        sizes[axis] = multiply(sizes.remove(axis), sizes[axis])?;
+        x = reshaped(&x, &sizes)?;
     }
     Ok(x)
 }
@@ -248,7 +296,9 @@ pub fn slice<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
 pub fn split<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Vec<Value<'a>>> {
     let (x, count, _) = (call.input(0)?, call.node.outputs.len(), call.attribute("num_outputs"));
     let axis = place(call.int("axis", 0), x.rank()?)?;
-    let Some(size) = x.sizes()?[axis].known() else { decline!("it splits the batch") };
+    let Some(size) = x.sizes()?[axis].known() else {
+        decline!("it splits the batch or a sequence")
+    };
     let even = (size as usize).div_ceil(count) as i64;
     let equal = || (0..count as i64).map(|at| even.min(size - at * even)).collect();
     let lens = call.list("split", 1)?.unwrap_or_else(equal);

@@ -1,13 +1,13 @@
 //! Sums and their relatives, softmax, and normalization.
 
 use super::Call;
-use super::arithmetic::Operation::{Add, Div, Mul, Sub};
+use super::arithmetic::Operation::{Add, Mul, Sub};
 use super::call::place;
 use crate::onnx::{Array, Type};
-use crate::translate::net::Net;
+use crate::translate::net::{Net, squeezed};
 use crate::translate::value::{Kind, Tensor, Value};
 use crate::translate::{Outcome, require};
-use abft_model::plumbing::spec::{Op, Reduction, Unary};
+use abft_model::plumbing::spec::{NormSpec, Op, Reduction};
 
 impl Net<'_> {
     /// Reduces one axis, which stays with a size of 1.
@@ -91,18 +91,19 @@ pub fn softmax<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>>
     Ok(tensor.with(net.add(Op::Softmax { x, axis })?, Kind::Float).into())
 }
 
-pub fn layer_norm<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
-    let x = net.float_tensor(call.input(0)?)?;
+/// `LayerNormalization` if it `centres`, and else `RMSNormalization`.
+pub fn norm<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>, centres: bool) -> Outcome<Value<'a>> {
+    let tensor = net.float_tensor(call.input(0)?)?;
     require!(Type::of(call.int("stash_type", 1)) == Type::F32, "it computes in another type");
-    let axes = Vec::from_iter(place(call.int("axis", -1), x.shape.len())?..x.shape.len());
-    let mean = net.reduce_all(Reduction::Mean, &x, &axes)?;
-    let centred = net.combine(Sub, &x.into(), &mean.into())?;
-    let squares = net.combine(Mul, &centred, &centred).and_then(|it| net.tensor(&it))?;
-    let variance = net.reduce_all(Reduction::Mean, &squares, &axes)?;
-    let variance = net.combine(Add, &variance.into(), &call.float("epsilon", 1e-5).into())?;
-    let deviation = net.unary(Unary::Sqrt, &variance)?;
-    let normal = net.combine(Div, &centred, &deviation)?;
-    let scaled = net.combine(Mul, &normal, call.input(1)?)?;
+    let first = place(call.int("axis", -1), tensor.shape.len())?;
+    require!(tensor.batch.axis().is_none_or(|axis| axis < first), "it mixes requests");
+    let (mut shape, _) = squeezed(&tensor.shape[..first], None);
+    shape.push(tensor.shape[first..].iter().product());
+    let (x, epsilon_bits) =
+        (net.reshape(tensor.node, &shape)?, call.float("epsilon", 1e-5).to_bits());
+    let node =
+        net.add(Op::Norm(NormSpec { x, weight: None, bias: None, centres, epsilon_bits }))?;
+    let scaled = net.combine(Mul, &tensor.with(node, Kind::Float).into(), call.input(1)?)?;
     call.optional(2).map_or(Ok(scaled.clone()), |bias| net.combine(Add, &scaled, bias))
 }
 

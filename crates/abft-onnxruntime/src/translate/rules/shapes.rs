@@ -3,11 +3,12 @@
 use super::Call;
 use super::call::place;
 use super::reductions::distinct;
-use super::sizes::multiply;
+use super::sizes::{divide, multiply};
 use crate::onnx::{Array, Dim, Size};
 use crate::translate::net::Net;
 use crate::translate::value::{Batch, Tensor, Value};
 use crate::translate::{Outcome, decline, require};
+use abft_model::plumbing::length::varies;
 
 /// The axis of a batch, and its source.
 type Place = (usize, usize);
@@ -21,6 +22,7 @@ pub fn split_batch(sizes: &[Size]) -> Outcome<(Vec<usize>, Option<Place>)> {
             (own @ 1.., 0) if batch.replace((axis, size.source)).is_none() => own,
             _ => decline!("its shape has no row for each request"),
         };
+        require!(size.has_length != 0 || !varies(own as usize), "its size {own} is too large");
         shape.push(own as usize);
     }
     let len = shape.iter().try_fold(1_i64, |len, &it| len.checked_mul(it.max(1) as i64));
@@ -75,20 +77,17 @@ pub fn reshape<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>>
     if let Some(open) = sizes.iter().position(|it| it.known() == Some(-1)) {
         sizes[open] = Size::fixed(1);
         let (all, others) = (product(&old)?, product(&sizes)?);
-        sizes[open] = match (others.factor, others.rest) {
-            (0, by @ 1..) if all.factor % by == 0 && all.rest % by == 0 => {
-                Size { factor: all.factor / by, rest: all.rest / by, ..all }
-            }
-            (by @ 1.., 0) if all.rest == 0 && all.factor != 0 => {
-                // If the two batches may differ, so may the size that is left open.
-                let [own, other] = [all, others].map(|it| &net.sources[it.source].declared.dims[0]);
-                let is_same =
-                    all.source == others.source || own == other && *own != Dim::Free(String::new());
-                require!(is_same, "its shape has a size that is known only in a run");
-                Size::fixed(all.factor / by)
-            }
-            _ => decline!("its input does not fill its shape request by request"),
+        if others.factor != 0 {
+            // If the two batches may differ, so may the size that is left open.
+            let [own, other] = [all, others].map(|it| &net.sources[it.source].declared.dims[0]);
+            let is_same =
+                all.source == others.source || own == other && *own != Dim::Free(String::new());
+            require!(is_same, "its shape has a size that is known only in a run");
+        }
+        let Ok(size) = divide(all, others) else {
+            decline!("its input does not fill its shape request by request")
         };
+        sizes[open] = size;
     }
     reshaped(x, &sizes)
 }
@@ -111,8 +110,8 @@ pub fn squeeze<'a>(_: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
             }
         }
         None => {
-            let has_lone_batch = sizes.iter().any(|it| it.factor == 1);
-            require!(!has_lone_batch, "it has no axes, so its rank depends on the batch size");
+            let may_be_one = sizes.iter().any(|it| it.factor == 1 || it.has_length != 0);
+            require!(!may_be_one, "it has no axes, so its rank depends on a free size");
             sizes.retain(|it| it.known() != Some(1));
         }
     }

@@ -49,9 +49,12 @@ def _weights(part: Part) -> Any:
         return part.make()
 
 
+def checksum(part: Part) -> int:
+    return 0 if part.is_native_table else _crc(_weights(part))
+
+
 def fingerprint(translation: Translation) -> Fingerprint:
-    crcs = [0 if it.is_native_table else _crc(_weights(it)) for it in translation.parts]
-    return translation.graph, crcs
+    return translation.graph, list(map(checksum, translation.parts))
 
 
 def _with_checksums(weights: Any) -> Any:

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 
 from .. import _torch_private as private
-from .._modules.frozen.signature import Leaves, builder, pruned
+from .._modules.frozen.signature import Leaves, Tree, builder, pruned
 from . import exported, inputs
 from .assemble import Translation
-from .draft import Node, Refused
+from .draft import Draft, Node, Refused
 from .example import Call
+from .lengths import Merger
 from .trace import Trace
 from .translate import Interpreter, Refusal
 from .values import Value, context, resized
@@ -67,24 +68,51 @@ def _wraps(graph: dict[str, Any]) -> bool:
     return any(it and it["function"] in ("add", "sub", "mul") for it in steps)
 
 
-def build(trace: Trace, call: Call, results: Any) -> Translation:
-    """The graph and the parts that ``results`` depend on."""
+@dataclasses.dataclass
+class Ends:
+    """The outputs of a translation."""
+
+    draft: Draft
+    nodes: dict[str, Node]
+    how: list[dict[str, Any]]
+    """For each, how a call gets the model's own shape back."""
+    tree: Tree
+    classes: dict[str, type]
+
+
+def ends_of(results: Any, shapes_of_one: list[Any]) -> Ends:
     leaves, nodes, outputs = Leaves(), dict[str, Node](), []
     tree = leaves.describe(results, "output" if type(results) in (Value, list, tuple) else "")
-    shapes = trace.shapes_of_one or [None] * len(leaves.tensors)
+    shapes = shapes_of_one or [None] * len(leaves.tensors)
     for name, value, shape in zip(leaves.names, leaves.tensors, shapes, strict=True):
         node, how = _output(name, value, shape)
         nodes[f"{name}#{len(nodes)}" if name in nodes else name] = node
         outputs.append(how)
-    graph, used, parts = context().draft.finish(nodes)
+    return Ends(context().draft, nodes, outputs, tree, leaves.classes)
+
+
+def for_all_lengths(each: list[Ends], lengths: list[int]) -> Ends:
+    """``each`` has those at some lengths, from the greatest on."""
+    merger, first = Merger(lengths), each[0]
+    nodes = {name: merger.merge(tuple(it.nodes[name] for it in each)) for name in first.nodes}
+    for how, other in zip(first.how, each[1].how, strict=True):
+        if "shape_of_one" in how:
+            sizes = zip(how["shape_of_one"], other["shape_of_one"], strict=True)
+            how["shape_of_one"] = [size if size == same else -1 for size, same in sizes]
+    return dataclasses.replace(first, draft=merger.draft, nodes=nodes)
+
+
+def build(call: Call, ends: Ends) -> Translation:
+    """The graph and the parts that the outputs depend on."""
+    graph, used, parts = ends.draft.finish(ends.nodes)
     dtypes = [str(it.dtype).removeprefix("torch.") for it in call.leaves.tensors]
     note = {
         "parameters": dataclasses.asdict(call.parameters),
         "arguments": pruned(call.tree, {it.slot for it in used}),
         "inputs": [[it.slot, dtypes[it.slot]] for it in used],
         "wraps": _wraps(graph),
-        "results": tree,
-        "outputs": outputs,
+        "results": ends.tree,
+        "outputs": ends.how,
     }
     text = json.dumps({**graph, "note": json.dumps({"torch": note})}, separators=(",", ":"))
-    return Translation(text, parts, leaves.classes)
+    return Translation(text, parts, ends.classes)

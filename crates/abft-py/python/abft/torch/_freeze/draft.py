@@ -17,6 +17,7 @@ Shape = tuple[int, ...]
 
 MAX_RANK, MAX_VALUES, MAX_NAME = 4, 1 << 24, 240
 _MOVES = ("reshape", "expand", "transpose", "slice", "take", "concat")
+_LOGIC = ("minimum", "maximum", "equal")
 
 
 class Refused(Exception):
@@ -37,6 +38,8 @@ class Part:
 
     name: str
     kind: dict[str, Any]
+    key: Hashable
+    """It stands for the weights."""
     make: Callable[[], object]
     """Gives its weights: `Rows`, or what ``Model.assemble`` takes."""
     is_native_table: bool = False
@@ -69,12 +72,28 @@ def bits_of(value: float) -> int:
     return bits
 
 
-def _references(value: Any) -> Iterator[Any]:
+def references(value: Any) -> Iterator[Any]:
     if isinstance(value, Node | Part | Input):
         yield value
     elif isinstance(value, dict | list | tuple):
         for each in value.values() if isinstance(value, dict) else value:
-            yield from _references(each)
+            yield from references(each)
+
+
+def _is_truth(ids: Node) -> bool:
+    """Whether they are known to be 0 or 1."""
+    if ids.op == "id_constant":
+        return set(ids.fields["values"]) <= {0, 1}
+    function = ids.fields.get("function")
+    passes_on = ids.op in _MOVES or function in _LOGIC
+    return function in ("less", "equal") or (passes_on and all(map(_is_truth, references(ids.fields))))
+
+
+def _repeats(ids: Node) -> bool:
+    """Whether they are copies of fewer ids, or are computed from such."""
+    operands = [it for it in references(ids.fields) if isinstance(it, Node) and it.shape]
+    is_broadcast = ids.op == "combine_ids" and any(it.shape != ids.shape for it in operands)
+    return is_broadcast or ids.op == "expand" or any(map(_repeats, operands))
 
 
 def _shortened(name: str) -> str:
@@ -85,7 +104,9 @@ def _shortened(name: str) -> str:
 class Draft:
     """Asking twice for the same node, part or input gives the same one."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_length: int = 0) -> None:
+        """With a ``max_length``, its nodes are merged from valid ones, and their sizes may vary."""
+        self.max_length = max_length
         self.step = ""
         """The name of the nodes that are added now."""
         self._known: dict[Hashable, Any] = {}
@@ -96,10 +117,10 @@ class Draft:
         return self._known[key]
 
     def node(self, op: str, own: Shape, holds: str = "floats", /, **fields: Any) -> Node:
-        if len(own) > MAX_RANK or not 0 < math.prod(own) <= MAX_VALUES:
+        if not self.max_length and (len(own) > MAX_RANK or not 0 < math.prod(own) <= MAX_VALUES):
             limits = f"1 to {MAX_VALUES} values along up to {MAX_RANK} axes"
             raise Refused(f"a request has the shape {list(own)} here, and may have {limits}")
-        moves = op in _MOVES and all(it.is_given for it in _references(fields))
+        moves = op in _MOVES and all(it.is_given for it in references(fields))
         made = Node(_shortened(self.step), op, fields, own, holds, moves or op == "input")
         return self._once((op, json.dumps(fields, default=id)), lambda: made)  # type: ignore[no-any-return]
 
@@ -108,8 +129,11 @@ class Draft:
         return self._once(key, lambda: Input(name, kind, slot))  # type: ignore[no-any-return]
 
     def part(self, key: Hashable, name: str, kind: Any, make: Callable[[], object]) -> Part:
-        """``key`` stands for its weights."""
-        return self._once(("part", key), lambda: Part(_shortened(name), kind, make))  # type: ignore[no-any-return]
+        return self._once(("part", key), lambda: Part(_shortened(name), kind, key, make))  # type: ignore[no-any-return]
+
+    def adopt(self, part: Part) -> Part:
+        """Takes in a part of another draft."""
+        return self._once(("part", part.key), lambda: part)  # type: ignore[no-any-return]
 
     def constant(self, name: str, values: NDArray[Any]) -> Node:
         """Of float32 or of int64."""
@@ -130,10 +154,19 @@ class Draft:
         return x if x.shape == shape else self.node("reshape", shape, x.holds, x=x, shape=shape)
 
     def to_floats(self, ids: Node) -> Node:
-        """Ids that are broadcast are converted before that, and so only once."""
-        if ids.op not in ("reshape", "expand", "transpose"):
-            return self.node("to_floats", ids.shape, ids=ids)
-        return self.node(ids.op, ids.shape, **{**ids.fields, "x": self.to_floats(ids.fields["x"])})
+        """Each id that is converted has a formula of its own, which is slow for a mask of all pairs of
+        tokens. So ids are converted before they are broadcast, wherever that is exact."""
+        if ids.op == "id_constant":
+            values = np.array(ids.fields["values"], np.float32).reshape(ids.shape)
+            return self.reshape(self.constant(f"{ids.name}.constant", values), ids.shape)
+        if ids.op in ("reshape", "expand", "transpose"):
+            return self.node(ids.op, ids.shape, **{**ids.fields, "x": self.to_floats(ids.fields["x"])})
+        if ids.op == "combine_ids" and _repeats(ids):
+            function, *operands = (ids.fields[it] for it in ("function", "a", "b"))
+            if function in _LOGIC and all(map(_is_truth, operands)):
+                a, b = map(self.to_floats, operands)
+                return self.node("binary", ids.shape, function=function, a=a, b=b)
+        return self.node("to_floats", ids.shape, ids=ids)
 
     def finish(self, outputs: dict[str, Node]) -> tuple[dict[str, Any], list[Input], list[Part]]:
         """The graph of all that ``outputs`` depend on, with its inputs and its parts in order."""
@@ -141,7 +174,7 @@ class Draft:
         while stack:
             if (item := stack.pop()) not in used:
                 used.add(item)
-                stack += _references(item.fields if isinstance(item, Node) else item.kind)
+                stack += references(item.fields if isinstance(item, Node) else item.kind)
         kept = [it for it in self._known.values() if it in used]
         inputs = [it for it in kept if isinstance(it, Input)]
         parts, nodes = (
@@ -149,7 +182,7 @@ class Draft:
             [it for it in kept if isinstance(it, Node)],
         )
         # Offsets and weights come after the ids that they refer to.
-        inputs.sort(key=lambda it: (any(_references(it.kind)), it.slot))
+        inputs.sort(key=lambda it: (any(references(it.kind)), it.slot))
         for named in inputs, parts:
             _make_distinct(named)
         graph = {
@@ -157,6 +190,7 @@ class Draft:
             "parts": [{"name": it.name, "kind": it.kind} for it in parts],
             "nodes": [{"name": it.name, "op": {it.op: it.fields}} for it in nodes],
             "outputs": [{"name": name, "node": node} for name, node in outputs.items()],
+            "max_length": self.max_length,
         }
         positions = {it: at for each in (inputs, parts, nodes) for at, it in enumerate(each)}
         return json.loads(json.dumps(graph, default=positions.get)), inputs, parts

@@ -2,8 +2,8 @@
 
 import contextlib
 import traceback
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,16 @@ class Call:
         in_order = {it: given[it] for it in parameters.positional if it in given} | given
         tree = leaves.describe(in_order, "")
         return Call(parameters, tree, leaves, len(args), list(kwargs))
+
+    def resized(self, axes: Collection[tuple[int, int]], length: int) -> "Call":
+        """With tensors that have no values, and this length along some axes of some of them."""
+
+        def blank(at: int, tensor: Tensor) -> Tensor:
+            shape = [length if (at, axis) in axes else it for axis, it in enumerate(tensor.shape)]
+            return torch.empty(shape, dtype=tensor.dtype, device="meta")
+
+        tensors = [blank(*it) for it in enumerate(self.leaves.tensors)]
+        return replace(self, leaves=replace(self.leaves, tensors=tensors))
 
     def arguments(self, tensors: Any) -> tuple[list[Any], dict[str, Any]]:
         """Its ``args`` and ``kwargs``, with other tensors."""

@@ -61,7 +61,7 @@ def _lookups(graph: fx.GraphModule, positions: dict[fx.Node, int]) -> list[Looku
     return [it for it in found if it]
 
 
-def adopt(graph: Any, program: ExportedProgram | None, call: Call) -> Trace:
+def adopt(graph: Any, program: ExportedProgram | None, call: Call, frees_length: bool) -> Trace:
     """``call`` is that of `example_of`. A batch size that is fixed becomes free, if every operator
     treats all requests alike."""
     if any("keyed" in it for it in subtrees(call.tree)):
@@ -77,11 +77,10 @@ def adopt(graph: Any, program: ExportedProgram | None, call: Call) -> Trace:
     batch, is_free = batch_of(call.leaves, roles), set()
     for node, name, role in zip(nodes, call.leaves.names, roles, strict=True):
         first, *others = node.meta["val"].shape
-        if not all(isinstance(it, int) for it in others):
-            raise Refused(
-                f"{name} has the shape {[first, *others]}, but only its first size may be free"
-            )
+        if not frees_length and not all(isinstance(it, int) for it in others):
+            raise Refused(f"{name} has the shape {[first, *others]}: give freeze a max_length")
         is_free |= set() if role.rows(1) is None else {not isinstance(first, int)}
     if len(is_free) > 1:
         raise Refused("the batch size is free in some of its inputs, and fixed in others")
-    return Trace(graph, program, "", roles, FREE_BATCH if is_free.pop() else batch, None, {}, [])
+    batch = FREE_BATCH if is_free.pop() else batch
+    return Trace(graph, program, "", roles, batch, None, {}, lambda _: [])

@@ -1,7 +1,7 @@
 """`freeze`, from the model to its graph and weights."""
 
-import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from torch import nn
@@ -16,12 +16,12 @@ from .._core.walk import Modules, holdings, modules, own_tensors
 from .._inspect.holders import holders_in, verify
 from .._memory.guard import refuse_corrupted
 from .._modules.frozen.module import Frozen
-from . import exported
+from . import exported, lengths
 from .assemble import Translation, assemble, fingerprint
-from .build import build, translate
+from .build import Ends, build, ends_of, for_all_lengths, translate
 from .draft import Refused
 from .example import Call, TraceFailed
-from .trace import Trace, export
+from .trace import ONE_BATCH, Trace, export, sequence_axes
 from .translate import Refusal
 from .twins import Twins, uncompiled
 from .values import Context, translating
@@ -62,27 +62,43 @@ def _names(found: Modules) -> dict[int, str]:
 
 
 def _trace(
-    model: Any, program: ExportedProgram | None, twins: Twins, example: Any
-) -> tuple[Trace, Call]:
+    model: Any, program: ExportedProgram | None, twins: Twins, example: Any, frees_length: bool
+) -> tuple[list[Trace], Call]:
     if exported.is_exported(model):
         call = Call.of(model.forward, *exported.example_of(model))
-        return exported.adopt(twins.make(), program, call), call
+        return [exported.adopt(twins.make(), program, call, frees_length)], call
     args, kwargs = example
     if args is None and kwargs is None:
         raise TypeError("freeze needs example arguments for a model that is not exported yet")
     args = args if type(args) is tuple else () if args is None else (args,)
     call = Call.of(model.forward, args, kwargs or {})
-    return export(twins, call), call
+    return export(twins, call, frees_length), call
 
 
-def _translated(
-    name: str, trace: Trace, call: Call, names: dict[int, str], twins: Twins
-) -> Translation:
-    with translating(Context(trace.batch, names, twins.makers)):
-        refusals, results = translate(trace, call)
-        if refusals:
-            _refuse(name, refusals)
-        return build(trace, call, results)
+@dataclass
+class _Job:
+    name: str
+    call: Call
+    names: dict[int, str]
+    twins: Twins
+    max_length: int | None
+
+    def _ends(self, trace: Trace, call: Call, name: str) -> Ends:
+        shapes = trace.shapes_of_one(call)
+        with translating(Context(trace.batch, self.names, self.twins.makers)):
+            refusals, results = translate(trace, call)
+            if refusals:
+                _refuse(name, refusals)
+            return ends_of(results, shapes)
+
+    def translated(self, trace: Trace) -> Translation:
+        if self.max_length is None:
+            return build(self.call, self._ends(trace, self.call, self.name))
+        axes, tried = sequence_axes(trace, self.call, self.max_length), lengths.samples(self.max_length)
+        each = [
+            self._ends(trace, self.call.resized(axes, it), f"{self.name} at the length {it}") for it in tried
+        ]
+        return build(self.call, for_all_lengths(each, tried))
 
 
 @private.quiet_tracers()
@@ -91,6 +107,7 @@ def freeze(
     args: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     *,
+    max_length: int | None = None,
     on_fault: OnFault = "raise",
     check: Check = "default",
 ) -> Frozen:
@@ -100,9 +117,14 @@ def freeze(
     keywords. Their batch size and the lengths of their bags do not matter. A model that is exported
     already needs none. The weights are copied, after those that have checksums are verified.
 
+    With ``max_length``, the sequences of a call may have any one length up to that. They are the
+    longest axes of the example that the model leaves free. Otherwise all sizes but the first are fixed.
+
     A `ValueError` lists each operator that cannot be checked, with its module.
     """
     native_options(options := abft.Options(check=check, on_fault=on_fault))
+    if max_length is not None:
+        lengths.require_valid(max_length)
     program = model if isinstance(model, ExportedProgram) else None
     found = modules(module := program.module() if program else uncompiled(model))
     name = "the program" if program else type(module).__name__
@@ -113,10 +135,12 @@ def freeze(
     if twins.refusals:
         _refuse(name, twins.refusals)
     try:
-        trace, call = _trace(module, program, twins, (args, kwargs))
-        translated = functools.partial(_translated, name, trace, call, _names(found), twins)
-        expected = fingerprint(translated())
-        frozen = assemble(translated(), expected, options)
+        (trace, *others), call = _trace(module, program, twins, (args, kwargs), bool(max_length))
+        job = _Job(name, call, _names(found), twins, max_length)
+        expected = fingerprint(job.translated(trace))
+        if any(fingerprint(job.translated(it)) != expected for it in others):
+            raise Refused(ONE_BATCH)
+        frozen = assemble(job.translated(trace), expected, options)
     except TraceFailed as error:
         _refuse(name, [error.refusal])
     except Refused as error:

@@ -108,10 +108,6 @@ def symbol(leaves: Leaves, role: Role, slot: int) -> Tensor:
         about = {"role": role.kind, "features": role.features, "label": name, "slot": slot}
         return Jagged([role.rows(now.batch) or 11], tensor.dtype, **about)  # type: ignore[no-any-return]
     shape, holds = tuple(tensor.shape[1:]), "floats" if tensor.is_floating_point() else "ids"
-    if not all(type(it) is int for it in shape):
-        raise Refused(
-            f"{name} has the shape {list(tensor.shape)}, but only its first size may be free"
-        )
     if 0 in shape:
         return without_values((now.batch, *shape), tensor.dtype)
     now.draft.step = name

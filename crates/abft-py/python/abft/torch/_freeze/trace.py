@@ -1,8 +1,10 @@
 """From a model and an example to an exported graph whose batch size is free."""
 
+import functools
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,7 +20,12 @@ from .rehearsal import Rehearsal, rehearse
 from .twins import Twins
 from .values import FREE_BATCH
 
-_TRACED_BATCH = 7
+_TRACED_BATCH, _OTHER_BATCH, _LARGE_BATCH = 7, 11, 65_537
+
+ONE_BATCH = (
+    "its trace holds for only one batch size or number of ids. A loop over them has that effect, "
+    "and so has computing with len(x)"
+)
 
 
 @dataclass
@@ -33,23 +40,44 @@ class Trace:
     batch: int
     results: Tree | None
     classes: dict[str, type]
-    shapes_of_one: list[Any]
-    """Those of the results for one request, if they are known."""
+    shapes_of_one: Callable[[Call], list[Any]]
+    """Gives those of the results for one request, if they are known."""
+
+    def sizes(self) -> list[Any]:
+        """Of each of its tensors, as numbers or as symbols."""
+        values = (it.meta.get("val") for it in self.graph.graph.find_nodes(op="placeholder"))
+        return [it.shape for it in values if isinstance(it, torch.Tensor)]
 
 
-def export(twins: Twins, call: Call) -> Trace:
-    roles, results = _roles(twins, call), list[Any]()
-    flat, tensors = (
-        Flat(twins.make(), call, results.append),
-        examples(call.leaves, roles, _TRACED_BATCH),
-    )
-    with tracing(flat), warnings.catch_warnings():
+def is_free(size: Any) -> bool:
+    return not isinstance(size, int) and not size.node.expr.is_number
+
+
+def export(twins: Twins, call: Call, frees_length: bool) -> list[Trace]:
+    """One trace, or two at different batch sizes if the model reads that size into Python."""
+    roles = _roles(twins, call)
+    trace = _export(twins, call, roles, _TRACED_BATCH, frees_length)
+    if all(is_free(it[0]) for it in trace.sizes()):
+        _require_any_batch(trace)
+        return [trace]
+    functions = [_rehearse(twins, call, roles, it).functions for it in (_TRACED_BATCH, _OTHER_BATCH)]
+    if any(it.kind != "rows" for it in roles) or functions[0] != functions[1]:
+        raise Refused(ONE_BATCH)
+    # The trace has not noted what the model does with the size, so a large one is tried too.
+    if _rehearse(twins, call, roles, _LARGE_BATCH).functions != functions[0]:
+        raise Refused("its control flow depends on the batch size")
+    other = _export(twins, call, roles, _OTHER_BATCH, frees_length)
+    return [replace(trace, batch=_TRACED_BATCH), replace(other, batch=_OTHER_BATCH)]
+
+
+def _export(twins: Twins, call: Call, roles: list[Role], batch: int, frees_length: bool) -> Trace:
+    results, tensors = list[Any](), examples(call.leaves, roles, batch)
+    sizes = [dict.fromkeys(range(it.ndim if frees_length else 1), Dim.AUTO) for it in tensors]
+    with tracing(flat := Flat(twins.make(), call, results.append)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The tensor attributes? .* assigned during export")
-        sizes = [{0: Dim.AUTO}] * len(roles)
         program = torch.export.export(flat, (tensors,), dynamic_shapes=(sizes,), strict=False)
-    _require_any_batch(graph := program.module(), roles)
-    (tree, classes), shapes = results[-1], _shapes_of_one(twins, call, roles)
-    return Trace(graph, program, "model.", roles, FREE_BATCH, tree, classes, shapes)
+    shapes = functools.partial(_shapes_of_one, twins, roles, {})
+    return Trace(program.module(), program, "model.", roles, FREE_BATCH, *results[-1], shapes)
 
 
 def _roles(twins: Twins, call: Call) -> list[Role]:
@@ -62,32 +90,49 @@ def _roles(twins: Twins, call: Call) -> list[Role]:
     return roles
 
 
-def _shapes_of_one(twins: Twins, call: Call, roles: list[Role]) -> list[Any]:
+def _rehearse(twins: Twins, call: Call, roles: list[Role], batch: int) -> Rehearsal:
+    return rehearse(Flat(twins.make(), call), examples(call.leaves, roles, batch))
+
+
+def _shapes_of_one(twins: Twins, roles: list[Role], known: dict[Any, Any], call: Call) -> Any:
     """An export assumes several requests. For one, ``squeeze()`` also drops the batch's axis."""
-
-    def with_batch(size: int) -> Rehearsal:
-        return rehearse(Flat(twins.make(), call), examples(call.leaves, roles, size))
-
-    try:
-        one = with_batch(1)
-    except TraceFailed:
-        return []  # The model itself cannot score one request.
-    if one.functions != with_batch(_TRACED_BATCH).functions:
-        raise Refused("it computes otherwise for one request than for several")
-    return one.shapes
+    if (key := tuple(it.shape for it in call.leaves.tensors)) not in known:
+        try:
+            one = _rehearse(twins, call, roles, 1)
+        except TraceFailed:
+            return known.setdefault(key, [])  # The model itself cannot score one request.
+        if one.functions != _rehearse(twins, call, roles, _TRACED_BATCH).functions:
+            raise Refused("it computes otherwise for one request than for several")
+        known[key] = one.shapes
+    return known[key]
 
 
-def _require_any_batch(graph: fx.GraphModule, roles: list[Role]) -> None:
+def _require_any_batch(trace: Trace) -> None:
     """PyTorch cannot prove even that two halves make a whole, so its assumptions are tried: on the
     small sizes, and around each number that they mention."""
-    sizes = [it.meta["val"].shape[0] for it in graph.graph.find_nodes(op="placeholder")]
-    if any(isinstance(it, int) or it.node.expr.is_number for it in sizes):
-        raise Refused(
-            "its trace holds for only one batch size or number of ids. A loop over them has that "
-            "effect, and so has len(x), where x.shape[0] has not"
-        )
-    code, hold = private.assumptions(sizes)
+    others = [it for own in trace.sizes() for it in own[1:] if is_free(it)]
+    code, hold = private.assumptions([it[0] for it in trace.sizes()] + others)
     mentioned = {int(it) + step for it in re.findall(r"\d+", code) for step in (-1, 0, 1)}
     for batch in sorted({*range(2, 1026), *(it for it in mentioned if 2 <= it <= 1 << 20)}):
-        if not hold([role.rows(batch) or batch + 3 for role in roles]):
+        firsts = [role.rows(batch) or batch + 3 for role in trace.roles]
+        if not hold(firsts + [it.node.hint for it in others]):
             raise Refused(f"its control flow depends on the batch size, and differs at {batch}")
+
+
+def sequence_axes(trace: Trace, call: Call, most: int) -> set[tuple[int, int]]:
+    """The tensors and their axes that have the length: the longest of those that the trace has left
+    free, other than the first of each."""
+    sizes = {(at, axis): it for at, own in enumerate(trace.sizes()) for axis, it in enumerate(own)}
+    free = {place: it for place, it in sizes.items() if is_free(it)}
+    given = {(at, axis): call.leaves.tensors[at].shape[axis] for at, axis in free if axis}
+    if not given:
+        raise Refused(
+            "its trace holds only for the lengths of the example. A length of 1 has that effect, "
+            "and so has a loop over it. Freeze it without max_length, or with a longer example"
+        )
+    axes = {place for place, size in given.items() if size == max(given.values())}
+    _, hold = private.assumptions(list(free.values()))
+    for length in range(2, most + 1):
+        if not hold([length if at in axes else it.node.hint for at, it in free.items()]):
+            raise Refused(f"its trace does not hold at the length {length}, and max_length is {most}")
+    return axes

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..draft import Refused
-from ..values import Grid, Symbol, Value
+from ..draft import MAX_RANK, Refused, bits_of
+from ..values import Grid, Symbol, Value, context, require_floats, squeezed
 from .arithmetic import binary, unary
 from .quantized import coded
 from .registry import rule
@@ -47,7 +47,7 @@ def _prelu(x: Tensor, slopes: Tensor) -> Value:
 def _gelu(x: Tensor, approximate: str = "none") -> Tensor:
     if approximate == "tanh":
         return x * 0.5 * (1 + (math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)).tanh())
-    return x * 0.5 * (1 + (x * math.sqrt(0.5)).erf())
+    return unary("gelu", x)
 
 
 @rule("elu")
@@ -154,16 +154,26 @@ def _trained_batch_norm(*arguments: Any) -> tuple[Any, ...]:
     return _batch_norm(x, weight, bias, mean, variance, False, *rest), None, None
 
 
+def _normalized(x: Any, shape: Sequence[int], epsilon: float, centres: bool) -> Tensor:
+    """Without the weight and the bias, which ``abft-model`` then fuses into it."""
+    require_floats(x.dtype, x)
+    first, draft = min(x.dim_within(-1 - at) for at in range(len(shape))), context().draft
+    rows = squeezed(x.own[:first])
+    own = (*(rows if len(rows) < MAX_RANK else (math.prod(rows),)), math.prod(shape))
+    how = {"weight": None, "bias": None, "centres": centres, "epsilon_bits": bits_of(epsilon)}
+    return x.computed(draft.node("norm", own, x=draft.reshape(x.node, own), **how))  # type: ignore[no-any-return]
+
+
 @rule("rms_norm")
 def _rms_norm(x: Tensor, shape: Sequence[int], weight: Any, epsilon: float | None) -> Tensor:
-    epsilon = torch.finfo(x.dtype).eps if epsilon is None else epsilon
-    x = x / ((x * x).mean(list(range(-len(shape), 0)), keepdim=True) + epsilon).sqrt()
+    x = _normalized(x, shape, torch.finfo(x.dtype).eps if epsilon is None else epsilon, False)
     return x if weight is None else x * weight
 
 
 @rule("layer_norm")
 def _layer_norm(x: Tensor, shape: Sequence[int], weight: Any, bias: Any, *rest: Any) -> Tensor:
-    x = _rms_norm(x - x.mean(list(range(-len(shape), 0)), keepdim=True), shape, weight, rest[0])
+    x = _normalized(x, shape, rest[0], True)
+    x = x if weight is None else x * weight
     return x if bias is None else x + bias
 
 

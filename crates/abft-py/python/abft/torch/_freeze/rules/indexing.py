@@ -49,6 +49,8 @@ def _picked(x: Value, pick: Callable[[Tensor], Tensor]) -> Value:
         ):
             rows, width = places.reshape(-1, 1), 1
         indices, inner = (rows[:, 0] // width).tolist(), (width,) * (width > 1)
+    if torch.equal(places.flatten(), torch.arange(size)):
+        return x.moved(x.node, places.shape, Place(grown[0]))
     draft = context().draft
     node = draft.reshape(x.node, (size // width, *inner))
     node = draft.node("take", (len(indices), *inner), node.holds, x=node, axis=0, indices=indices)
@@ -81,6 +83,14 @@ def _counts_requests(x: Any, index: Any) -> bool:
     return index.dtype is not torch.bool and torch.equal(index.flatten(), torch.arange(len(x)))
 
 
+def _are_shared(indices: Sequence[Any], rank: int) -> bool:
+    """Whether they are constants that broadcast along the first of ``rank`` axes."""
+    return bool(indices) and all(
+        type(it) is Tensor and it.dtype is not torch.bool and (it.ndim < rank or it.shape[:1 - rank or None] == (1,))
+        for it in indices
+    )
+
+
 @rule("index", jagged=True)
 def _index(x: Any, indices: Sequence[Any]) -> Tensor:
     first = indices[0]
@@ -92,6 +102,10 @@ def _index(x: Any, indices: Sequence[Any]) -> Tensor:
         if first.ndim == indices[1].ndim == 1:
             places = indices[1].reshape(-1, *[1] * (x.ndim - 1))
             return _gather(x, 1, places.expand(resized(x.shape, 1, 1))).squeeze(1)
+    if _counts_requests(x, first) and len(first) == len(x) and _are_shared(indices[1:], first.ndim):
+        # As Hugging Face picks each request's own padding mask.
+        picked = x[(slice(None), *(it.reshape(it.shape[it.ndim == first.ndim :]) for it in indices[1:]))]
+        return picked.reshape(*torch.broadcast_shapes(*(it.shape for it in indices)), *x.shape[len(indices) :])  # type: ignore[no-any-return]
     if not isinstance(x, Value) or any(isinstance(it, Symbol) for it in indices):
         raise Refused(_COMPUTED)
     return _picked(x, lambda it: aten.index(it, indices))

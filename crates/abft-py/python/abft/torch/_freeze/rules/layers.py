@@ -176,7 +176,14 @@ def _out_of_scope(what: str) -> Callable[..., None]:
 rule("lstm gru rnn_tanh rnn_relu lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell")(
     _out_of_scope("recurrent layers")
 )
-rule("convolution conv1d conv2d conv3d conv_transpose1d conv_transpose2d")(
-    _out_of_scope("convolutions")
-)
-rule("scaled_dot_product_attention")(_out_of_scope("fused attention"))
+rule("conv2d conv3d conv_transpose1d conv_transpose2d")(_out_of_scope("convolutions"))
+
+
+@rule("conv1d convolution")
+def _pointwise(x: Tensor, weight: Tensor, bias: Any, stride: Any, padding: Any, *rest: Any) -> Any:
+    """A kernel of one place is a layer over the channels. ``rest`` may tell second whether it is
+    transposed, and ends in the groups."""
+    is_plain = set(stride) == {1} and (isinstance(padding, str) or set(padding) == {0})
+    if not is_plain or weight.shape[2:] != (1,) or rest[-1] != 1 or (len(rest) > 2 and rest[1]):
+        raise Refused("abft has no convolutions, other than those of size 1 along one axis")
+    return linear(x.mT, weight[:, :, 0], bias).mT

@@ -1,0 +1,165 @@
+//! Layer and RMS normalization, which are computed twice.
+//!
+//! A sum gives term i to lane `i % 16`, and then joins the lanes in halves. Those are the same in a
+//! mirrored vector, so both computations and all backends give the same bits.
+
+use super::Sink;
+use crate::backend::dispatch_base;
+use crate::digest;
+use crate::enter::enter;
+use crate::kernels::Kernels;
+use crate::simd::{DotOps, LANES, Simd};
+
+/// `(x − mean)·(1 / √(variance + epsilon))·weight + bias` for the rows of some requests.
+#[derive(Clone, Copy, Debug)]
+pub struct Norm<'a> {
+    /// The number of requests.
+    pub requests: usize,
+    /// The rows of a request, and the values from one row of x to the next.
+    pub rows: (usize, usize),
+    /// The values in a row.
+    pub width: usize,
+    /// x, the weight and the bias, each with the values from one request to the next. The last two
+    /// have one row, or are empty.
+    pub operands: [(&'a [f32], usize); 3],
+    /// Whether the mean is subtracted. Otherwise it is taken as 0.
+    pub centres: bool,
+    /// What is added to the variance.
+    pub epsilon: f32,
+}
+
+impl Norm<'_> {
+    /// Computes the outputs into `sink`, as one row for each request.
+    ///
+    /// # Panics
+    /// If an operand or the sink is too short.
+    pub fn run(&self, kernels: Kernels, sink: Sink<'_>) {
+        dispatch_base!(kernels, s => match sink {
+            Sink::Store { .. } => pass::<_, false>(s, self, sink),
+            Sink::Digest(_) => pass::<_, true>(s, self, sink),
+        });
+    }
+}
+
+fn pass<S: DotOps, const SECOND: bool>(s: S, norm: &Norm<'_>, mut sink: Sink<'_>) {
+    enter!(s, move || {
+        let (pass, (rows, stride)) = (Pass::<S, SECOND> { s, norm }, norm.rows);
+        for request in 0..norm.requests {
+            let [x, weight, bias] = norm.operands.map(|(values, pitch)| &values[request * pitch..]);
+            let out = match &mut sink {
+                Sink::Store { bytes, pitch, .. } => &mut bytes[request * *pitch..],
+                Sink::Digest(_) => &mut [],
+            };
+            // Several rows at once hide the time that each waits for its sums.
+            let (mut sum, mut row) = (s.splat(0), 0);
+            while const { S::RESIDENT >= 16 } && row + 4 <= rows {
+                sum = pass.rows::<4>([&x[row * stride..], weight, bias], row, out, sum);
+                row += 4;
+            }
+            for row in row..rows {
+                sum = pass.rows::<1>([&x[row * stride..], weight, bias], row, out, sum);
+            }
+            if let Sink::Digest(digests) = &mut sink {
+                digests[request] = digest::total(s, sum);
+            }
+        }
+    });
+}
+
+/// One of the two computations.
+struct Pass<'a, S, const SECOND: bool> {
+    s: S,
+    norm: &'a Norm<'a>,
+}
+
+impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
+    /// Puts a vector into the order of lanes that this pass computes in, or back.
+    #[inline(always)]
+    fn own(&self, a: S::F) -> S::F {
+        if SECOND { self.s.fmirror(a) } else { a }
+    }
+
+    /// `len` values from `at` on, and zeros after them.
+    #[inline(always)]
+    fn load(&self, values: &[f32], at: usize, len: usize) -> S::F {
+        let (s, values) = (self.s, &values[at..][..len]);
+        self.own(match values.first_chunk() {
+            Some(whole) => s.fload(whole),
+            None => s.padded_floats(values),
+        })
+    }
+
+    /// The mean of the terms whose sums are spread over the lanes, in every lane.
+    #[inline(always)]
+    fn mean(&self, mut sums: S::F) -> S::F {
+        for distance in [8, 4, 2, 1] {
+            sums = self.s.fadd(sums, self.s.exchange(sums, distance));
+        }
+        self.s.fdiv(sums, self.s.fsplat(self.norm.width as f32))
+    }
+
+    /// Computes `R` rows from `first` on. It stores them in `out`, or adds them to the digest `sum`.
+    #[inline(always)]
+    fn rows<const R: usize>(
+        &self,
+        [x, weight, bias]: [&[f32]; 3],
+        first: usize,
+        out: &mut [u8],
+        mut sum: S::I,
+    ) -> S::I {
+        let (s, &Norm { width, rows: (_, stride), .. }) = (self.s, self.norm);
+        macro_rules! columns {
+            (|$column:ident, $len:ident| $body:expr) => {
+                for at in 0..width / LANES {
+                    let ($column, $len) = (at * LANES, LANES);
+                    $body
+                }
+                if !width.is_multiple_of(LANES) {
+                    let ($column, $len) = (width / LANES * LANES, width % LANES);
+                    $body
+                }
+            };
+        }
+        let [mut means, mut factors] = [[s.fsplat(0.0); R]; 2];
+        if self.norm.centres {
+            columns!(|column, len| for r in 0..R {
+                means[r] = s.fadd(means[r], self.load(x, r * stride + column, len));
+            });
+            for r in 0..R {
+                means[r] = self.mean(means[r]);
+            }
+        }
+        columns!(|column, len| for r in 0..R {
+            let mut centred = s.fsub(self.load(x, r * stride + column, len), means[r]);
+            if len < LANES {
+                let used = s.bits(self.own(s.floats(s.first_lanes(len))));
+                centred = s.floats(s.and(s.bits(centred), used));
+            }
+            factors[r] = s.fma(centred, centred, factors[r]);
+        });
+        for r in 0..R {
+            let variance = s.fadd(self.mean(factors[r]), s.fsplat(self.norm.epsilon));
+            factors[r] = s.fdiv(s.fsplat(1.0), s.fsqrt(variance));
+        }
+        columns!(|column, len| {
+            let weight =
+                if weight.is_empty() { s.fsplat(1.0) } else { self.load(weight, column, len) };
+            let bias = if bias.is_empty() { s.fsplat(-0.0) } else { self.load(bias, column, len) };
+            for r in 0..R {
+                let centred = s.fsub(self.load(x, r * stride + column, len), means[r]);
+                let y = s.fma(s.fmul(centred, factors[r]), weight, bias);
+                let (bits, at) =
+                    (s.bits(self.own(s.plain_nans(y))), 4 * ((first + r) * width + column));
+                if SECOND {
+                    let used = if len < LANES { s.and(bits, s.first_lanes(len)) } else { bits };
+                    sum = digest::add(s, sum, at, used);
+                } else if len < LANES {
+                    s.store_prefix(&mut out[at..][..4 * len], bits);
+                } else {
+                    out[at..][..64].copy_from_slice(&s.bytes(bits));
+                }
+            }
+        });
+        sum
+    }
+}
