@@ -26,14 +26,18 @@ pub struct Coding {
 pub struct RowQuants<'a> {
     /// From those of the first row on.
     pub values: &'a [f32],
-    /// The values from one row to the next.
+    /// The values from one pair to the next.
     pub stride: usize,
+    /// The rows that share a pair.
+    pub together: u32,
 }
 
 impl RowQuants<'_> {
     #[inline(always)]
     pub(crate) fn get(&self, row: usize) -> (f32, i32) {
-        (self.values[row * self.stride], self.values[row * self.stride + 1] as i32)
+        let at = self.stride
+            * if self.together > 1 { (row as u32 / self.together) as usize } else { row };
+        (self.values[at], self.values[at + 1] as i32)
     }
 }
 

@@ -14,11 +14,12 @@ fn clamp<S: Simd>(s: S, x: S::F, low: f32, high: f32) -> S::F {
     s.if_less(high, x, high, s.if_less(x, low, low, x))
 }
 
+/// Floats of this size have no bits after the point.
+const SHIFT: f32 = 12_582_912.0;
+
 /// The whole number nearest to `x`, which must be below 2^22 in size.
 #[inline(always)]
 fn nearest<S: Simd>(s: S, x: S::F) -> S::F {
-    /// Floats of this size have no bits after the point.
-    const SHIFT: f32 = 12_582_912.0;
     s.fsub(s.fadd(x, s.fsplat(SHIFT)), s.fsplat(SHIFT))
 }
 
@@ -46,18 +47,24 @@ fn reduce<S: Simd>(s: S, x: S::F) -> (S::F, S::F) {
 /// Below this, e^x is under 2^-125, and is taken as 0, since subnormals slow many CPUs down.
 const LEAST: f32 = -86.64;
 
-/// e^x, for an x from [`LEAST`] to 88.
+/// Two factors of `2^(a·b)`, for a product from −125 to 127: the power of its nearest whole number,
+/// and a polynomial for the rest, whose relative error is below 10^-7.
 #[inline(always)]
-fn exp_in_range<S: Simd>(s: S, x: S::F) -> S::F {
-    let (n, rest) = reduce(s, x);
-    let power = power_of_two(s, n);
-    s.fma(rest, power, power)
+fn power_of_product<S: Simd>(s: S, a: S::F, b: S::F) -> [S::F; 2] {
+    let minus_n = s.fsub(s.fsplat(SHIFT), s.fma(a, b, s.fsplat(SHIFT)));
+    let (rest, mut series) = (s.fma(a, b, minus_n), s.fsplat(1.326_472_7e-3));
+    for coefficient in [9.671_513e-3, 0.055_507_336, 0.240_222_42, 0.693_147, 1.0] {
+        series = s.fma(series, rest, s.fsplat(coefficient));
+    }
+    let bits = s.fma(minus_n, s.fsplat(-EXPONENT_ONE), s.fsplat(127.0 * EXPONENT_ONE));
+    [s.floats(s.round(bits)), series]
 }
 
-/// e^x, for an x that is not positive.
+/// e^x for an x that is not positive, to within 2^-22. That is all that a softmax needs.
 #[inline(always)]
-pub(super) fn exp_below_one<S: Simd>(s: S, x: S::F) -> S::F {
-    s.if_less(x, s.fsplat(LEAST), s.fsplat(0.0), exp_in_range(s, x))
+pub(super) fn softmax_exp<S: Simd>(s: S, x: S::F) -> S::F {
+    let [whole, rest] = power_of_product(s, x, s.fsplat(LOG2_E));
+    s.if_less(x, s.fsplat(LEAST), s.fsplat(0.0), s.fmul(whole, rest))
 }
 
 /// e^x.
@@ -73,8 +80,12 @@ pub(super) fn exp<S: Simd>(s: S, x: S::F) -> S::F {
 /// `1 / (1 + e^−x)`.
 #[inline(always)]
 pub(super) fn sigmoid<S: Simd>(s: S, x: S::F) -> S::F {
-    let (one, small) = (s.fsplat(1.0), exp_below_one(s, s.fsub(s.fsplat(0.0), s.fabs(x))));
-    s.fdiv(s.if_less(x, s.fsplat(0.0), small, one), s.fadd(one, small))
+    let (zero, one) = (s.fsplat(0.0), s.fsplat(1.0));
+    let negative = s.fsub(zero, s.fabs(x));
+    let (n, rest) = reduce(s, negative);
+    let power = power_of_two(s, n);
+    let small = s.if_less(negative, s.fsplat(LEAST), zero, s.fma(rest, power, power));
+    s.fdiv(s.if_less(x, zero, small, one), s.fadd(one, small))
 }
 
 /// `e / (e + 2)` for `e = exp(2|x|) − 1`, which loses no digits near 0, with the sign of x.
@@ -93,38 +104,52 @@ fn with_sign_of<S: Simd>(s: S, size: S::F, x: S::F) -> S::F {
     s.floats(s.or(s.bits(size), s.and(s.bits(x), s.splat(i32::MIN))))
 }
 
-/// The u for which `erf x = tanh u`, as `x·Q(x²)`. Q is the polynomial with the least greatest
+/// `erf x = tanh(x·Q(x²))`, with the highest power first. Q is the polynomial with the least greatest
 /// relative error up to 4, from where on erf rounds to 1.
+const Q: [f32; 8] = [
+    5.421_511_2e-9,
+    2.757_855_5e-8,
+    -4.794_63e-6,
+    8.459_67e-5,
+    -6.148_385e-4,
+    -1.952_878_7e-4,
+    0.102_769_87,
+    std::f32::consts::FRAC_2_SQRT_PI,
+];
+
 #[inline(always)]
-fn erf_as_tanh<S: Simd>(s: S, x: S::F) -> S::F {
-    const Q: [f32; 7] = [
-        2.757_855_5e-8,
-        -4.794_63e-6,
-        8.459_67e-5,
-        -6.148_385e-4,
-        -1.952_878_7e-4,
-        0.102_769_87,
-        std::f32::consts::FRAC_2_SQRT_PI,
-    ];
-    let (square, mut series) = (s.fmul(x, x), s.fsplat(5.421_511_2e-9));
-    for coefficient in Q {
-        series = s.fma(series, square, s.fsplat(coefficient));
+fn of_square<S: Simd>(s: S, coefficients: &[f32; 8], x: S::F) -> S::F {
+    let (square, mut series) = (s.fmul(x, x), s.fsplat(coefficients[0]));
+    for at in 1..8 {
+        series = s.fma(series, square, s.fsplat(coefficients[at]));
     }
-    s.fmul(x, series)
+    series
 }
 
 #[inline(always)]
 pub(super) fn erf<S: Simd>(s: S, x: S::F) -> S::F {
-    tanh(s, erf_as_tanh(s, clamp(s, x, -4.0, 4.0)))
+    let x = clamp(s, x, -4.0, 4.0);
+    tanh(s, s.fmul(x, of_square(s, &Q, x)))
 }
 
-/// `x·(1 + erf(x/√2)) / 2`, which is `x / (1 + e^−2u)` for the u of [`erf_as_tanh`].
+/// `x·(1 + erf z) / 2` for `z = x/√2`, which is `x / (1 + e^(−2·z·Q(z²)))`.
 #[inline(always)]
 pub(super) fn gelu<S: Simd>(s: S, x: S::F) -> S::F {
-    let (scaled, low) = (s.fmul(x, s.fsplat(std::f32::consts::FRAC_1_SQRT_2)), s.fsplat(-4.0));
-    let u = erf_as_tanh(s, s.fmin(s.fmax(scaled, low), s.fsplat(4.0)));
-    let below = s.fadd(exp_in_range(s, s.fmul(u, s.fsplat(-2.0))), s.fsplat(1.0));
-    s.fdiv(x, s.if_less(scaled, low, s.fsplat(f32::INFINITY), below))
+    /// With it, that power is `2^(x·R(x²))`.
+    const R: [f32; 8] = {
+        let (mut all, mut at) = (Q, 0);
+        while at < 8 {
+            let factor = -std::f64::consts::SQRT_2 * std::f64::consts::LOG2_E;
+            all[at] = (Q[at] as f64 * factor / (1 << (7 - at)) as f64) as f32;
+            at += 1;
+        }
+        all
+    };
+    const END: f32 = 4.0 * std::f32::consts::SQRT_2;
+    let inside = s.fmin(s.fmax(x, s.fsplat(-END)), s.fsplat(END));
+    let [whole, rest] = power_of_product(s, inside, of_square(s, &R, inside));
+    let below = s.fma(whole, rest, s.fsplat(1.0));
+    s.fdiv(x, s.if_less(x, s.fsplat(-END), s.fsplat(f32::INFINITY), below))
 }
 
 /// `n·ln 2 + ln(1 + f)`, for `x = 2^n·(1 + f)` with `1 + f` from `√½` to `√2`.

@@ -50,9 +50,9 @@ fn pass<S: DotOps, const SECOND: bool>(s: S, norm: &Norm<'_>, mut sink: Sink<'_>
                 Sink::Store { bytes, pitch, .. } => &mut bytes[request * *pitch..],
                 Sink::Digest(_) => &mut [],
             };
-            // Several rows at once hide the time that each waits for its sums.
+            // Four rows share one vector for their divisions and their root, which are slow.
             let (mut sum, mut row) = (s.splat(0), 0);
-            while const { S::RESIDENT >= 16 } && row + 4 <= rows {
+            while const { S::RESIDENT > 0 } && row + 4 <= rows {
                 sum = pass.rows::<4>([&x[row * stride..], weight, bias], row, out, sum);
                 row += 4;
             }
@@ -89,13 +89,38 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
         })
     }
 
-    /// The mean of the terms whose sums are spread over the lanes, in every lane.
+    /// Joins the halves of two vectors that are `distance` apart. Those of `a` end in the lanes whose
+    /// number lacks that bit, and those of `b` in the others.
     #[inline(always)]
-    fn mean(&self, mut sums: S::F) -> S::F {
-        for distance in [8, 4, 2, 1] {
-            sums = self.s.fadd(sums, self.s.exchange(sums, distance));
+    fn join(&self, a: S::F, b: S::F, distance: usize) -> S::F {
+        let (s, mut bits) = (self.s, [0.0; LANES]);
+        for lane in 0..LANES {
+            bits[lane] = (lane & distance) as f32;
         }
-        self.s.fdiv(sums, self.s.fsplat(self.norm.width as f32))
+        let (zero, bits) = (s.fsplat(0.0), s.fload(&bits));
+        s.fadd(s.if_less(zero, bits, b, a), s.exchange(s.if_less(zero, bits, a, b), distance))
+    }
+
+    /// The mean of each row, from sums that are spread over the lanes. That of row r is in lanes `4r..`.
+    #[inline(always)]
+    fn means<const R: usize>(&self, sums: [S::F; R]) -> S::F {
+        let s = self.s;
+        let pairs = [self.join(sums[0], sums[2 % R], 8), self.join(sums[1 % R], sums[3 % R], 8)];
+        let mut all = self.join(pairs[0], pairs[1], 4);
+        for distance in [2, 1] {
+            all = s.fadd(all, s.exchange(all, distance));
+        }
+        s.fdiv(all, s.fsplat(self.norm.width as f32))
+    }
+
+    /// A vector for each row, from a lane that the other pass does not take.
+    #[inline(always)]
+    fn spread<const R: usize>(&self, joined: S::F) -> [S::F; R] {
+        let (lanes, mut each) = (self.s.flanes(joined), [joined; R]);
+        for r in 0..R {
+            each[r] = self.s.fsplat(lanes[4 * r + if SECOND { 3 } else { 0 }]);
+        }
+        each
     }
 
     /// Computes `R` rows from `first` on. It stores them in `out`, or adds them to the digest `sum`.
@@ -125,9 +150,7 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
             columns!(|column, len| for r in 0..R {
                 means[r] = s.fadd(means[r], self.load(x, r * stride + column, len));
             });
-            for r in 0..R {
-                means[r] = self.mean(means[r]);
-            }
+            means = self.spread(self.means(means));
         }
         columns!(|column, len| for r in 0..R {
             let mut centred = s.fsub(self.load(x, r * stride + column, len), means[r]);
@@ -137,10 +160,8 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
             }
             factors[r] = s.fma(centred, centred, factors[r]);
         });
-        for r in 0..R {
-            let variance = s.fadd(self.mean(factors[r]), s.fsplat(self.norm.epsilon));
-            factors[r] = s.fdiv(s.fsplat(1.0), s.fsqrt(variance));
-        }
+        let variances = s.fadd(self.means(factors), s.fsplat(self.norm.epsilon));
+        factors = self.spread(s.fdiv(s.fsplat(1.0), s.fsqrt(variances)));
         columns!(|column, len| {
             let weight =
                 if weight.is_empty() { s.fsplat(1.0) } else { self.load(weight, column, len) };

@@ -1,10 +1,11 @@
-//! Finds attention, normalization and GELU where a front end has them written out in small nodes.
+//! Finds attention, normalization, GELU and Dice where a front end has them written out in small nodes.
 //!
 //! The larger nodes round otherwise, so this is no part of planning, which changes no bit. It runs
 //! once, on the graph of a front end, and a file holds its result. What it misses still runs, and is
 //! still checked.
 
 use super::infer::{Typed, count};
+use super::length::varies;
 use super::spec::{AttentionSpec, Binary, Node, NormSpec, Op, Reduction, Spec, Unary, Zeros};
 use crate::Error;
 
@@ -163,6 +164,23 @@ impl Rewriter {
         own.map_or(1, |it| *it.0) == 1 && count(own.map_or(&[], |it| it.1)) == count(rows)
     }
 
+    /// `mean(squares) + epsilon` over rows of this width, or `Σ (squares + epsilon)`, and whether it is
+    /// the second. torch-rechub's Dice has that.
+    fn variance(&self, node: usize, width: usize) -> Option<(usize, f32, bool)> {
+        let outer = self.with_scalar(node, Binary::Add);
+        let &Op::Reduce { function, x, axis } = self.op(self.bare(outer.map_or(node, |it| it.0)))
+        else {
+            return None;
+        };
+        match (function, outer, self.shape(x)[axis..] == [width]) {
+            (Reduction::Mean, Some((_, epsilon)), true) => Some((x, epsilon, false)),
+            (Reduction::Sum, None, true) if !varies(width) => {
+                self.with_scalar(x, Binary::Add).map(|(squares, epsilon)| (squares, epsilon, true))
+            }
+            _ => None,
+        }
+    }
+
     /// `c / √(mean(c²) + epsilon)`, where c may be `x − mean(x)`.
     fn norm(&mut self, node: usize) -> Option<usize> {
         let by_reciprocal = |[c, factor]: [usize; 2]| {
@@ -172,20 +190,11 @@ impl Rewriter {
         let divided = self.binary(node, Binary::Div).map(|it| (it, it[1]));
         let ([c, root], column) =
             divided.or_else(|| self.either_way(node, Binary::Mul).find_map(by_reciprocal))?;
-        let (variance, epsilon) = self.with_scalar(self.unary(root, Unary::Sqrt)?, Binary::Add)?;
         let (&width, rows) = self.shape(node).split_last()?;
-        let &Op::Reduce { function: Reduction::Mean, x: squares, axis } =
-            self.op(self.bare(variance))
-        else {
-            return None;
-        };
+        let (squares, epsilon, is_sum) = self.variance(self.unary(root, Unary::Sqrt)?, width)?;
         let is_square = self.binary(squares, Binary::Mul)?.iter().all(|&it| self.is_same(it, c));
         let fits = [c, squares].iter().all(|&it| count(self.shape(it)) == count(self.shape(node)));
-        if !(is_square
-            && fits
-            && self.shape(squares)[axis..] == [width]
-            && self.is_column(column, rows))
-        {
+        if !(is_square && fits && self.is_column(column, rows)) {
             return None;
         }
         let centred = self.binary(c, Binary::Sub).filter(|&[x, mean]| {
@@ -194,7 +203,13 @@ impl Rewriter {
         });
         let x = self.shaped_as(self.bare(centred.map_or(c, |it| it[0])), node)?;
         let (centres, epsilon_bits) = (centred.is_some(), epsilon.to_bits());
-        self.add(Op::Norm(NormSpec { x, weight: None, bias: None, centres, epsilon_bits }))
+        let norm =
+            self.add(Op::Norm(NormSpec { x, weight: None, bias: None, centres, epsilon_bits }))?;
+        if is_sum {
+            self.with_number(Binary::Mul, norm, 1.0 / (width as f32).sqrt())
+        } else {
+            Some(norm)
+        }
     }
 
     /// A norm times its weight, or plus its bias.
@@ -214,6 +229,56 @@ impl Rewriter {
             Some(self.reshape(row, &[width])?);
         self.name.clone_from(&self.graph.spec.nodes[self.bare(found)].name);
         self.add(Op::Norm(norm))
+    }
+
+    /// `p·x + (1 − p)·alpha·x`, with its factors in any order. As `(p·(1 − alpha) + alpha)·x` it is one
+    /// chain, which stores nothing on the way.
+    fn dice(&mut self, node: usize) -> Option<usize> {
+        let (p, alpha, x) = self.either_way(node, Binary::Add).find_map(|[gated, rest]| {
+            let is_gate = |&[p, _]: &[usize; 2]| self.unary(p, Unary::Sigmoid).is_some();
+            let [p, x] = self.either_way(gated, Binary::Mul).find(is_gate)?;
+            let is_closed = |it: usize| {
+                self.binary(it, Binary::Sub)
+                    .is_some_and(|[one, same]| self.scalar(one) == Some(1.0) && same == p)
+            };
+            let [pair, _] = self.either_way(rest, Binary::Mul).find(|it| it[1] == x)?;
+            let [_, alpha] = self.either_way(pair, Binary::Mul).find(|it| is_closed(it[0]))?;
+            // With no reshaping between them, all three broadcast as they did.
+            [gated, rest, pair].iter().all(|&it| self.bare(it) == it).then_some((p, alpha, x))
+        })?;
+        let rest = match self.scalar(alpha) {
+            Some(alpha) => self.add(Op::Scalar { bits: (1.0 - alpha).to_bits() }),
+            None => self
+                .with_number(Binary::Mul, alpha, -1.0)
+                .and_then(|it| self.with_number(Binary::Add, it, 1.0)),
+        };
+        let steps = [(Binary::Mul, rest?), (Binary::Add, alpha), (Binary::Mul, x)];
+        steps.into_iter().try_fold(p, |a, (function, b)| self.add(Op::Binary { function, a, b }))
+    }
+
+    fn with_number(&mut self, function: Binary, a: usize, number: f32) -> Option<usize> {
+        let b = self.add(Op::Scalar { bits: number.to_bits() })?;
+        self.add(Op::Binary { function, a, b })
+    }
+
+    /// A slice that is one part of a concatenation needs none of the others.
+    fn sliced(&mut self, node: usize) -> Option<usize> {
+        let &Op::Slice { x, axis, start, end } = self.op(node) else { return None };
+        let Op::Concat { parts, axis: same } = self.op(x) else { return None };
+        let mut first = 0;
+        let whole = parts.iter().copied().find(|&part| {
+            first += self.shape(part)[*same];
+            (first - self.shape(part)[*same], first) == (start, end)
+        });
+        whole.filter(|_| axis == *same)
+    }
+
+    /// A ReLU after a transposition goes before it, where a layer can fuse it.
+    fn rectified(&mut self, node: usize) -> Option<usize> {
+        let turned = self.unary(node, Unary::Relu)?;
+        let &Op::Transpose { x, axes } = self.op(turned) else { return None };
+        let x = self.add(Op::Unary { function: Unary::Relu, x })?;
+        self.add(Op::Transpose { x, axes })
     }
 
     /// `mask`, which `node` has broadcast, for logits in the shape of `product`.
@@ -316,7 +381,13 @@ impl Spec {
     pub fn recognized(self) -> Result<Self, Error> {
         Rewriter::rewrite(self, |it, _, node| match it.op(node) {
             Op::MatMul { .. } => it.attention(node),
-            Op::Binary { function: Binary::Add, .. } => it.affine(node, Binary::Add),
+            // A reshaping that changes nothing would still keep the planner from fusing across it.
+            Op::Reshape { .. } => Some(it.bare(node)),
+            Op::Slice { .. } => it.sliced(node),
+            Op::Unary { .. } => it.rectified(node),
+            Op::Binary { function: Binary::Add, .. } => {
+                it.affine(node, Binary::Add).or_else(|| it.dice(node))
+            }
             Op::Binary { function: Binary::Mul | Binary::Div, .. } => {
                 it.gelu(node).or_else(|| it.norm(node)).or_else(|| it.affine(node, Binary::Mul))
             }

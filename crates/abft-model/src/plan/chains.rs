@@ -8,6 +8,7 @@ use crate::graph::spec::CodeSpec;
 use crate::program::{Kind, words_of};
 use crate::steps::elementwise::Words;
 use abft_kernels::steps::{Function, Instruction, MAX_OPERANDS, Other, Walk};
+use std::cmp::Reverse;
 
 /// Floats, or codes that are dequantized as they are read.
 type Operand = (View, Option<CodeSpec>);
@@ -114,6 +115,13 @@ impl Drafts {
                 views.iter_mut().for_each(|view| view.axes[axis].0 = 1);
             }
         }
+        // Floats keep the order that an operand has in memory, so that a transposed one is read in order.
+        let mut order = Vec::from_iter(0..whole.len());
+        let is_full = |view: &&View| view.axes.iter().all(|axis| axis.0 == 1 || axis.1 > 0);
+        if let Some(full) = views.iter().find(is_full).filter(|_| codes.is_none()) {
+            order.sort_by_key(|&axis| Reverse((full.axes[axis].0 == 1, full.axes[axis].1)));
+        }
+        let views = Vec::from_iter(views.iter().map(|view| view.permute(&order)));
         let (views, shape) = (Vec::from_iter(&views), views[0].shape());
         let axes = loop_axes::<MAX_OPERANDS>(&views, true);
         if codes.is_some() && axes[3].0 % 2 == 1 && axes[3].0 < views[0].len() {
@@ -145,6 +153,8 @@ impl Drafts {
         let draft = Draft::new(Kind::Elementwise, &name, (&operation, TWICE), &out, 1);
         let nanoseconds = draft.nanoseconds + out.len() * instructions.len() / 32;
         self.push(Draft { nanoseconds, ..draft }.reading(&views).with_words(&words))?;
-        Ok(if shape == whole { out } else { out.expand(&whole) })
+        let mut back = Vec::from_iter(0..order.len());
+        back.sort_by_key(|&at| order[at]);
+        Ok(out.permute(&back).expand(&whole))
     }
 }

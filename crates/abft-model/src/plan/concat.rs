@@ -100,7 +100,10 @@ impl Drafts {
         let (out, mut offset) = (self.tensor(4, shape), 0);
         for part in parts {
             let piece = [rows, part.len() / rows];
-            let from = View::dense(self.dense(name, part)?.place, 4, &piece);
+            let from = match part.reshape(&piece) {
+                Some(view) => view,
+                None => View::dense(self.copy(name, part)?.place, 4, &piece),
+            };
             let to = View::dense(Place { offset, ..out.place }, 4, &piece);
             let mut draft = Map::new(Op::Copy, &[&from]).draft(name, &to, false);
             draft.head.stride = (out.bytes() / rows) as u32;

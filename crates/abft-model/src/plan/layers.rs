@@ -77,7 +77,7 @@ impl Drafts {
         Ok(out)
     }
 
-    /// The codes of `x`, and the scale and the zero point of each row.
+    /// The codes of `x`, and the scale and the zero point of each row or of each request.
     pub(super) fn quantize_dynamically(
         &mut self,
         name: &str,
@@ -85,10 +85,11 @@ impl Drafts {
         how: [bool; 3],
     ) -> Result<[View; 2], Error> {
         let (x, [per_row, reduce_range, onnx]) = (self.dense(name, x)?, how.map(u32::from));
-        let k = x.axes[x.axes.len() - 1].0;
-        let words = dynamic::Words { len: k as u32, per_row, reduce_range, onnx, keeps_range: 0 };
-        let (quants, rows) = (self.choose(name, &x, words)?, x.len() / k);
-        let codes = self.tensor(1, &[rows, k]);
+        // With one range for the batch, all rows of a request are quantized as one.
+        let len = if per_row != 0 { x.axes[x.axes.len() - 1].0 } else { x.len() };
+        let words = dynamic::Words { len: len as u32, per_row, reduce_range, onnx, keeps_range: 0 };
+        let (quants, rows) = (self.choose(name, &x, words)?, x.len() / len);
+        let codes = self.tensor(1, &x.shape());
         let draft = Draft::new(Kind::Quantize, name, ("quantize", TWICE), &codes, rows);
         self.push(
             draft.reading(&[&x, &quants]).with_words(words_of(&Coding { divides: onnx, ..UNIT })),
@@ -189,7 +190,9 @@ impl Drafts {
 
         let out = self.tensor(if finish == Finish::Floats { 4 } else { 1 }, site.shape);
         let (part, factors) = (site.part as u32, self.factors.len() as u32 - 1);
-        let words = layer::Words { part, factors, n: n as u32, k: k as u32, epilogue };
+        let together =
+            operands.get(1).map_or(1, |quants| out.len() / n / (quants.len() / 2)) as u32;
+        let words = layer::Words { part, factors, n: n as u32, k: k as u32, together, epilogue };
         let mut draft = site.draft(
             Kind::Layer,
             ("int8 layer", "exact checksum, and outputs computed twice"),

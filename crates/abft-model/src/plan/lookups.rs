@@ -79,11 +79,36 @@ impl Drafts {
     }
 
     pub(super) fn embedding(&mut self, site: &Site<'_>, ids: Ids<'_>) -> Result<View, Error> {
+        /// From so many ids on, those of one request are enough for the kernel's loop.
+        const LEAST_TOKENS: usize = 16;
+        let count = ids.shape().iter().product();
+        if count >= LEAST_TOKENS {
+            return self.sequence(site, ids, count);
+        }
         self.add_lookups((site, 1), |drafts, at| {
             let Source { input, start, step } = drafts.source(ids, at..at + 1)?;
             let group = Group { computed: step.is_none().into(), ..site.group(Form::Single, None) };
             Ok((group, input, [start, 0]))
         })
+    }
+
+    /// One feature with a row for each of `count` ids. It is a step of its own.
+    fn sequence(&mut self, site: &Site<'_>, ids: Ids<'_>, count: usize) -> Result<View, Error> {
+        let (out, Source { input, start, step }) =
+            (self.tensor(4, site.shape), self.source(ids, 0..count)?);
+        let group = Group {
+            len: count as u32,
+            steps: [step.unwrap_or(0) as u32, 0],
+            computed: step.is_none().into(),
+            ..site.group(Form::Sequence, None)
+        };
+        let feature =
+            Feature { part: site.part as u32, ids: input as u32, places: [start as u32, 0] };
+        let lookups = vec![Lookup { name: site.name.into(), group, feature, stored: site.stored }];
+        let mut draft = Draft::new(Kind::Lookup, site.name, ("", CHECK), &out, count);
+        draft.info.multiply_adds = out.len();
+        self.push(Draft { lookups, nanoseconds: 10 * count + out.len() / 16, ..draft })?;
+        Ok(out)
     }
 
     pub(super) fn padded_bag(
@@ -163,6 +188,7 @@ pub(super) fn join(mut drafts: Drafts) -> Drafts {
         match joined.last_mut() {
             Some((first, last))
                 if last.head.out.start == out.start
+                    && last.head.rows.max(step.head.rows) == 1
                     && last.head.out.offset + last.head.width == out.offset =>
             {
                 *first = at.min(*first);
@@ -192,7 +218,7 @@ fn with_words(mut step: Draft) -> Draft {
 
     let tables =
         BTreeMap::from_iter(step.lookups.iter().map(|lookup| (lookup.feature.part, lookup.stored)));
-    let (count, info) = (step.lookups.len(), &mut step.info);
+    let (count, info) = (step.lookups.len() * step.head.rows as usize, &mut step.info);
     if let [first, .., last] = &step.lookups[..]
         && first.name != last.name
     {
@@ -200,6 +226,7 @@ fn with_words(mut step: Draft) -> Draft {
     }
     info.operation =
         format!("lookup of {count} in {} tables", tables.len()).replace(" 1 tables", " 1 table");
-    (info.stored_bytes, info.output_bytes) = (tables.values().sum(), step.head.width as usize);
+    (info.stored_bytes, info.output_bytes) =
+        (tables.values().sum(), (step.head.rows * step.head.width) as usize);
     step
 }

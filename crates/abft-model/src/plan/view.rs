@@ -75,6 +75,11 @@ impl View {
         view
     }
 
+    /// Its axis i is this one's axis `order[i]`.
+    pub(super) fn permute(&self, order: &[usize]) -> Self {
+        Self { axes: order.iter().map(|&axis| self.axes[axis]).collect(), ..*self }
+    }
+
     pub(super) fn slice(&self, axis: usize, start: usize, end: usize) -> Self {
         let mut view = self.clone();
         view.place.offset += (start * self.axes[axis].1 * self.element) as u32;

@@ -11,12 +11,18 @@ use std::hint::black_box;
 /// The bytes of the scale and the zero point of a row.
 pub(crate) const QUANT_BYTES: usize = 8;
 
-/// The scales and zero points of a run, if the step has them.
+/// The scales and zero points of a run, if the step has them. Each is for `together` rows.
 #[inline(always)]
-pub(super) fn row_quants<'a>(head: &Head, read: &Reader<'a>, run: &Run) -> Option<RowQuants<'a>> {
+pub(super) fn row_quants<'a>(
+    head: &Head,
+    read: &Reader<'a>,
+    run: &Run,
+    together: u32,
+) -> Option<RowQuants<'a>> {
     (head.operands[1].space != NOWHERE).then(|| {
-        let (bytes, stride) = run.operand(head, read, 1, QUANT_BYTES);
-        RowQuants { values: floats(bytes), stride: stride / 4 }
+        let (bytes, stride) =
+            run.operand(head, read, 1, if together > 1 { 0 } else { QUANT_BYTES });
+        RowQuants { values: floats(bytes), stride: stride / 4, together }
     })
 }
 
@@ -24,7 +30,7 @@ pub(super) fn row_quants<'a>(head: &Head, read: &Reader<'a>, run: &Run) -> Optio
 fn convert(head: &Head, words: &[u32], read: &Reader<'_>, run: &Run, sink: Sink<'_>) {
     let (shape, coding) = ((run.rows.len(), head.width as usize), split::<Coding>(words).0);
     let ((input, stride), row_quants) =
-        (run.operand(head, read, 0, 4 * shape.1), row_quants(head, read, run));
+        (run.operand(head, read, 0, 4 * shape.1), row_quants(head, read, run, 1));
     Conversion { input, stride, shape, coding, row_quants }.quantize(read.call.kernels, sink);
 }
 

@@ -18,6 +18,8 @@ pub(crate) struct Words {
     pub(crate) factors: u32,
     pub(crate) n: u32,
     pub(crate) k: u32,
+    /// The rows that share a scale and a zero point: one, or all of a request.
+    pub(crate) together: u32,
     pub(crate) epilogue: Epilogue,
 }
 
@@ -39,7 +41,7 @@ fn describe<'a>(
         input,
         stride,
         rows: run.rows.len(),
-        row_quants: row_quants(head, read, run),
+        row_quants: row_quants(head, read, run, own.together),
         epilogue: &own.epilogue,
         factors: read.call.factors[own.factors as usize].bytes(),
     })
@@ -47,7 +49,8 @@ fn describe<'a>(
 
 pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Stop> {
     let own = split::<Words>(words).0;
-    for run in rows::runs(head, [own.k as usize, QUANT_BYTES], io.read.requests) {
+    let quant_bytes = if own.together > 1 { 0 } else { QUANT_BYTES };
+    for run in rows::runs(head, [own.k as usize, quant_bytes], io.read.requests) {
         let (first, out) = (describe(head, own, &io.read, &run)?, run.out(head, io.out));
         if io.read.call.checks() {
             let (head, own, read) = black_box((head, own, &io.read));

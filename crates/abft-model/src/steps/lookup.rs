@@ -4,10 +4,13 @@
 //! A *feature* is one bag for each request. Consecutive features that get their ids in the same way
 //! are a *group*. The kernels read jagged ids where the caller has them, and all others from a copy.
 //!
+//! A *sequence* is a feature with many single ids for each request, and has a step to itself.
+//!
 //! The words are the number of groups, the groups, and then the features.
 
 use super::ids::Formulas;
 use super::io::{Call, Hit, Io, Reader, Stop};
+use super::rows::{self, Run};
 use super::staging::Staging;
 use crate::error::invalid;
 use crate::part::Part;
@@ -24,7 +27,7 @@ use std::hint::black_box;
 
 numbered! {
     /// How a group gets its ids.
-    Form { Jagged, Single, Padded }
+    Form { Jagged, Single, Padded, Sequence }
 }
 
 /// In place of an input that a group does not have.
@@ -40,7 +43,7 @@ pub(crate) struct Group {
     /// The input with the offsets or the lengths of jagged bags, and that with the weights.
     pub(crate) bags: u32,
     pub(crate) weights: u32,
-    /// The ids in a bag that is not jagged, and the distance between them and between their weights.
+    /// The ids in a bag that is not jagged or in a sequence, and the distance between them and between their weights.
     pub(crate) len: u32,
     pub(crate) steps: [u32; 2],
     /// Whether an id is padding, and its low and high half.
@@ -63,6 +66,12 @@ pub(crate) struct Feature {
 }
 
 impl Group {
+    /// The bags that one of its features has for so many requests.
+    #[inline(always)]
+    pub(super) fn bags_of(&self, requests: usize) -> usize {
+        if Form::of(self.form) == Form::Sequence { requests * self.len as usize } else { requests }
+    }
+
     pub(super) fn padding(&self) -> Option<i64> {
         let [exists, low, high] = self.padding;
         (exists != 0).then_some((u64::from(high) << 32 | u64::from(low)).cast_signed())
@@ -165,10 +174,14 @@ fn each_feature<'a>(
         for (position, feature) in features.iter().enumerate() {
             let first = match Form::of(group.form) {
                 Form::Jagged => feature.places[0] as usize * read.call.batch + read.first,
-                Form::Single | Form::Padded => position * read.requests,
+                Form::Single | Form::Padded | Form::Sequence => position * read.requests,
             };
             let Some(table) = table(read.call, feature) else { return false };
-            each(plumbing::feature(table, lookups, span(lookups, first, read.requests)));
+            each(plumbing::feature(
+                table,
+                lookups,
+                span(lookups, first, group.bags_of(read.requests)),
+            ));
         }
     }
     true
@@ -194,11 +207,28 @@ fn recycle<'b>(mut list: Vec<Lookups<'_>>) -> Vec<Lookups<'b>> {
 }
 
 pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Stop> {
-    let (read, work) = (&io.read, &mut *io.work);
+    for run in rows::runs(head, [0; 2], io.read.requests) {
+        pool_run(head, words, io, &run)?;
+    }
+    rows::join_digests(head, io);
+    Ok(())
+}
+
+/// The reader of a run's requests. A lookup reads only inputs.
+#[inline(always)]
+fn reader_of<'a>(head: &Head, read: &Reader<'a>, run: &Run) -> Reader<'a> {
+    let each = head.rows as usize;
+    Reader { first: read.first + run.rows.start / each, requests: run.rows.len() / each, ..*read }
+}
+
+#[inline(always)]
+fn pool_run(head: &Head, words: &[u32], io: &mut Io<'_>, run: &Run) -> Result<(), Stop> {
+    let (read, work) = (&reader_of(head, &io.read, run), &mut *io.work);
     work.staging.fill(words, read)?;
     let mut lookups = recycle(std::mem::take(&mut work.lookups));
     each_lookups(words, read, &work.staging, |group| lookups.push(group));
-    let (out, stride) = (bytemuck::cast_slice_mut(io.out), head.out.pitch as usize / 4);
+    let (out, stride) = run.out(head, io.out);
+    let (out, stride) = (bytemuck::cast_slice_mut(out), stride / 4);
     let pooled = pool::with_features(|features| {
         if !each_feature(words, read, &lookups, |feature| features.push(feature)) {
             return Err(Stop::Lost);
@@ -207,10 +237,11 @@ pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
         if !read.call.checks() {
             return Ok((batch.run(Destination::F32(out), stride)?, true));
         }
-        let hits = batch.run_digesting((out, stride), &mut work.digests[..read.requests])?;
+        let hits = batch.run_digesting((out, stride), &mut work.digests[run.rows.clone()])?;
 
         // The groups and the features are copies, so they are checked after their use.
-        let ((words, read), mut same) = (black_box((words, read)), true);
+        let (head, words, all, run) = black_box((head, words, &io.read, run));
+        let (read, mut same) = (&reader_of(head, all, run), true);
         let (mut groups, mut features) = (lookups.iter(), batch.features().iter());
         each_lookups(words, read, &work.staging, |it| {
             same &= groups.next().is_some_and(|used| is_same(used, &it))
@@ -223,11 +254,13 @@ pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
     work.lookups = recycle(lookups);
     let (hits, same) = pooled?;
     for hit in hits {
-        let own = Hit::new(head, read.first + hit.bag, plumbing::cause_of(&hit));
+        let own =
+            Hit::new(head, read.first + hit.bag / head.rows as usize, plumbing::cause_of(&hit));
         io.hits.push(Hit { feature: Some(hit.feature), ..own });
     }
-    if read.call.checks() && !(same && work.staging.is_true(black_box(words), black_box(read))) {
-        (0..read.requests).for_each(|request| io.fail(head, request, Cause::Bookkeeping));
+    let (head, words, all, run) = black_box((head, words, &io.read, run));
+    if read.call.checks() && !(same && work.staging.is_true(words, &reader_of(head, all, run))) {
+        (0..io.read.requests).for_each(|request| io.fail(head, request, Cause::Bookkeeping));
     }
     Ok(())
 }

@@ -16,7 +16,8 @@ pub(super) struct Run {
     pub(super) rows: Range<usize>,
 }
 
-/// The runs of a slice of `requests`, for a step whose operands have rows of `widths` bytes.
+/// The runs of a slice of `requests`, for a step whose operands have rows of `widths` bytes. A width
+/// of 0 is for an operand that has one row for each request.
 #[inline(always)]
 pub(super) fn runs(
     head: &Head,
@@ -25,7 +26,7 @@ pub(super) fn runs(
 ) -> impl Iterator<Item = Run> + use<> {
     let each = head.rows as usize;
     let even = |place: &Place, width: usize| {
-        place.space == NOWHERE || place.pitch as usize == each * width
+        width == 0 || place.space == NOWHERE || place.pitch as usize == each * width
     };
     let [first, second, ..] = &head.operands;
     let whole = each == 1
@@ -42,7 +43,7 @@ impl Run {
     fn locate(&self, head: &Head, place: &Place, width: usize) -> (usize, usize) {
         (
             self.first * place.pitch as usize,
-            if head.rows == 1 { place.pitch as usize } else { width },
+            if head.rows == 1 || width == 0 { place.pitch as usize } else { width },
         )
     }
 

@@ -19,10 +19,10 @@ pub(crate) struct Staging {
 /// The room that a group takes among the ids, and among the offsets.
 #[inline(always)]
 fn room(group: &Group, requests: usize) -> [usize; 2] {
-    let bags = group.features as usize * requests;
+    let bags = group.features as usize * group.bags_of(requests);
     match Form::of(group.form) {
         Form::Jagged => [0, 0],
-        Form::Single => [bags, 0],
+        Form::Single | Form::Sequence => [bags, 0],
         Form::Padded => [bags * group.len as usize, bags + 1],
     }
 }
@@ -62,7 +62,7 @@ impl Staging {
         move |group| {
             let ([start, first], [len, count]) = (next, room(group, requests));
             next = [start + len, first + count];
-            if Form::of(group.form) == Form::Single {
+            if Form::of(group.form) != Form::Padded {
                 return Lookups::new(Ints::I64(&self.ids[start..][..len]), Division::Singles, len);
             }
             let offsets = &self.offsets[first..][..count];
@@ -88,6 +88,7 @@ impl Staging {
                     same &= computed_singles::<COMPARE>((group, features), read, ids);
                 }
                 Form::Single => same &= singles::<COMPARE>((group, features), read, ids),
+                Form::Sequence => same &= sequence::<COMPARE>((group, &features[0]), read, ids),
                 Form::Padded => {
                     let (weights, offsets) =
                         (&mut self.weights[start..][..len], &mut self.offsets[first..][..count]);
@@ -139,6 +140,29 @@ fn computed_singles<const COMPARE: bool>(
         Formulas::from(read.call, feature.places[0]).next_for_all(read, |request, id| {
             put::<_, COMPARE>(&mut own[request], wrapped(id, wrap), &mut same);
         });
+    }
+    same
+}
+
+fn sequence<const COMPARE: bool>(
+    (group, feature): (&Group, &Feature),
+    read: &Reader<'_>,
+    ids: &mut [i64],
+) -> bool {
+    let (wrap, step, mut same) =
+        (wrap_of(read.call, group, feature), group.steps[0] as usize, true);
+    let ((start, size), from) =
+        (locate(read, feature.ids, feature.places[0]), read.call.input(feature.ids).ints());
+    for (request, own) in ids.chunks_mut(group.len as usize).enumerate() {
+        let mut formulas =
+            (group.computed != 0).then(|| Formulas::from(read.call, feature.places[0]));
+        for (at, slot) in own.iter_mut().enumerate() {
+            let id = match &mut formulas {
+                Some(formulas) => formulas.next::<1>(read.first + request)[0],
+                None => from.get(start + request * size + at * step).unwrap_or(i64::MIN),
+            };
+            put::<_, COMPARE>(slot, wrapped(id, wrap), &mut same);
+        }
     }
     same
 }

@@ -144,7 +144,7 @@ fn softmax<S: Simd, const W: usize>(
         let mut sums = [zero; W];
         for vectors in scores.iter_mut() {
             for w in 0..W {
-                let power = math::exp_below_one(s, s.fsub(s.fload(&vectors[w]), most[w]));
+                let power = math::softmax_exp(s, s.fsub(s.fload(&vectors[w]), most[w]));
                 (sums[w], vectors[w]) = (s.fadd(sums[w], power), s.flanes(power));
             }
         }

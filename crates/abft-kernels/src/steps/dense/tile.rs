@@ -30,7 +30,6 @@ pub(super) fn cover<S: Simd, const MIRROR: bool>(
     count: usize,
     sums: &mut [StripRow],
 ) {
-    const TALLEST: usize = 6;
     let (height, mut first) = (sums.len(), 0);
     // Thirty-two registers hold six rows of a whole strip. Sixteen hold six vectors of sums in all.
     let widest = match height {
@@ -41,13 +40,15 @@ pub(super) fn cover<S: Simd, const MIRROR: bool>(
         _ => 1,
     };
     while first < count {
-        let (width, mut row) = (1 << widest.min(count - first).ilog2(), 0);
+        let (most, mut row) = (widest.min(count - first), 0);
+        let width = if const { S::RESIDENT >= 16 } { most } else { 1 << most.ilog2() };
+        let tallest = if const { S::RESIDENT >= 16 } && width == 1 { 8 } else { 6 };
         // Each tile prefetches a quarter of the panels that come next.
         let mut ahead = operands.panels.as_ptr().wrapping_add((first + width) * (operands.k + 1));
         let end = ahead.wrapping_add(width * (operands.k + 1));
         while row < height {
             // Tiles of even height, since a low one waits for its own multiply-adds.
-            let rows = (height - row).div_ceil((height - row).div_ceil(TALLEST));
+            let rows = (height - row).div_ceil((height - row).div_ceil(tallest));
             let place = (row, first, if ahead < end { ahead } else { operands.panels.as_ptr() });
             macro_rules! shapes {
                 ($($rows:literal x $panels:literal if $fits:expr;)*) => {
@@ -66,6 +67,9 @@ pub(super) fn cover<S: Simd, const MIRROR: bool>(
                 4 x 1 if true; 4 x 2 if S::RESIDENT >= 16; 4 x 4 if S::RESIDENT >= 16;
                 5 x 1 if true; 5 x 2 if S::RESIDENT >= 16; 5 x 4 if S::RESIDENT >= 16;
                 6 x 1 if true; 6 x 2 if S::RESIDENT >= 16; 6 x 4 if S::RESIDENT >= 16;
+                1 x 3 if S::RESIDENT >= 16; 2 x 3 if S::RESIDENT >= 16; 3 x 3 if S::RESIDENT >= 16;
+                4 x 3 if S::RESIDENT >= 16; 5 x 3 if S::RESIDENT >= 16; 6 x 3 if S::RESIDENT >= 16;
+                7 x 1 if S::RESIDENT >= 16; 8 x 1 if S::RESIDENT >= 16;
             }
             (row, ahead) = (row + rows, ahead.wrapping_add(operands.k / 4 * width));
         }

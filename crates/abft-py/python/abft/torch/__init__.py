@@ -21,6 +21,7 @@ from ._inspect.scrubber import Scrubber
 from ._interact import interact
 from ._modules.base import ProtectedModule
 from ._modules.frozen.module import Frozen, load
+from ._modules.packed.attention import MultiheadAttention
 from ._modules.packed.linear import DynamicLinear, Linear
 from ._modules.packed.tables import Embedding, EmbeddingBag
 
@@ -32,6 +33,7 @@ __all__ = [
     "EmbeddingBag",
     "Frozen",
     "Linear",
+    "MultiheadAttention",
     "ProtectedModule",
     "Scrubber",
     "audit",

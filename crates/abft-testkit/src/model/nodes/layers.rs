@@ -193,9 +193,13 @@ impl GraphCase {
                 let (row, choose) = (row(&arrays[x], index), |values: &[f32]| {
                     Quant::choose(values, how.reduce_range)
                 });
-                let Ok(own) = choose(&row) else { return Exactly(f32::NAN) };
+                let len = arrays[x].values.len() / arrays[x].shape[0];
+                let request = &arrays[x].values[index[0] * len..][..len];
+                let Ok(own) = choose(if how.per_row { &row } else { request }) else {
+                    return Exactly(f32::NAN);
+                };
                 let finite =
-                    arrays[x].values.chunks(k).filter(|row| row.iter().all(|x| x.is_finite()));
+                    arrays[x].values.chunks(len).filter(|it| it.iter().all(|x| x.is_finite()));
                 let quant = if how.per_row {
                     own
                 } else {

@@ -65,7 +65,7 @@ def _in_fused_modules(found: Modules) -> Iterator[tuple[str, nn.Module]]:
 
 def _convert(found: Modules, job: Job, inplace: bool, reasons: Reasons) -> nn.Module:
     model = found[0][1]
-    reasons.update(_read_directly(found))
+    reasons.update({} if "attention" in job.keywords else _read_directly(found))
     # A module may be tied to a table that is protected already.
     refuse_corrupted(own_tensors(it) for _, it in found if not isinstance(it, LentModule))
     # Twins are made first, so that the weights which they replace are not copied.
@@ -82,7 +82,7 @@ def _convert(found: Modules, job: Job, inplace: bool, reasons: Reasons) -> nn.Mo
     _adapt(found, job, False, reasons)
     for path, module in found if "floats" in job.keywords and not job.is_lowered else ():
         guard_others(module, path or type(module).__name__, job.options)
-    watch(found := modules(model) if "cross_nets" in job.keywords else found)
+    watch(found := modules(model) if job.keywords & {"cross_nets", "attention"} else found)
     for note in dict.fromkeys(job.notes):
         warnings.warn(note, stacklevel=3)
     if message := warning(found, reasons, job):
@@ -130,6 +130,7 @@ def quantize(
     per_row: bool = False,
     embeddings: bool = False,
     cross_nets: bool = False,
+    attention: bool = False,
     inplace: bool = False,
 ) -> nn.Module:
     """A copy of a float ``model`` with its Linear and EmbeddingBag modules quantized and checked.
@@ -139,9 +140,11 @@ def quantize(
 
     With ``embeddings``, Embedding modules are quantized too, and all tables give the type of their
     weights, not always float32. With ``cross_nets``, so are the kernels of TorchRec's cross
-    networks. With ``inplace``, ``model`` itself is changed.
+    networks, and with ``attention`` the layers inside ``nn.MultiheadAttention`` and
+    ``nn.TransformerEncoderLayer``. With ``inplace``, ``model`` itself is changed.
     """
-    job = _job("quantize", check, on_fault, embeddings=embeddings, cross_nets=cross_nets)
+    flags = {"embeddings": embeddings, "cross_nets": cross_nets, "attention": attention}
+    job = _job("quantize", check, on_fault, **flags)
     job.bits, job.per_row, found = bits, per_row, modules(model)
     tables = (plain.is_table(it) and any(adapters_for(it, job)) for _, it in found)
     if bits not in (8, 4, 2) and any(tables):

@@ -64,10 +64,19 @@ def _groups(found: Census, reasons: dict[str, str]) -> list[str]:
     return [f"  unprotected: {line}" for line in lines]
 
 
+def _attention(every: Modules) -> list[str]:
+    """Other libraries call PyTorch's function, so their modules are known only by their names."""
+    kinds = (kind for _, module in every for kind in type(module).__mro__)
+    return [
+        "Attention is not checked: its two products, its softmax, the norms around it, and any layer "
+        "inside PyTorch's fused kernels. abft.torch.freeze checks all of those."
+    ] * any(it.__name__.endswith("Attention") for it in kinds)
+
+
 def warning(every: Modules, reasons: dict[str, str], job: Job) -> str | None:
     found = census(every)
     if found.checked and not found.left:
-        return None
+        return "".join(_attention(every)) or None
     # Rounded down, so that 100% means all.
     total = found.checked + found.unchecked
     share = f"A scrub checks {int(found.share * 1000) / 10}% of {total:,} bytes of weights"
@@ -85,4 +94,4 @@ def warning(every: Modules, reasons: dict[str, str], job: Job) -> str | None:
         advice = {"abft.torch.lower checks the quantized layers of a PT2E graph": None}
     first = ". ".join([_lead(every, found), share, *advice]) + "."
     last = ["abft.torch.audit(model, *inputs) shows how much of a call is checked."]
-    return "\n".join([first, *_groups(found, reasons), *last * bool(found.left)])
+    return "\n".join([first, *_groups(found, reasons), *_attention(every), *last * bool(found.left)])

@@ -29,6 +29,7 @@ _QUANTIZED = "abft.torch.protect covers modules that are quantized already"
 _TABLES = "float_tables=True checks float tables as they are"
 _FLOATS = "protect with floats=True verifies float layers and tables as they are"
 _CROSS = "cross_nets=True quantizes TorchRec's cross networks too"
+_ENCODERS = "attention=True quantizes the layers inside PyTorch's attention and encoder layers too"
 _LAYERS = "abft.torch.quantize covers float Linear layers"
 _LOOKUPS = "embeddings=True quantizes Embedding modules too"
 
@@ -40,6 +41,7 @@ ADAPTERS = [
     Adapter("protect", "float_tables", plain.is_table, plain.lend_table, False, _TABLES),
     Adapter("protect", "floats", plain.has_float_weights, plain.verify_floats, False, _FLOATS),
     Adapter("quantize", "cross_nets", torchrec.is_cross_net, torchrec.cross_net, False, _CROSS),
+    Adapter("quantize", "attention", quantizing.is_encoder, quantizing.encoder, False, _ENCODERS),
     Adapter("quantize", None, plain.is_layer, quantizing.layer, True, _LAYERS),
     Adapter("quantize", None, plain.is_bag, quantizing.table, True, ""),
     Adapter("quantize", "embeddings", plain.is_lookup, quantizing.table, True, _LOOKUPS),

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 import abft
 from abft import _native
 from abft._operator import native_options
 
 from ..._core.tensors import floats
+from ..._modules.packed.attention import MultiheadAttention
 from ..._modules.packed.linear import DynamicLinear
 from ..._modules.packed.slot import skeleton
 from ..._modules.packed.tables import Embedding, EmbeddingBag
+from ..._patches import swap_class
 from .job import Job
 
 
@@ -39,7 +40,7 @@ def _rows(weight: Tensor, bits: int, options: abft.Options) -> abft.EmbeddingBag
 
 def table(module: Any, name: str, job: Job) -> Embedding | EmbeddingBag:
     op = job.table(module.weight, lambda: _rows(module.weight, job.bits, job.options))
-    if type(module) is torch.nn.Embedding:
+    if type(module) is nn.Embedding:
         twin: Embedding | EmbeddingBag = Embedding(op)
     else:
         settings = "mode", "include_last_offset", "padding_idx"
@@ -61,3 +62,31 @@ def quantized_layer(weight: Tensor, bias: Tensor | None, job: Job) -> DynamicLin
 
 def layer(module: Any, name: str, job: Job) -> DynamicLinear:
     return quantized_layer(module.weight, module.bias, job)
+
+
+def is_encoder(module: nn.Module) -> bool:
+    return type(module) in (nn.MultiheadAttention, nn.TransformerEncoderLayer) or (
+        isinstance(module, nn.TransformerEncoder)
+    )
+
+
+def encoder(module: Any, name: str, job: Job) -> None:
+    """Turns PyTorch's fused kernels off, which would read float weights, and splits the attention."""
+    if isinstance(module, nn.TransformerEncoder):
+        module.use_nested_tensor = False
+    elif isinstance(module, nn.TransformerEncoderLayer):
+        module.activation_relu_or_gelu = 0
+    elif module.bias_k is not None or module.add_zero_attn:
+        raise ValueError("it has add_bias_kv or add_zero_attn")
+    else:
+        apart = [getattr(module, f"{it}_proj_weight") for it in "qkv"]
+        weights = apart if module.in_proj_weight is None else module.in_proj_weight.chunk(3)
+        biases = [None] * 3 if module.in_proj_bias is None else module.in_proj_bias.chunk(3)
+        pairs = *zip(weights, biases, strict=True), (module.out_proj.weight, module.out_proj.bias)
+        layers = [quantized_layer(*it, job).train(module.training) for it in pairs]
+        for letter, new in zip(("q", "k", "v", "out"), layers, strict=True):
+            new.op.name = f"{name}.{letter}_proj"
+            setattr(module, f"{letter}_proj", new)
+        for gone in "in_proj_bias", *(f"{it}_proj_weight" for it in ("in", *"qkv")):
+            module.register_parameter(gone, None)
+        swap_class(module, MultiheadAttention)
