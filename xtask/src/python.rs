@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 /// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
 const PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 torchao==0.18.0 \
     tensordict torchmetrics==1.0.3 tqdm pyre-extensions torch-rechub==0.9.0 deepctr-torch==0.3.0 \
-    numpy onnx onnxruntime onnxscript prometheus-client pytest hypothesis ruff mypy maturin jsonschema";
+    transformers numpy onnx onnxruntime onnxscript prometheus-client pytest hypothesis ruff mypy maturin jsonschema";
 
 /// It asks for the GPU build of FBGEMM. What else it needs is listed above.
 const TORCHREC: &str = "--no-deps torchrec==1.9.2";

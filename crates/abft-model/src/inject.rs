@@ -82,7 +82,9 @@ pub fn flip_row(
 pub enum Region<'a> {
     /// The plan, with the scales and zero points of the activations.
     Plan,
-    /// The graph, which only saving and repairing read.
+    /// The plan for this length, once a call has had it.
+    PlanAt(usize),
+    /// The graph, which only saving, repairing and planning for a new length read.
     Graph,
     /// The constant of this name, or this float layer with its checksums and its padding.
     Floats(&'a str),
@@ -97,6 +99,8 @@ pub enum Region<'a> {
 pub fn bytes<'m>(model: &'m mut Model, region: Region<'_>) -> Result<&'m mut [u8], Error> {
     let found = match region {
         Region::Plan => Some(&mut model.plan.words),
+        Region::PlanAt(length) if Some(length) == model.max_length() => Some(&mut model.plan.words),
+        Region::PlanAt(length) => model.lengths.as_mut().and_then(|it| it.words_mut(length)),
         Region::Graph => Some(&mut model.graph),
         Region::Floats(name) => {
             let at = model.part_named(name)?;

@@ -45,6 +45,11 @@ impl Lengths {
         plans.filter_map(OnceLock::get).flat_map(|plan| plan.stored())
     }
 
+    #[cfg(feature = "inject")]
+    pub(crate) fn words_mut(&mut self, length: usize) -> Option<&mut Protected> {
+        Some(&mut self.plans.get_mut(length.checked_sub(1)?)?.get_mut()?.words)
+    }
+
     /// Drops the plans. Calls make them again.
     pub(crate) fn forget(&mut self) {
         self.plans.iter_mut().for_each(|plan| drop(plan.take()));

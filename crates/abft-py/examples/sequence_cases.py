@@ -51,7 +51,10 @@ class Logits(nn.Module):
 
 def export(model: nn.Module, example: Batch, path: Path, axes: list[str], **how: Any) -> Path:
     """``axes`` names the first sizes of each input, which are free."""
-    flat, free = Flat(model, model, list(example)).eval(), [dict(enumerate(axes[: it.ndim])) for it in example.values()]
+    flat, free = (
+        Flat(model, model, list(example)).eval(),
+        [dict(enumerate(axes[: it.ndim])) for it in example.values()],
+    )
     if how.get("dynamo", True):
         how |= {"dynamic_shapes": (tuple(free),), "verbose": False, "external_data": False}
     else:
@@ -151,7 +154,9 @@ class Case:
             found = [made("new", exported), made("old", functools.partial(exported, dynamo=False))]
         found += [] if self.is_ranker else [made("fused", fused)]
         if self.is_int8:
-            found = [made(f"int8 {at}", functools.partial(quantize, it)) for at, it in enumerate(found)]
+            found = [
+                made(f"int8 {at}", functools.partial(quantize, it)) for at, it in enumerate(found)
+            ]
         return [rankers.embedder(self.is_int8), *found[1:]] if self.name == "Embedder" else found
 
 

@@ -74,7 +74,9 @@ def portable(model: nn.Module) -> nn.Module:
 def requests(name: str, count: int, length: int = HISTORY) -> dict[str, Tensor]:
     is_padding = torch.arange(length) >= torch.randint(1, length + 1, (count, 1))
     sequences = {"SASRec": ["seq", "pos", "neg"], "Encoder": ["seq"]}.get(name, ["seq", "kinds"])
-    singles = {"SASRec": [], "Encoder": ["item"]}.get(name, ["item", "kind", *map("c{}".format, range(CONTEXT))])
+    singles = {"SASRec": [], "Encoder": ["item"]}.get(
+        name, ["item", "kind", *map("c{}".format, range(CONTEXT))]
+    )
     x = {it: torch.randint(1, ROWS, (count, length)).masked_fill(is_padding, 0) for it in sequences}
     return x | {it: torch.randint(1, ROWS, (count,)) for it in singles}
 
@@ -88,7 +90,10 @@ def _model(name: str) -> nn.Module:
         return Scores(matching.SASRec(features, HISTORY, num_blocks=2, num_heads=2))
     context = [SparseFeature(f"c{at}", ROWS, 32) for at in range(CONTEXT)]
     target = [SparseFeature(it, ROWS, 32) for it in ("item", "kind")]
-    history = [SequenceFeature(it, ROWS, 32, "concat", of.name) for it, of in zip(("seq", "kinds"), target, strict=True)]
+    history = [
+        SequenceFeature(it, ROWS, 32, "concat", of.name)
+        for it, of in zip(("seq", "kinds"), target, strict=True)
+    ]
     if name == "DIN":
         return ranking.DIN(context, history, target, {"dims": [256, 128]}, {"dims": [80, 40]})
     return ranking.BST(context, history, target, {"dims": [256, 128]})

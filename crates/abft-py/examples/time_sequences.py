@@ -40,7 +40,9 @@ def contenders(case: Case) -> tuple[dict[str, Run], dict[str, Run]]:
 def rounds(runs: tuple[dict[str, Run], ...], batches: list[Any], seconds: float) -> Any:
     """The times of each contender. ``peer`` has those of ONNX Runtime's best file."""
     arrays = [{key: it.numpy() for key, it in batch.items()} for batch in batches]
-    every = [(*it, own) for each, own in zip(runs, (batches, arrays), strict=True) for it in each.items()]
+    every = [
+        (*it, own) for each, own in zip(runs, (batches, arrays), strict=True) for it in each.items()
+    ]
     samples, end = collections.defaultdict(list), time.perf_counter() + seconds
     while len(samples["off"]) < 5 or time.perf_counter() < end:
         for name, run, own in random.sample(every, len(every)):
@@ -50,7 +52,9 @@ def rounds(runs: tuple[dict[str, Run], ...], batches: list[Any], seconds: float)
                 start = time.perf_counter()
                 run(batch)
             samples[name].append(time.perf_counter() - start)
-    best = min((it for it in samples if "peer" in it), key=lambda it: statistics.median(samples[it]))
+    best = min(
+        (it for it in samples if "peer" in it), key=lambda it: statistics.median(samples[it])
+    )
     return {**samples, "peer": samples[best]}
 
 
@@ -69,14 +73,18 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     print(f"torch {torch.__version__}, onnxruntime {onnxruntime.__version__}, {abft.backend()}\n")
-    print("| Model | ONNX Runtime, ms | `freeze` | Provider | Checks cost | `freeze` over `protect` |")
+    print(
+        "| Model | ONNX Runtime, ms | `freeze` | Provider | Checks cost | `freeze` over `protect` |"
+    )
     print("|---|--:|--:|--:|--:|--:|")
     pairs = ("freeze", "peer"), ("provider", "peer"), ("freeze", "protect")
     with tempfile.TemporaryDirectory() as place:
         for case in cases(args.folder or Path(place), args.models):
             with torch.enable_grad():  # Or the exporters would meet PyTorch's fused encoder layers.
                 runs, sizes = contenders(case), (1, 48, 512) if case.is_ranker else (1, 32)
-            times = [rounds(runs, [case.requests(it) for _ in range(4)], args.seconds) for it in sizes]
+            times = [
+                rounds(runs, [case.requests(it) for _ in range(4)], args.seconds) for it in sizes
+            ]
             cells = [[f"{1e3 * statistics.median(it['peer']):.3g}" for it in times]]
             for pair in pairs:
                 own = [speed(it, *pair) for it in times if set(pair) <= set(it)]
@@ -88,9 +96,13 @@ def main() -> None:
             print(f"| {case} | {' | '.join(map(' / '.join, cells))} |", flush=True)
     for (ours, theirs), found in ratios.items():
         groups = {size: [it for own, it in found if own == size] for size, _ in found}
-        means = ", ".join(f"{statistics.geometric_mean(it):.2f} at {size}" for size, it in groups.items())
+        means = ", ".join(
+            f"{statistics.geometric_mean(it):.2f} at {size}" for size, it in groups.items()
+        )
         every = [it for _, it in found]
-        print(f"{ours} over {theirs}: {statistics.geometric_mean(every):.2f} ({means}), at least {min(every):.2f}")
+        print(
+            f"{ours} over {theirs}: {statistics.geometric_mean(every):.2f} ({means}), at least {min(every):.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -371,7 +371,11 @@ REFUSED = {
         lambda m, x: torch.stack([row * 2 for row in x]),
         lambda m, x: x + torch.arange(x.shape[0])[:, None],
     ],
-    r"x.shape\[0\]": [lambda m, x: x.view(len(x), 2, 3)],
+    "only one batch size": [
+        lambda m, x: x / len(x),
+        lambda m, x: torch.stack([it.exp() for it in x]),
+    ],
+    "control flow depends on the batch": [lambda m, x: x.exp() if len(x) > 2000 else x.tanh()],
     "otherwise for one request": [lambda m, x: x.exp() if x.shape[0] == 1 else x.tanh()],
     "depends on data": [
         lambda m, x: x if x.sum() > 0 else -x,
@@ -381,7 +385,6 @@ REFUSED = {
         lambda m, x: x[x > 0],
         lambda m, x: x.masked_select(x > 0),
     ],
-    "fused attention": [lambda m, x: F.scaled_dot_product_attention(*[x.view(-1, 2, 3)] * 3)],
     "training mode": [lambda m, x: F.dropout(x)],
     "random": [lambda m, x: x + torch.randn(6), lambda m, x: x + torch.rand_like(x)],
     "own tensors": [count_calls],
@@ -407,12 +410,17 @@ def test_one_error_lists_each_operator_with_its_module():
     def forward(m, x):
         return m.head(m.memory(m.second(m.first(x).relu()))[0]).cumsum(1).sort(2).values
 
-    parts = {"first": nn.Conv1d(4, 4, 1), "second": nn.Conv1d(4, 4, 1), "head": nn.Linear(5, 5)}
+    parts = {
+        "first": nn.Conv1d(4, 4, 3, 1, 1),
+        "second": nn.Conv1d(4, 4, 3, 1, 1),
+        "head": nn.Linear(5, 5),
+    }
     with pytest.raises(ValueError) as error:
         freeze(Of(forward, memory=nn.GRU(6, 5, batch_first=True), **parts), torch.randn(2, 4, 6))
     assert str(error.value).splitlines()[:-1] == [
         "abft cannot freeze Of:",
-        "- aten.conv1d in first, second: abft has no convolutions",
+        "- aten.conv1d in first, second: abft has no convolutions, other than those of size 1 along"
+        " one axis",
         "- aten.gru in memory: abft has no recurrent layers",
         "- aten.cumsum in Of: no checked step computes it",
         "- aten.sort in Of: no checked step computes it",

@@ -11,6 +11,12 @@ use std::ffi::{CString, c_char};
 /// `ABFT_I32`, as the caller likes. Later versions may add more kinds.
 pub type abft_kind = u32;
 
+/// Stands for the length of a sequence in a model's shapes, where that differs from call to call. A
+/// size of over half of it is `a·length + b`, for the whole number a that is nearest to
+/// `size / ABFT_LENGTH`. A call must then give the `shape` of its inputs.
+pub const ABFT_LENGTH: usize = 100_000_007;
+const _: () = assert!(ABFT_LENGTH == abft_model::Graph::LENGTH);
+
 /// A kind that has no constant here. `abft_model_text` names it.
 pub const ABFT_KIND_OTHER: abft_kind = 0;
 /// B times the shape of `ABFT_F32`. Every output is of this kind.

@@ -80,12 +80,16 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
     }
 
     /// `len` values from `at` on, and zeros after them.
+    ///
+    /// # Safety
+    /// `values` must have them.
     #[inline(always)]
-    fn load(&self, values: &[f32], at: usize, len: usize) -> S::F {
-        let (s, values) = (self.s, &values[at..][..len]);
+    unsafe fn load(&self, values: &[f32], at: usize, len: usize) -> S::F {
+        // SAFETY: `values` has `len` from `at` on.
+        let values = unsafe { values.get_unchecked(at..at + len) };
         self.own(match values.first_chunk() {
-            Some(whole) => s.fload(whole),
-            None => s.padded_floats(values),
+            Some(whole) if len == LANES => self.s.fload(whole),
+            _ => self.s.padded_floats(values),
         })
     }
 
@@ -133,6 +137,16 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
         mut sum: S::I,
     ) -> S::I {
         let (s, &Norm { width, rows: (_, stride), .. }) = (self.s, self.norm);
+        let x = &x[..(R - 1) * stride + width];
+        let [weight, bias] = [weight, bias].map(|it| (!it.is_empty()).then(|| &it[..width]));
+        let out = if SECOND { out } else { &mut out[4 * first * width..][..4 * R * width] };
+        macro_rules! load {
+            ($values:expr, $row:expr, $column:expr, $len:expr) => {
+                // SAFETY: x was sliced to the end of R rows, and the others to one. `columns!` stays
+                // within the width.
+                unsafe { self.load($values, $row * stride + $column, $len) }
+            };
+        }
         macro_rules! columns {
             (|$column:ident, $len:ident| $body:expr) => {
                 for at in 0..width / LANES {
@@ -148,12 +162,12 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
         let [mut means, mut factors] = [[s.fsplat(0.0); R]; 2];
         if self.norm.centres {
             columns!(|column, len| for r in 0..R {
-                means[r] = s.fadd(means[r], self.load(x, r * stride + column, len));
+                means[r] = s.fadd(means[r], load!(x, r, column, len));
             });
             means = self.spread(self.means(means));
         }
         columns!(|column, len| for r in 0..R {
-            let mut centred = s.fsub(self.load(x, r * stride + column, len), means[r]);
+            let mut centred = s.fsub(load!(x, r, column, len), means[r]);
             if len < LANES {
                 let used = s.bits(self.own(s.floats(s.first_lanes(len))));
                 centred = s.floats(s.and(s.bits(centred), used));
@@ -163,21 +177,27 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
         let variances = s.fadd(self.means(factors), s.fsplat(self.norm.epsilon));
         factors = self.spread(s.fdiv(s.fsplat(1.0), s.fsqrt(variances)));
         columns!(|column, len| {
-            let weight =
-                if weight.is_empty() { s.fsplat(1.0) } else { self.load(weight, column, len) };
-            let bias = if bias.is_empty() { s.fsplat(-0.0) } else { self.load(bias, column, len) };
+            let mut affine = [s.fsplat(1.0), s.fsplat(-0.0)];
+            for (to, given) in affine.iter_mut().zip([weight, bias]) {
+                if let Some(row) = given {
+                    *to = load!(row, 0, column, len);
+                }
+            }
             for r in 0..R {
-                let centred = s.fsub(self.load(x, r * stride + column, len), means[r]);
-                let y = s.fma(s.fmul(centred, factors[r]), weight, bias);
-                let (bits, at) =
-                    (s.bits(self.own(s.plain_nans(y))), 4 * ((first + r) * width + column));
+                let centred = s.fsub(load!(x, r, column, len), means[r]);
+                let y = s.fma(s.fmul(centred, factors[r]), affine[0], affine[1]);
+                let (bits, at) = (s.bits(self.own(s.plain_nans(y))), 4 * (r * width + column));
                 if SECOND {
                     let used = if len < LANES { s.and(bits, s.first_lanes(len)) } else { bits };
-                    sum = digest::add(s, sum, at, used);
-                } else if len < LANES {
-                    s.store_prefix(&mut out[at..][..4 * len], bits);
+                    sum = digest::add(s, sum, 4 * first * width + at, used);
+                    continue;
+                }
+                // SAFETY: `out` was sliced to R rows, and these values are within row r.
+                let to = unsafe { out.get_unchecked_mut(at..at + 4 * len) };
+                if len < LANES {
+                    s.store_prefix(to, bits)
                 } else {
-                    out[at..][..64].copy_from_slice(&s.bytes(bits));
+                    to.copy_from_slice(&s.bytes(bits))
                 }
             }
         });

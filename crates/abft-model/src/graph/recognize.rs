@@ -300,9 +300,13 @@ impl Rewriter {
             Op::MatMul { a, b } => {
                 Some(Logits { product: [node, a, b], scale: 1.0, bias: None, keep: None })
             }
-            Op::Binary { function: Binary::Add, a, b } => {
-                let (found, mask) =
-                    before(self, a).map(|it| (it, b)).or_else(|| Some((before(self, b)?, a)))?;
+            Op::Binary { function: function @ (Binary::Add | Binary::Sub), a, b } => {
+                let (found, mask) = match function {
+                    Binary::Sub => (before(self, a)?, self.with_number(Binary::Mul, b, -1.0)?),
+                    _ => {
+                        before(self, a).map(|it| (it, b)).or_else(|| Some((before(self, b)?, a)))?
+                    }
+                };
                 let mut bias = self.mask_of(mask, node, found.product[0])?;
                 if let Some(a) = found.bias {
                     bias = self.add(Op::Binary { function: Binary::Add, a, b: bias })?;

@@ -7,6 +7,7 @@ mod faults;
 mod planner;
 mod refusals;
 mod resources;
+mod sequences;
 mod storage;
 
 use abft_model::{Backend, Error, Fault, InputErrorKind, Model, Options};

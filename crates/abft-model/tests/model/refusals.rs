@@ -118,7 +118,7 @@ fn a_graph_that_cannot_be_planned_is_refused() -> Result<(), Error> {
         "head: an i32 bias could overflow",
     );
     let wide = |graph: &mut Graph, x| {
-        let wide = graph.expand(x, &[Graph::MAX_VALUES])?;
+        let wide = graph.input("wide", &[Graph::MAX_VALUES])?;
         let all = (0..17).map(|_| graph.abs(wide)).collect::<Result<Vec<_>, _>>()?;
         // Each has two readers, and so needs memory.
         all.iter().chain(&all).try_fold(x, |sum, &part| graph.add(sum, part))

@@ -30,8 +30,20 @@ class TensorInfo:
     - ``"starts"`` or ``"lengths"``: a vector with one integer for each of F * B bags, those of the
       first feature first. ``"offsets"`` has the starts, and then the end of the last bag.
     """
-    shape: tuple[int, ...]
-    """For floats and ids, that of one request. For offsets, starts and lengths, ``(F,)``."""
+    shape: tuple[int | str, ...]
+    """For floats and ids, that of one request. For offsets, starts and lengths, ``(F,)``. A size that
+    varies from call to call is a text, such as ``"length"`` or ``"2 * length + 1"``."""
+
+
+LENGTH = 100_000_007
+"""What stands for the length of a sequence in a graph. ``graph/length.rs`` of ``abft-model`` has it."""
+
+
+def _size(size: int) -> int | str:
+    times = round(size / LENGTH)
+    rest = size - times * LENGTH
+    more = f" {'-+'[rest > 0]} {abs(rest)}" * bool(rest)
+    return f"{times} * " * (times > 1) + "length" + more if times else size
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,7 @@ class Model(Operator):
     _KIND = _native.Model
     _REPAIR = "call repair(), or load the model again"
     _native: _native.Model
-    _shape: tuple[list[tuple[str, str, list[int]]], list[tuple[str, list[int]]]]
+    _shape: tuple[list[tuple[str, str, list[int]]], list[tuple[str, list[int]]], int | None]
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("a model comes from abft.Model.load or abft.Model.from_bytes")
@@ -90,12 +102,24 @@ class Model(Operator):
     @property
     def inputs(self) -> dict[str, TensorInfo]:
         """Its inputs, by their names."""
-        return {name: TensorInfo(kind, tuple(shape)) for name, kind, shape in self._shape[0]}
+        return {
+            name: TensorInfo(kind, tuple(map(_size, shape))) for name, kind, shape in self._shape[0]
+        }
 
     @property
     def outputs(self) -> dict[str, TensorInfo]:
         """Its outputs, by their names."""
-        return {name: TensorInfo("floats", tuple(shape)) for name, shape in self._shape[1]}
+        return {name: TensorInfo("floats", tuple(map(_size, own))) for name, own in self._shape[1]}
+
+    @property
+    def max_length(self) -> int | None:
+        """The most tokens of a sequence, if their number may differ from call to call."""
+        return self._shape[2]
+
+    @property
+    def recomputed_rows(self) -> int:
+        """The rows of float layers that the quick check has doubted, and that were computed again."""
+        return self._native.recomputed_rows()
 
     def run(self, inputs: Mapping[str, ArrayLike]) -> dict[str, NDArray[np.float32]]:
         """Scores a batch, which may be empty. It gives every output, with the batch first.
@@ -120,7 +144,7 @@ class Model(Operator):
         The call is not counted in `stats`.
         """
         steps, seconds, text = self._watched(self._native.profile, inputs)
-        return Profile(tuple(steps), seconds, text)
+        return Profile(tuple(it[:3] for it in steps), seconds, text)
 
     def repair(self) -> dict[str, list[int]]:
         """Restores all that is corrupted from the file that the model was loaded from.

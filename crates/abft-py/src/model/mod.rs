@@ -13,11 +13,11 @@ use parts::Part;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-/// The name, kind and shape of each input, and the name and shape of each output.
-type Shape = (Vec<(String, String, Vec<usize>)>, Vec<(String, Vec<usize>)>);
+/// The name, kind and shape of each input, the name and shape of each output, and the greatest length.
+type Shape = (Vec<(String, String, Vec<usize>)>, Vec<(String, Vec<usize>)>, Option<usize>);
 
-/// The name, operation and seconds of each step, the seconds of the call, and all that as a table.
-type Profile = (Vec<(String, String, f64)>, f64, String);
+/// The name, operation, seconds and multiply-adds of each step, the seconds of the call, and all that as a table.
+type Profile = (Vec<(String, String, f64, usize)>, f64, String);
 
 /// It is boxed because a model is aligned to a cache line, and a Python object is not.
 #[pyclass(frozen)]
@@ -29,7 +29,7 @@ methods!(abft_model::Model, impl Model {
             let inputs = model.inputs().iter();
             let inputs = inputs.map(|it| (it.name.clone(), it.kind.to_string(), it.shape.clone()));
             let outputs = model.outputs().iter().map(|it| (it.name.clone(), it.shape.clone()));
-            Ok((inputs.collect(), outputs.collect()))
+            Ok((inputs.collect(), outputs.collect(), model.max_length()))
         })
     }
 
@@ -83,8 +83,8 @@ methods!(abft_model::Model, impl Model {
     }
 
     /// Those of each step, for one request.
-    fn multiply_adds(&self, py: Python<'_>) -> Result<Vec<usize>> {
-        self.0.read(py, |model| Ok(model.steps().iter().map(|it| it.multiply_adds).collect()))
+    fn recomputed_rows(&self, py: Python<'_>) -> Result<u64> {
+        self.0.read(py, |model| Ok(model.stats().recomputed_rows))
     }
 
     fn profile(&self, py: Python<'_>, inputs: &Bound<'_, PyAny>) -> Result<Profile> {
@@ -92,7 +92,7 @@ methods!(abft_model::Model, impl Model {
         let (inputs, mut outputs) = call.lists()?;
         let profile = self.0.read(py, |model| model.profile(&inputs, &mut outputs))?;
         let (text, steps) = (profile.to_string(), profile.steps.into_iter());
-        let steps = steps.map(|(step, time)| (step.name, step.operation, time.as_secs_f64()));
+        let steps = steps.map(|(step, time)| (step.name, step.operation, time.as_secs_f64(), step.multiply_adds));
         Ok((steps.collect(), profile.total.as_secs_f64(), text))
     }
 

@@ -196,7 +196,7 @@ def batched_weights(b):
         (lambda b: b.MatMul("x", b.Transpose("x")), "mixes requests"),
         (lambda b: b.Slice("x", [1], [3], [0]), "slices the batch"),
         (lambda b: b.Div("x", b.Cast(b.Shape("x", end=1), to=1)), "computes with the batch size"),
-        (lambda b: b.Squeeze(b.ReduceMax("x", axes=[1])), "rank depends on the batch size"),
+        (lambda b: b.Squeeze(b.ReduceMax("x", axes=[1])), "rank depends on a free size"),
     ],
 )
 def test_what_we_cannot_compute_rightly_is_declined(build, reason):

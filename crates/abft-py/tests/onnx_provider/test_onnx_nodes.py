@@ -12,17 +12,19 @@ from building import RUNTIME, Builder, ours
 from onnx.backend.test.case.node import collect_testcases
 
 RULES = Path(__file__).parents[3] / "abft-onnxruntime/src/translate/rules/mod.rs"
-PATTERNS = "".join(re.findall(r'^ +("\w+".*?) =>', RULES.read_text(), re.MULTILINE))
+PATTERNS = "".join(re.findall(r'^ +("\w+".*?) =>(?! decline)', RULES.read_text(), re.MULTILINE))
 # These are claimed only as parts of a loop over bags, and a product only of a shape.
 CLAIMED = set(re.findall(r'"(\w+)"', PATTERNS)) - {"Loop", "SequenceEmpty", "ConcatFromSequence"}
 # ONNX tests casts only between types that we decline.
 CLAIMED -= {"ReduceProd", "Cast", "CastLike"}
+CLAIMED -= {"Conv"}  # It tests none of size 1.
 TYPES = {np.dtype(it) for it in "float32 int32 int64 uint8 int8 bool".split()}
 # Why a test with only those types may be declined.
 REASONS = """8-bit integers|has no values|above the limit|several exponents|exponent is|fmod
 |it trains|each block|batch_dims|it reduces|holds no integers|does not compute its input|it casts
 |positive constants|is empty|several axes|it takes floats|has no axes|not floats
-|another type|quantizes to|does not compute in""".replace("\n", "")
+|another type|quantizes to|does not compute in|generate text|softcap|more than its result
+|sliding window""".replace("\n", "")
 
 
 @pytest.fixture(scope="module")

@@ -33,7 +33,7 @@ def python(code, *arguments, **variables):
 def half_checked():
     b = Builder()
     x = b.MatMul(b.input("x", ["batch", 3]), floats(3, 10))
-    x = b.Conv(b.Unsqueeze(x, [1]), floats(1, 1, 1), name='the "filter"')
+    x = b.Conv(b.Unsqueeze(x, [1]), floats(1, 1, 2), pads=[1, 0], name='the "filter"')
     return b.model(b.Relu(x)).SerializeToString()
 
 
@@ -169,13 +169,13 @@ def test_an_output_may_not_be_bound_to_an_input():
 
 def test_it_says_what_it_leaves(capfd):
     session = InferenceSession(half_checked())
-    line = 'leaves 1 of 4 nodes unchecked, with 25% of the multiply-adds: "the \\"filter\\"" (Conv)'
+    line = 'leaves 1 of 4 nodes unchecked, with 40% of the multiply-adds: "the \\"filter\\"" (Conv)'
     assert capfd.readouterr().err.count(line) == 1 and line in str(session.coverage)
     [node] = session.coverage.unchecked
     assert (node.name, node.operator, session.coverage.unchecked_share) == (
         'the "filter"',
         "Conv",
-        0.25,
+        0.4,
     )
     assert str(ours(MODEL).coverage) == "abft checks all 4 nodes"
     assert str(ours(MODEL, check="off").coverage).startswith("abft checks nothing")

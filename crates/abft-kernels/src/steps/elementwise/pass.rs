@@ -287,17 +287,26 @@ impl<S: DotOps, const SECOND: bool> Pass<'_, S, SECOND> {
             }
             return sum;
         }
-        let (jump, used) = (if at.down { width } else { LANES }, s.first_lanes(at.len));
-        for v in 0..V {
-            let (bits, position) =
-                (self.own(s.bits(s.plain_nans(values[v]))), 4 * (start + v * jump));
-            if SECOND {
-                sum = digest::add(s, sum, position, s.and(bits, used));
-            } else if at.len == LANES {
-                out[position..][..64].copy_from_slice(&s.bytes(bits));
-            } else {
-                s.store_prefix(&mut out[position..][..4 * at.len], bits);
-            }
+        let (jump, len) = (4 * if at.down { width } else { LANES }, 4 * at.len);
+        let out = if SECOND { out } else { &mut out[4 * start..][..(V - 1) * jump + len] };
+        macro_rules! each {
+            (|$bits:ident, $to:ident| $store:expr, $digested:expr) => {
+                for v in 0..V {
+                    let $bits = self.own(s.bits(s.plain_nans(values[v])));
+                    if SECOND {
+                        sum = digest::add(s, sum, 4 * start + v * jump, $digested);
+                    } else {
+                        // SAFETY: `out` was sliced up to the end of the last vector's values.
+                        let $to = unsafe { out.get_unchecked_mut(v * jump..v * jump + len) };
+                        $store
+                    }
+                }
+            };
+        }
+        if len == 64 {
+            each!(|bits, to| to.copy_from_slice(&s.bytes(bits)), bits);
+        } else {
+            each!(|bits, to| s.store_prefix(to, bits), s.and(bits, s.first_lanes(at.len)));
         }
         sum
     }

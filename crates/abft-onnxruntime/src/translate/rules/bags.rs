@@ -110,6 +110,8 @@ pub fn pool<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Vec<Value<'a>
     let (Some(Attribute::Graph(body)), Some(count)) = (call.attribute("body"), rounds(call)) else {
         decline!("{OTHER_LOOP}, or its batch size is fixed")
     };
+    let mut sizes = call.captures.values().filter_map(|it| it.constant()?.sizes()).flatten();
+    require!(sizes.all(|it| it.has_length == 0), "{OTHER_LOOP}");
     let len = call
         .captures
         .values()

@@ -5,6 +5,7 @@ mod ids;
 mod layers;
 mod lookups;
 mod math;
+mod sequences;
 mod views;
 
 pub use math::erf;
@@ -116,7 +117,7 @@ impl GraphCase {
     /// Adds some nodes, unless the ones that it has drawn find no operand.
     pub(super) fn grow(&mut self, rng: &mut Seeded) -> Option<usize> {
         let (x, shape) = self.operand(rng, |_| true)?;
-        match rng.random_range(0..25) {
+        match rng.random_range(0..30) {
             0 => Some(self.input(rng)),
             1 | 2 => Some(self.unary(rng.random_range(0..10), x, &shape)),
             3..=5 => Some(self.binary(rng, x, &shape)),
@@ -130,6 +131,9 @@ impl GraphCase {
             19 => self.dynamic_layer(rng, x, &shape),
             20 => Some(self.batch_range(x)),
             21 | 22 => self.computed_ids(rng),
+            23 | 24 => self.attention(rng, x, &shape),
+            25 => self.norm(rng, x, &shape),
+            26 => Some(self.gate(rng, x, &shape)),
             _ => self.lookups(rng),
         }
     }

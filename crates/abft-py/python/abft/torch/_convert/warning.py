@@ -94,4 +94,6 @@ def warning(every: Modules, reasons: dict[str, str], job: Job) -> str | None:
         advice = {"abft.torch.lower checks the quantized layers of a PT2E graph": None}
     first = ". ".join([_lead(every, found), share, *advice]) + "."
     last = ["abft.torch.audit(model, *inputs) shows how much of a call is checked."]
-    return "\n".join([first, *_groups(found, reasons), *_attention(every), *last * bool(found.left)])
+    return "\n".join(
+        [first, *_groups(found, reasons), *_attention(every), *last * bool(found.left)]
+    )

@@ -86,7 +86,9 @@ def _is_truth(ids: Node) -> bool:
         return set(ids.fields["values"]) <= {0, 1}
     function = ids.fields.get("function")
     passes_on = ids.op in _MOVES or function in _LOGIC
-    return function in ("less", "equal") or (passes_on and all(map(_is_truth, references(ids.fields))))
+    return function in ("less", "equal") or (
+        passes_on and all(map(_is_truth, references(ids.fields)))
+    )
 
 
 def _repeats(ids: Node) -> bool:
@@ -160,7 +162,9 @@ class Draft:
             values = np.array(ids.fields["values"], np.float32).reshape(ids.shape)
             return self.reshape(self.constant(f"{ids.name}.constant", values), ids.shape)
         if ids.op in ("reshape", "expand", "transpose"):
-            return self.node(ids.op, ids.shape, **{**ids.fields, "x": self.to_floats(ids.fields["x"])})
+            return self.node(
+                ids.op, ids.shape, **{**ids.fields, "x": self.to_floats(ids.fields["x"])}
+            )
         if ids.op == "combine_ids" and _repeats(ids):
             function, *operands = (ids.fields[it] for it in ("function", "a", "b"))
             if function in _LOGIC and all(map(_is_truth, operands)):

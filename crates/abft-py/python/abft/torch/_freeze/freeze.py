@@ -1,6 +1,6 @@
 """`freeze`, from the model to its graph and weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -91,14 +91,30 @@ class _Job:
                 _refuse(name, refusals)
             return ends_of(results, shapes)
 
-    def translated(self, trace: Trace) -> Translation:
+    def _samples(self, trace: Trace, most: int) -> dict[int, tuple[Trace, Call]]:
+        """For some lengths from the greatest on, a trace that holds there, and its call. PyTorch
+        assumes, for one, that a slice of a buffer is not all of it. Such a length gets its own trace."""
+        axes, others = sequence_axes(trace, self.call, most)
+        if others and (len(others) > 2 or others[0] < lengths.LEAST or trace.results is None):
+            raise Refused(
+                f"its trace does not hold at the length {others[0]}, and max_length is {most}"
+            )
+        calls = {it: self.call.resized(axes, it) for it in lengths.samples(most, others)}
+        return {
+            length: (export(self.twins, call, False)[0] if length in others else trace, call)
+            for length, call in calls.items()
+        }
+
+    def translator(self, trace: Trace) -> Callable[[], Translation]:
         if self.max_length is None:
-            return build(self.call, self._ends(trace, self.call, self.name))
-        axes, tried = sequence_axes(trace, self.call, self.max_length), lengths.samples(self.max_length)
-        each = [
-            self._ends(trace, self.call.resized(axes, it), f"{self.name} at the length {it}") for it in tried
-        ]
-        return build(self.call, for_all_lengths(each, tried))
+            return lambda: build(self.call, self._ends(trace, self.call, self.name))
+        samples = self._samples(trace, self.max_length)
+
+        def translated() -> Translation:
+            each = [self._ends(*it, f"{self.name} at the length {n}") for n, it in samples.items()]
+            return build(self.call, for_all_lengths(each, list(samples)))
+
+        return translated
 
 
 @private.quiet_tracers()
@@ -117,8 +133,9 @@ def freeze(
     keywords. Their batch size and the lengths of their bags do not matter. A model that is exported
     already needs none. The weights are copied, after those that have checksums are verified.
 
-    With ``max_length``, the sequences of a call may have any one length up to that. They are the
-    longest axes of the example that the model leaves free. Otherwise all sizes but the first are fixed.
+    With ``max_length``, the sequences of a call may have any one length up to that. In the example,
+    it is the greatest second size that the model leaves free. Otherwise all sizes but the first are
+    fixed.
 
     A `ValueError` lists each operator that cannot be checked, with its module.
     """
@@ -137,10 +154,10 @@ def freeze(
     try:
         (trace, *others), call = _trace(module, program, twins, (args, kwargs), bool(max_length))
         job = _Job(name, call, _names(found), twins, max_length)
-        expected = fingerprint(job.translated(trace))
-        if any(fingerprint(job.translated(it)) != expected for it in others):
+        expected = fingerprint((translated := job.translator(trace))())
+        if any(fingerprint(job.translator(it)()) != expected for it in others):
             raise Refused(ONE_BATCH)
-        frozen = assemble(job.translated(trace), expected, options)
+        frozen = assemble(translated(), expected, options)
     except TraceFailed as error:
         _refuse(name, [error.refusal])
     except Refused as error:

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from abft._model import LENGTH
+
 from .assemble import checksum
 from .draft import Draft, Input, Node, Part, Refused, Shape, references
 
-LENGTH, MAX_LENGTH = 100_000_007, 4096
-_LEAST = 4
+MAX_LENGTH = 4096
+LEAST = 4
 """Below this, a size of 1 could change the form of a graph."""
 
 Alike = tuple[Any, ...]
@@ -22,13 +24,17 @@ Alike = tuple[Any, ...]
 
 
 def require_valid(most: object) -> None:
-    if type(most) is not int or not _LEAST + 2 <= most <= MAX_LENGTH:
-        raise ValueError(f"max_length is {most!r}, expected an int from {_LEAST + 2} to {MAX_LENGTH}")
+    if type(most) is not int or not LEAST + 2 <= most <= MAX_LENGTH:
+        raise ValueError(
+            f"max_length is {most!r}, expected an int from {LEAST + 2} to {MAX_LENGTH}"
+        )
 
 
-def samples(most: int) -> list[int]:
+def samples(most: int, others: Sequence[int]) -> list[int]:
     """Both ends, and neighbours, which show a size that is capped and one that is rounded."""
-    return sorted({most, most - 1, max(most * 3 // 8, _LEAST), _LEAST + 1, _LEAST}, reverse=True)
+    return sorted(
+        {most, most - 1, max(most * 3 // 8, LEAST), LEAST + 1, LEAST, *others}, reverse=True
+    )
 
 
 class Merger:
@@ -43,7 +49,9 @@ class Merger:
         while stack:
             own = stack[-1]
             self.draft.step = own[0].name
-            operands = [[it for it in references(each.fields) if isinstance(it, Node)] for each in own]
+            operands = [
+                [it for it in references(each.fields) if isinstance(it, Node)] for each in own
+            ]
             if len({(it.op, len(found)) for it, found in zip(own, operands, strict=True)}) > 1:
                 raise self._refusal("its operators")
             if waiting := [it for it in zip(*operands, strict=True) if it not in self._merged]:
@@ -53,7 +61,9 @@ class Merger:
         return self._merged[nodes]
 
     def _refusal(self, what: str) -> Refused:
-        return Refused(f"at {self.draft.step}, {what} depend on the length: freeze it without max_length")
+        return Refused(
+            f"at {self.draft.step}, {what} depend on the length: freeze it without max_length"
+        )
 
     def size(self, sizes: Sequence[int]) -> int:
         times = sizes[0] - sizes[1]
@@ -88,7 +98,9 @@ class Merger:
         if first.op in ("constant", "id_constant", "scalar"):
             return self._constant([_values(it) for it in nodes], first, shape)
         fields = {
-            key: self._field(tuple(it.fields[key] for it in nodes), key in ("shape", "start", "end", "indices"))
+            key: self._field(
+                tuple(it.fields[key] for it in nodes), key in ("shape", "start", "end", "indices")
+            )
             for key in first.fields
         }
         return self.draft.node(first.op, shape, first.holds, **fields)
@@ -100,9 +112,13 @@ class Merger:
             node = draft.reshape(draft.constant(name, longest), longest.shape)
             for axis in (at for at, size in enumerate(shape) if size != longest.shape[at]):
                 own = (*shape[: axis + 1], *longest.shape[axis + 1 :])
-                node = draft.node("slice", own, node.holds, x=node, axis=axis, start=0, end=shape[axis])
+                node = draft.node(
+                    "slice", own, node.holds, x=node, axis=axis, start=0, end=shape[axis]
+                )
             return node
-        if math.prod(shape) > 1 or not all(float(it.item()).is_integer() and it.item() > 0 for it in arrays):
+        if math.prod(shape) > 1 or not all(
+            float(it.item()).is_integer() and it.item() > 0 for it in arrays
+        ):
             raise self._refusal("the values of a constant")
         # It is a size itself, as in a mean: the last of the positions up to it.
         size = self.size([int(it.item()) for it in arrays])

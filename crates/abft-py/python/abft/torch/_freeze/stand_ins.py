@@ -109,6 +109,15 @@ class StaticLinear(Linear):
         return y
 
 
+class Encoder(nn.TransformerEncoder):
+    """PyTorch would read the mask to see whether it is causal. That is only a hint."""
+
+    def forward(
+        self, src: Any, mask: Any = None, src_key_padding_mask: Any = None, is_causal: Any = None
+    ) -> Tensor:
+        return super().forward(src, mask, src_key_padding_mask, bool(is_causal))
+
+
 class Batched(nn.Module):
     """Some tables of one of FBGEMM's table-batched modules, each feature with its table."""
 

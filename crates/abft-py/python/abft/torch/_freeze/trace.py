@@ -22,6 +22,8 @@ from .values import FREE_BATCH
 
 _TRACED_BATCH, _OTHER_BATCH, _LARGE_BATCH = 7, 11, 65_537
 
+Axes = set[tuple[int, int]]
+
 ONE_BATCH = (
     "its trace holds for only one batch size or number of ids. A loop over them has that effect, "
     "and so has computing with len(x)"
@@ -60,7 +62,9 @@ def export(twins: Twins, call: Call, frees_length: bool) -> list[Trace]:
     if all(is_free(it[0]) for it in trace.sizes()):
         _require_any_batch(trace)
         return [trace]
-    functions = [_rehearse(twins, call, roles, it).functions for it in (_TRACED_BATCH, _OTHER_BATCH)]
+    functions = [
+        _rehearse(twins, call, roles, it).functions for it in (_TRACED_BATCH, _OTHER_BATCH)
+    ]
     if any(it.kind != "rows" for it in roles) or functions[0] != functions[1]:
         raise Refused(ONE_BATCH)
     # The trace has not noted what the model does with the size, so a large one is tried too.
@@ -119,20 +123,22 @@ def _require_any_batch(trace: Trace) -> None:
             raise Refused(f"its control flow depends on the batch size, and differs at {batch}")
 
 
-def sequence_axes(trace: Trace, call: Call, most: int) -> set[tuple[int, int]]:
-    """The tensors and their axes that have the length: the longest of those that the trace has left
-    free, other than the first of each."""
+def sequence_axes(trace: Trace, call: Call, most: int) -> tuple[Axes, list[int]]:
+    """The tensors and their axes that have the length, and the lengths that the trace does not hold
+    for. The length is the greatest second size which the trace has left free, and any other free
+    size that equals it in the example."""
     sizes = {(at, axis): it for at, own in enumerate(trace.sizes()) for axis, it in enumerate(own)}
     free = {place: it for place, it in sizes.items() if is_free(it)}
     given = {(at, axis): call.leaves.tensors[at].shape[axis] for at, axis in free if axis}
-    if not given:
+    if not (seconds := [size for (_, axis), size in given.items() if axis == 1]):
         raise Refused(
             "its trace holds only for the lengths of the example. A length of 1 has that effect, "
             "and so has a loop over it. Freeze it without max_length, or with a longer example"
         )
-    axes = {place for place, size in given.items() if size == max(given.values())}
+    axes = {place for place, size in given.items() if size == max(seconds)}
     _, hold = private.assumptions(list(free.values()))
-    for length in range(2, most + 1):
-        if not hold([length if at in axes else it.node.hint for at, it in free.items()]):
-            raise Refused(f"its trace does not hold at the length {length}, and max_length is {most}")
-    return axes
+
+    def holds(length: int) -> bool:
+        return hold([length if at in axes else it.node.hint for at, it in free.items()])
+
+    return axes, [it for it in range(2, most + 1) if not holds(it)]

@@ -38,6 +38,7 @@ _CLASSES = {
     FloatEmbedding: nn.Embedding,
     FloatEmbeddingBag: nn.EmbeddingBag,
     Linear: stand_ins.StaticLinear,
+    nn.TransformerEncoder: stand_ins.Encoder,
 }
 # The modules of `torch.ao` that hold no packed weights, and call only what can be traced.
 _TRACEABLE = "DeQuantize Dropout FloatFunctional FXFloatFunctional QFunctional LeakyReLU".split()

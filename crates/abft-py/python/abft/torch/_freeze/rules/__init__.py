@@ -4,7 +4,17 @@ A rule gets the arguments of the operator's schema, and may itself call PyTorch'
 returns `NotImplemented` for a case that it leaves to that definition.
 """
 
-from . import arithmetic, attention, functions, indexing, layers, quantized, reductions, shapes, tables
+from . import (
+    arithmetic,
+    attention,
+    functions,
+    indexing,
+    layers,
+    quantized,
+    reductions,
+    shapes,
+    tables,
+)
 from .registry import RULES
 
 __all__ = [

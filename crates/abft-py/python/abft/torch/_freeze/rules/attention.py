@@ -27,7 +27,9 @@ def _attend(operands: list[Tensor], scale: float | None, is_causal: bool) -> Val
         raise Refused(MIXES)
     heads = in_few_axes([it[:-4] for it in owns], MAX_RANK - 2)
     nodes = [
-        draft.reshape(node_of(each, "floats"), (*outer, *(shape[at] for at in range(-4, 0) if at not in new)))
+        draft.reshape(
+            node_of(each, "floats"), (*outer, *(shape[at] for at in range(-4, 0) if at not in new))
+        )
         for each, outer, shape, new in zip(found, heads, owns, new_axes, strict=False)
     ]
     fields = dict(zip(("q", "k", "v", "bias"), (*nodes, None), strict=False))

@@ -86,7 +86,9 @@ def _counts_requests(x: Any, index: Any) -> bool:
 def _are_shared(indices: Sequence[Any], rank: int) -> bool:
     """Whether they are constants that broadcast along the first of ``rank`` axes."""
     return bool(indices) and all(
-        type(it) is Tensor and it.dtype is not torch.bool and (it.ndim < rank or it.shape[:1 - rank or None] == (1,))
+        type(it) is Tensor
+        and it.dtype is not torch.bool
+        and (it.ndim < rank or it.shape[: 1 - rank or None] == (1,))
         for it in indices
     )
 
@@ -101,11 +103,17 @@ def _index(x: Any, indices: Sequence[Any]) -> Tensor:
     if len(indices) == 2 and _counts_requests(x, first) and isinstance(indices[1], Value):
         if first.ndim == indices[1].ndim == 1:
             places = indices[1].reshape(-1, *[1] * (x.ndim - 1))
+            if not indices[1].is_place and x.is_floating_point():
+                places = torch.where(places < 0, places.float() + x.shape[1], places.float())
             return _gather(x, 1, places.expand(resized(x.shape, 1, 1))).squeeze(1)
     if _counts_requests(x, first) and len(first) == len(x) and _are_shared(indices[1:], first.ndim):
         # As Hugging Face picks each request's own padding mask.
-        picked = x[(slice(None), *(it.reshape(it.shape[it.ndim == first.ndim :]) for it in indices[1:]))]
-        return picked.reshape(*torch.broadcast_shapes(*(it.shape for it in indices)), *x.shape[len(indices) :])  # type: ignore[no-any-return]
+        picked = x[
+            (slice(None), *(it.reshape(it.shape[it.ndim == first.ndim :]) for it in indices[1:]))
+        ]
+        return picked.reshape(
+            *torch.broadcast_shapes(*(it.shape for it in indices)), *x.shape[len(indices) :]
+        )  # type: ignore[no-any-return]
     if not isinstance(x, Value) or any(isinstance(it, Symbol) for it in indices):
         raise Refused(_COMPUTED)
     return _picked(x, lambda it: aten.index(it, indices))
@@ -146,7 +154,8 @@ def _index_select(x: Any, dim: int, index: Tensor) -> Tensor:
 
 @rule("gather")
 def _gather(x: Any, dim: int, index: Any, **_: Any) -> Tensor:
-    """The places must be known to be in range, as those of ``argmax`` are."""
+    """A place that is out of range gives NaN. Among whole numbers, the places must be known to be in
+    range, as those of ``argmax`` are."""
     if not isinstance(x, Value):
         raise Refused(_COMPUTED)
     dim = x.dim_within(dim)
@@ -158,18 +167,16 @@ def _gather(x: Any, dim: int, index: Any, **_: Any) -> Tensor:
                 dim, own.expand(resized(own.shape, x.place.axis, it.shape[x.place.axis]))
             ),
         )
-    if (
-        not index.is_place
-        or index.bound >= x.shape[dim]
-        or resized(x.shape, dim) != resized(index.shape, dim)
+    is_inside = index.is_place and index.bound < x.shape[dim]
+    if not (is_inside or x.is_floating_point()) or resized(x.shape, dim) != resized(
+        index.shape, dim
     ):
         raise Refused(_COMPUTED)
-    places = torch.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim))
-    return (
-        torch.where(index.unsqueeze(dim + 1) == places, x.unsqueeze(dim), 0)
-        .sum(dim + 1)
-        .to(x.dtype)
-    )
+    index, places = index.float(), torch.arange(x.shape[dim]).reshape(-1, *[1] * (x.ndim - 1 - dim))
+    picked = torch.where(index.unsqueeze(dim + 1) == places, x.unsqueeze(dim), 0).sum(dim + 1)
+    if is_inside:
+        return picked.to(x.dtype)
+    return picked.masked_fill((index < 0) | (index >= x.shape[dim]), math.nan)
 
 
 @rule("triu")

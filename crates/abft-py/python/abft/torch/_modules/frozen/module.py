@@ -104,6 +104,10 @@ class _Call:
             fault.outputs = outputs or None
             op._log(fault, recovered=False)
             raise
+        except ValueError as error:
+            if "expected [batch, " not in str(error) or op.max_length:
+                raise
+            raise ValueError(f"{error}; freeze takes max_length for sequences that vary") from None
         if recovered:
             op._log(recovered, recovered=True)
         return self._build(
@@ -166,9 +170,9 @@ class Frozen(nn.Module):
         inputs = dict(zip(self.op.inputs, map(array, tensors), strict=True))
         name, first = next(it for it in self.op.inputs.items() if "jagged" not in it[1].kind)
         size = len(inputs[name]) - (first.kind == "offsets")
-        requests = size if first.kind in ("floats", "ids") else size // first.shape[0]
-        steps = zip(self.op.profile(inputs).steps, self.op._native.multiply_adds(), strict=True)
-        return [(step, what, count * requests, seconds) for (step, what, seconds), count in steps]
+        requests = size if first.kind in ("floats", "ids") else size // int(first.shape[0])
+        steps = self.op._watched(self.op._native.profile, inputs)[0]
+        return [(step, what, count * requests, seconds) for step, what, seconds, count in steps]
 
     def _holders(self) -> list[Holder]:
         return [self._call.weights]
