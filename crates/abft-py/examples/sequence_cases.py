@@ -87,7 +87,7 @@ def session(kind: Any, path: Path, **keywords: Any) -> Any:
 
 @functools.cache
 def _text() -> tuple[nn.Module, Any, list[str]]:
-    return *rankers.reranker(), rankers.passages(TOKENS)
+    return *rankers.reranker(), rankers.passages(90)
 
 
 @dataclass
@@ -109,7 +109,7 @@ class Case:
             return rankers.requests(self.name, count)
         _, tokenizer, passages = _text()
         first = int(torch.randint(len(passages) - count, ())) if first is None else first
-        texts = [passages[it % len(passages)] for it in range(first, first + count)]
+        texts = [passages[it] for it in range(first, first + count)]
         queries = [["how do I open a file"] * count] * (self.name == "Reranker")
         how = {"padding": "max_length", "truncation": True, "max_length": TOKENS}
         return dict(tokenizer(*queries, texts, **how, return_tensors="pt"))

@@ -1,11 +1,15 @@
 """Rankers that read a history with attention, and a trained reranker."""
 
+import ast
+import contextlib
 import copy
 import sysconfig
 import warnings
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
+import numpy
 import torch
 from torch import Tensor, nn
 from torch_rechub.basic.features import SequenceFeature, SparseFeature
@@ -131,15 +135,16 @@ def embedder(is_int8: bool) -> Path:
     return Path(hf_hub_download(EMBEDDER, f"onnx/model{'_quantized' * is_int8}.onnx"))
 
 
-def passages(words: int = 90) -> list[str]:
-    """Real text that every machine has: the manual and the docstrings of Python's own library."""
-    import ast
-    from pydoc_data.topics import topics
-
+def passages(words: int) -> list[str]:
+    """Real text that every machine has: Python's manual, and the docstrings of its library, of
+    NumPy and of PyTorch."""
     texts, owners = list(topics.values()), (ast.Module, ast.ClassDef, ast.FunctionDef)
     library = Path(sysconfig.get_path("stdlib"))
-    for path in sorted([*library.glob("*.py"), *library.glob("[a-r]*/*.py")]):
-        nodes = ast.walk(ast.parse(path.read_bytes()))
-        texts += (ast.get_docstring(it) or "" for it in nodes if isinstance(it, owners))
-    every = " ".join(texts).split()
+    paths = sorted([*library.glob("*.py"), *library.glob("[a-r]*/*.py")])
+    paths += (it for own in (numpy, torch) for it in sorted(Path(own.__path__[0]).rglob("*.py")))
+    for path in paths:
+        with contextlib.suppress(SyntaxError):
+            nodes = ast.walk(ast.parse(path.read_bytes()))
+            texts += (ast.get_docstring(it) or "" for it in nodes if isinstance(it, owners))
+    every = " ".join(dict.fromkeys(texts)).split()
     return [" ".join(every[at : at + words]) for at in range(0, len(every), words)]

@@ -1,5 +1,5 @@
-"""Runs the trained transformers on real text: false alarms, rows on the slow path, agreement with the
-original, and the least error in a float layer that is caught."""
+"""Runs the trained transformers on real text: false alarms, rows on the slow path, agreement with
+the original, and the least error in a float layer that is caught."""
 
 import argparse
 import logging
@@ -36,7 +36,7 @@ def soak(case: Case, tokens: int) -> list[str]:
     done = first = swapped = pairs = 0
     errors = []
     while done < tokens:
-        length = random.randint(TOKENS // 2, TOKENS)
+        length = random.randint(3 * TOKENS // 4, TOKENS)
         x = {k: it[:, :length].contiguous() for k, it in case.requests(BATCH, first).items()}
         [found] = model.run({it: x[it.removeprefix("x.")].numpy() for it in model.inputs}).values()
         if first % (16 * BATCH) == 0:
@@ -74,7 +74,7 @@ def least_errors(case: Case, trials: int) -> str:
     for path, layer in random.choices(list(layers.items()), k=trials):
         (given, y), place = seen[layer], [random.randrange(it) for it in layer.weight.shape]
         weight, greatest = layer.weight[tuple(place)], 0.0
-        # The error in one output of each row, for a weight that is off by 1, over that row's outputs.
+        # What a weight that is off by 1 does to an output, over the outputs of its row.
         reach = float((given[..., place[1]].abs() / y.square().mean(-1).sqrt()).max())
         for bit in range(31):
             abft.inject.flip_weight(frozen, *place, mask=1 << bit, name=path)
@@ -89,8 +89,9 @@ def least_errors(case: Case, trials: int) -> str:
             )
         missed.append(greatest)
     return (
-        f"Over {trials} weights, the largest error that passed was {statistics.median(missed):.3%} of its row's root mean "
-        f"square in the median, and {max(missed):.3%} at worst. None moved the logit by more than {max(moves):.1g}."
+        f"Over {trials} weights, the largest error that passed was {statistics.median(missed):.3%} "
+        f"of its row's root mean square in the median, and {max(missed):.3%} at worst. "
+        f"None moved the logit by more than {max(moves):.1g}."
     )
 
 
@@ -104,9 +105,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     logging.getLogger("abft").disabled = True
     random.seed(0)
-    print(
-        "| Model | Tokens | False alarms | Rows computed again | Largest error | Pairs in another order |"
-    )
+    print("| Model | Tokens | False alarms | Rows computed again | Largest error | Pairs swapped |")
     print("|---|" + "--:|" * 5)
     with tempfile.TemporaryDirectory() as place:
         every = list(cases(args.folder or Path(place), ["Reranker", "Embedder"]))

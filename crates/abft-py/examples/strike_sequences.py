@@ -44,9 +44,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     logging.getLogger("abft").disabled = True
-    print(
-        f"| Silent in {args.strikes:,} strikes | Unchecked, in a tenth as many | `freeze` | Provider | Caught | Crashed |"
-    )
+    print(f"| Silent in {args.strikes:,} strikes | {' | '.join(columns)} | Caught | Crashed |")
     print("|---|" + "--:|" * 5)
     with tempfile.TemporaryDirectory() as place:
         for case in cases(args.folder or Path(place), args.models):
@@ -68,10 +66,9 @@ def main() -> None:
                 (counts[it] for it in columns[1:] if it in counts), collections.Counter[str]()
             )
             cells = [counts[it]["silent"] if it in counts else "" for it in columns]
-            print(
-                f"| {case} | {' | '.join(map(str, [*cells, checked['caught'], checked['crash']]))} |",
-                flush=True,
-            )
+            cells[0] = f"{cells[0] / counts['Unchecked'].total():.1%}"
+            cells += checked["caught"], checked["crash"]
+            print(f"| {case} | {' | '.join(map(str, cells))} |", flush=True)
 
 
 if __name__ == "__main__":

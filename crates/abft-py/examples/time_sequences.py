@@ -100,9 +100,8 @@ def main() -> None:
             f"{statistics.geometric_mean(it):.2f} at {size}" for size, it in groups.items()
         )
         every = [it for _, it in found]
-        print(
-            f"{ours} over {theirs}: {statistics.geometric_mean(every):.2f} ({means}), at least {min(every):.2f}"
-        )
+        summary = f"{statistics.geometric_mean(every):.2f} ({means}), at least {min(every):.2f}"
+        print(f"{ours} over {theirs}: {summary}")
 
 
 if __name__ == "__main__":

@@ -31,12 +31,12 @@ class TensorInfo:
       first feature first. ``"offsets"`` has the starts, and then the end of the last bag.
     """
     shape: tuple[int | str, ...]
-    """For floats and ids, that of one request. For offsets, starts and lengths, ``(F,)``. A size that
-    varies from call to call is a text, such as ``"length"`` or ``"2 * length + 1"``."""
+    """For floats and ids, that of one request. For offsets, starts and lengths, ``(F,)``. A size
+    that varies from call to call is a text, such as ``"length"`` or ``"2 * length + 1"``."""
 
 
 LENGTH = 100_000_007
-"""What stands for the length of a sequence in a graph. ``graph/length.rs`` of ``abft-model`` has it."""
+"""What stands for the length of a sequence in a graph, as in ``abft-model``."""
 
 
 def _size(size: int) -> int | str:
@@ -118,7 +118,7 @@ class Model(Operator):
 
     @property
     def recomputed_rows(self) -> int:
-        """The rows of float layers that the quick check has doubted, and that were computed again."""
+        """The rows of float layers that were computed again, since the quick check doubted them."""
         return self._native.recomputed_rows()
 
     def run(self, inputs: Mapping[str, ArrayLike]) -> dict[str, NDArray[np.float32]]:

@@ -68,8 +68,8 @@ def _attention(every: Modules) -> list[str]:
     """Other libraries call PyTorch's function, so their modules are known only by their names."""
     kinds = (kind for _, module in every for kind in type(module).__mro__)
     return [
-        "Attention is not checked: its two products, its softmax, the norms around it, and any layer "
-        "inside PyTorch's fused kernels. abft.torch.freeze checks all of those."
+        "Attention is not checked: its two products, its softmax, the norms around it, and any "
+        "layer inside PyTorch's fused kernels. abft.torch.freeze checks all of those."
     ] * any(it.__name__.endswith("Attention") for it in kinds)
 
 

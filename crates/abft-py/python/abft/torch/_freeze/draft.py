@@ -156,8 +156,8 @@ class Draft:
         return x if x.shape == shape else self.node("reshape", shape, x.holds, x=x, shape=shape)
 
     def to_floats(self, ids: Node) -> Node:
-        """Each id that is converted has a formula of its own, which is slow for a mask of all pairs of
-        tokens. So ids are converted before they are broadcast, wherever that is exact."""
+        """Each id that is converted has a formula of its own, which is slow for a mask of all
+        pairs of tokens. So ids are converted before they are broadcast, wherever that is exact."""
         if ids.op == "id_constant":
             values = np.array(ids.fields["values"], np.float32).reshape(ids.shape)
             return self.reshape(self.constant(f"{ids.name}.constant", values), ids.shape)

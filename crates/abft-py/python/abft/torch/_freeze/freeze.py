@@ -93,7 +93,8 @@ class _Job:
 
     def _samples(self, trace: Trace, most: int) -> dict[int, tuple[Trace, Call]]:
         """For some lengths from the greatest on, a trace that holds there, and its call. PyTorch
-        assumes, for one, that a slice of a buffer is not all of it. Such a length gets its own trace."""
+        assumes, for one, that a slice of a buffer is not all of it. Such a length is traced anew.
+        """
         axes, others = sequence_axes(trace, self.call, most)
         if others and (len(others) > 2 or others[0] < lengths.LEAST or trace.results is None):
             raise Refused(

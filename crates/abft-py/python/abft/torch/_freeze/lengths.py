@@ -1,7 +1,7 @@
 """One graph for all lengths of a sequence, from its translations at a few.
 
 Every size must be ``a * length + b`` in all of them, and every constant the start of that of the
-greatest length. The graph then has such sizes as ``graph/length.rs`` of ``abft-model`` defines them.
+greatest length. ``graph/length.rs`` of ``abft-model`` says how a graph holds such sizes.
 """
 
 import math

@@ -71,7 +71,7 @@ def is_encoder(module: nn.Module) -> bool:
 
 
 def encoder(module: Any, name: str, job: Job) -> None:
-    """Turns PyTorch's fused kernels off, which would read float weights, and splits the attention."""
+    """Splits the attention, and turns off the fused kernels, which would read float weights."""
     if isinstance(module, nn.TransformerEncoder):
         module.use_nested_tensor = False
     elif isinstance(module, nn.TransformerEncoderLayer):

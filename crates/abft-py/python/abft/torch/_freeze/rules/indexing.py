@@ -154,8 +154,8 @@ def _index_select(x: Any, dim: int, index: Tensor) -> Tensor:
 
 @rule("gather")
 def _gather(x: Any, dim: int, index: Any, **_: Any) -> Tensor:
-    """A place that is out of range gives NaN. Among whole numbers, the places must be known to be in
-    range, as those of ``argmax`` are."""
+    """A place that is out of range gives NaN. Among whole numbers, the places must be known to be
+    in range, as those of ``argmax`` are."""
     if not isinstance(x, Value):
         raise Refused(_COMPUTED)
     dim = x.dim_within(dim)
