@@ -70,13 +70,13 @@ pub struct Args {
     /// Replace the rows of these suites in benches/results, and rewrite the docs
     #[arg(long, requires_all = ["peers", "suite"], conflicts_with_all = ["quick", "case"])]
     pub update: bool,
-    /// Instead of the suites, time the verifier of float layers for docs/floats.md
+    /// Instead of the suites, time the verifier of float layers, for the docs
     #[arg(long, conflicts_with_all = ["peers", "json", "suite", "case", "threads"])]
     pub floats: bool,
     /// Instead of running, rewrite the figures in the docs from benches/results
     #[arg(long, exclusive = true)]
     pub docs: bool,
-    /// Instead of the suites, time what the C library adds to a call, and write it into docs/c.md
+    /// Instead of the suites, time what the C library adds to a call, and write it into the docs
     #[arg(long, exclusive = true)]
     pub c_calls: bool,
     /// Instead of running, list what got slower from one JSON file to another; fails if anything did

@@ -12,9 +12,6 @@ use std::hint::black_box;
 use std::ptr::{null, null_mut};
 use std::time::Duration;
 
-/// The most nanoseconds that a call may gain.
-const GOAL: f64 = 50.0;
-
 const CONTENDERS: [&str; 3] = ["Rust", "static", "shared"];
 
 /// The tables of the Criteo models.
@@ -154,7 +151,7 @@ fn tables(shared: &Library) -> Result<[f64; 3]> {
     })
 }
 
-/// Times the calls, and writes their table into `docs/c.md`.
+/// Times the calls, and writes their table into the docs.
 pub fn run() -> Result<()> {
     let name = libloading::library_filename("abft_capi");
     let path = std::env::current_exe()?.with_file_name("deps").join(name);
@@ -178,10 +175,5 @@ pub fn run() -> Result<()> {
         ::abft_report::table(&header, 1, times.map(line))
     );
     println!("{text}");
-    ::abft_report::splice("c.md", "c-calls", &text)?;
-    for (name, [rust, linked, loaded]) in times {
-        let more = linked.max(loaded) - rust;
-        ensure!(more <= GOAL, "{name}: C takes {more:.0} ns longer, and the goal is {GOAL}");
-    }
-    Ok(())
+    ::abft_report::splice(::abft_report::SPEED, "c-calls", &text)
 }

@@ -1,10 +1,10 @@
-//! The measured sections of `README.md`, `docs/performance.md` and its appendix.
+//! The measured sections of `README.md`, `docs/reference/speed.md` and `speed-suites.md`.
 
 use crate::models;
 use crate::results::Results;
 use crate::row::Row;
-use crate::summary::{self, SPEED, Table, geometric_mean};
-use abft_report::{Chart, splice, table, usual_name};
+use crate::summary::{self, CHECK, SPEED, Table, geometric_mean};
+use abft_report::{Chart, headline, splice, table, usual_name};
 use anyhow::Result;
 
 /// Some cases that are quoted together.
@@ -25,10 +25,10 @@ const fn native(
     Workload { description, suite, data, backend: None }
 }
 
-/// The README has the first `HEADLINES` of them.
+/// The README has the first two, for the newest CPU.
 const WORKLOADS: [Workload; 13] = [
-    native("Three whole DLRMs, batch 1 to 512", "models", &[]),
-    Workload { backend: Some("avx2"), ..native("The same, both on AVX2", "models", &[]) },
+    native("Three int8 DLRMs in Rust", "models", &[]),
+    Workload { backend: Some("avx2"), ..native("The same DLRMs, both on AVX2", "models", &[]) },
     native("28 int8 layer shapes, 7-bit input", "linear", &["7bit"]),
     native("MLPerf's 26 tables, up to 100 rows a bag", "criteo", &["mlperf"]),
     native("Kaggle's 26 tables, one row a bag", "criteo", &["kaggle"]),
@@ -41,7 +41,6 @@ const WORKLOADS: [Workload; 13] = [
     native("Bags of one row, Zipf over 2M rows", "lookup", &["512x1-zipf"]),
     native("Bags of one cached row", "lookup", &["512x1-cached"]),
 ];
-const HEADLINES: usize = 6;
 
 impl Workload {
     /// Its rows among the files of one CPU, of which the first has the CPU's own backend.
@@ -57,17 +56,24 @@ impl Workload {
 pub fn write() -> Result<()> {
     let all = Results::all()?;
     let cpus = Vec::from_iter(all.chunk_by(|a, b| a.cpu == b.cpu));
-    splice("../README.md", "speed", &speeds(&cpus, &WORKLOADS[..HEADLINES]))?;
-    splice("performance.md", "speed", &[chart(&cpus)?, speeds(&cpus, &WORKLOADS)].join("\n"))?;
+    for workload in &WORKLOADS[..2] {
+        let rows = workload.rows(cpus.last().copied().unwrap_or_default());
+        if let (Some(speed), Some(cost)) = (SPEED.1(&rows), CHECK.1(&rows)) {
+            headline(&format!("| {} | FBGEMM | {speed} | {cost} |", workload.description))?;
+        }
+    }
+    let page = abft_report::SPEED;
+    splice(page, "speed", &[chart(&cpus)?, speeds(&cpus)].join("\n"))?;
     let stages = all.iter().filter_map(|it| Some(source(it) + "\n" + &models::table(&it.rows)?));
-    splice("performance.md", "models", &Vec::from_iter(stages).join("\n"))?;
-    splice("appendix-speed.md", "results", &Vec::from_iter(all.iter().map(section)).join("\n"))?;
-    println!("wrote README.md, docs/performance.md and docs/appendix-speed.md");
+    splice(page, "models", &Vec::from_iter(stages).join("\n"))?;
+    let sections = Vec::from_iter(all.iter().map(section)).join("\n");
+    splice("reference/speed-suites.md", "results", &sections)?;
+    println!("wrote README.md, docs/{page} and docs/reference/speed-suites.md");
     Ok(())
 }
 
 /// One line for each workload, and one column for each CPU.
-fn speeds(cpus: &[&[Results]], workloads: &[Workload]) -> String {
+fn speeds(cpus: &[&[Results]]) -> String {
     let line = |workload: &Workload| {
         let cell =
             |files: &&[Results]| SPEED.1(&workload.rows(files)).unwrap_or("not timed".into());
@@ -78,7 +84,7 @@ fn speeds(cpus: &[&[Results]], workloads: &[Workload]) -> String {
     let names = cpus.iter().map(|files| usual_name(&files[0].cpu));
     let header =
         Vec::from_iter(["Speed over FBGEMM on one core (worst case)"].into_iter().chain(names));
-    table(&header, 1, workloads.iter().map(line).chain([commits]))
+    table(&header, 1, WORKLOADS.iter().map(line).chain([commits]))
 }
 
 fn chart(cpus: &[&[Results]]) -> Result<String> {

@@ -41,7 +41,7 @@ const EQUAL_PAGES: Column = ("With FBGEMM on huge pages", |rows| {
     rows.iter().find_map(|row| row.time("fbgemm_huge_pages"))?;
     ratios(rows, Row::speed_on_equal_pages, f64::min)
 });
-const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
+pub const CHECK: Column = ("Check cost (highest)", |rows| costs(rows, Row::check_cost));
 
 const COLUMNS: [Column; 10] = [
     SPEED,

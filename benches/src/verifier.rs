@@ -114,5 +114,5 @@ pub fn run(forced: Option<Backend>, quick: bool) -> Result<()> {
     let source = format!("`cargo xtask bench --floats` {}, with backend `{backend}`.", origin());
     let text = format!("{source}\n\n{}\n{}", calls?, passes?);
     println!("{text}");
-    if quick || forced.is_some() { Ok(()) } else { splice("floats.md", "speed", &text) }
+    if quick || forced.is_some() { Ok(()) } else { splice(abft_report::SPEED, "verifier", &text) }
 }

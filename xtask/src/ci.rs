@@ -3,7 +3,7 @@
 use crate::cross::firmware;
 use crate::cross::toolchain::{AARCH64, THUMB, built_as_tested, cargo_for, executables};
 use crate::shell::{Run, cargo, command, join, root};
-use crate::{api, capi, cross, fuzz, onnx, python};
+use crate::{api, capi, cross, dist, fuzz, onnx, python};
 use abft_report::reference_data;
 use anyhow::{Context, Result, ensure};
 use std::num::NonZeroU32;
@@ -46,6 +46,8 @@ pub enum Step {
     Plain,
     /// The C library: its header, an installation, and programs that use it, one with a ranker from PyTorch
     C,
+    /// The wheel, the sdist and the C archive, used outside the checkout and without Rust
+    Dist,
     /// The public API of the crates, and the flags of the commands, against the releases
     Api,
     /// The libraries compile for macOS, Windows and WebAssembly
@@ -165,6 +167,7 @@ fn run_step(step: Step, semver: Option<ScopedJoinHandle<'_, Result<()>>>) -> Res
         Step::Strike => strike(&mut skipped),
         Step::Plain => plain(),
         Step::C => capi::ci(WITHOUT_INJECT),
+        Step::Dist => dist::run(WITHOUT_INJECT).and_then(|it| dist::trial::run(&it)),
         Step::Api => semver.map_or_else(api::crates, join).and_then(|()| api::commands()),
         Step::Targets => targets(),
     };

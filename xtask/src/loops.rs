@@ -1,5 +1,5 @@
 //! `cargo xtask loops`: finds each backend's inner loop in the compiled code, checks that it has no
-//! call and no spill, and writes what `llvm-mca` makes of it into `docs/backends.md`. It holds the
+//! call and no spill, and writes what `llvm-mca` makes of it into `docs/internals/loops.md`. It holds the
 //! main pooling loops of x86 to the same rule.
 
 use crate::cross::toolchain::{AARCH64, X86, cargo_for};
@@ -172,7 +172,7 @@ pub fn run() -> Result<()> {
     let table =
         abft_report::table(&["Tile", "Core", "Multiply-adds per cycle", "Peak", "Share"], 2, lines);
     println!("{table}");
-    abft_report::splice("backends.md", "loops", &table)
+    abft_report::splice("internals/loops.md", "loops", &table)
 }
 
 #[test]

@@ -4,6 +4,8 @@ mod api;
 mod capi;
 mod ci;
 mod cross;
+mod dist;
+mod figures;
 mod fuzz;
 mod loops;
 mod onnx;
@@ -32,19 +34,23 @@ enum Task {
     },
     /// Build and install the C library, with its header and a pkg-config file, and the provider for ONNX Runtime
     Install(capi::install::Args),
+    /// Build the wheel, the sdist and an archive of the C library, in target/dist
+    Dist,
+    /// Measure the published figures again, and write them into the docs
+    Figures(figures::Args),
     /// Write the header of the C library
     Header {
         /// Write nothing, and fail if it is stale
         #[arg(long)]
         check: bool,
     },
-    /// Inject faults, count what each check misses, and write docs/detection.md
+    /// Inject faults, count what each check misses, and write docs/reference/detection.md
     #[command(disable_help_flag = true)]
     Faults {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
-    /// Corrupt running calls at random, count the silent wrong answers, and write docs/detection.md
+    /// Corrupt running calls at random, count the silent wrong answers, and write docs/reference/detection.md
     #[command(disable_help_flag = true)]
     Strike {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
@@ -52,7 +58,7 @@ enum Task {
     },
     /// Fuzz the operators against the reference, and the file loader
     Fuzz(fuzz::Args),
-    /// Check the compiled inner loops, and write their throughput into docs/backends.md
+    /// Check the compiled inner loops, and write their throughput into docs/internals/loops.md
     Loops,
     /// Time the operators, with --peers beside FBGEMM
     #[command(disable_help_flag = true)]
@@ -100,6 +106,8 @@ fn run(task: Task) -> Result<ExitCode> {
             return status_of(header);
         }
         Task::Install(args) => capi::install::run(&args, "")?,
+        Task::Dist => drop(dist::run("")?),
+        Task::Figures(args) => figures::run(&args)?,
         Task::Ci { steps } => ci::run(&steps)?,
         Task::Cross { emulate } => cross::run(emulate)?,
         Task::Fuzz(args) => fuzz::run(&args)?,

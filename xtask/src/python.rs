@@ -4,12 +4,12 @@ use crate::shell::{Run, cache, command, root, target};
 use anyhow::{Context, Result, ensure};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// FBGEMM's package loads only on the `torch` that it was built for, so they change together.
 const PACKAGES: &str = "torch==2.16.0 fbgemm-gpu-nightly-cpu==2026.10.16 torchao==0.18.0 \
     tensordict torchmetrics==1.0.3 tqdm pyre-extensions torch-rechub==0.9.0 deepctr-torch==0.3.0 \
-    transformers numpy onnx onnxruntime onnxscript prometheus-client pytest hypothesis ruff mypy maturin jsonschema";
+    transformers numpy onnx onnxruntime onnxscript prometheus-client pytest hypothesis ruff mypy \
+    maturin jsonschema";
 
 /// It asks for the GPU build of FBGEMM. What else it needs is listed above.
 const TORCHREC: &str = "--no-deps torchrec==1.9.2";
@@ -19,20 +19,10 @@ pub fn for_tests() -> Result<PathBuf> {
     interpreter(PACKAGES).and_then(|_| interpreter(TORCHREC))
 }
 
-/// Installs the package as it is now. Its wheel is built once for each run.
+/// Installs the package as it is now, from the wheel that users get.
 pub fn install_abft(python: &Path) -> Result<()> {
-    static IS_BUILT: AtomicBool = AtomicBool::new(false);
-    let wheels = target().join("ci-wheel");
-    if !IS_BUILT.swap(true, Relaxed) {
-        if wheels.exists() {
-            std::fs::remove_dir_all(&wheels)?;
-        }
-        command(python, "-m pip wheel --quiet --no-deps ./crates/abft-py --wheel-dir")
-            .arg(&wheels)
-            .run()?;
-    }
-    let install = "-m pip install --quiet --force-reinstall --no-deps --no-index abft -f";
-    command(python, install).arg(wheels).run()
+    let install = "-m pip install --quiet --force-reinstall --no-deps --no-index";
+    command(python, install).arg(crate::dist::wheel()?).run()
 }
 
 /// `$ABFT_PYTHON`, or else an environment in the cache. Into that one, `packages` are installed.

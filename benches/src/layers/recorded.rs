@@ -1,4 +1,4 @@
-//! The layers and inputs of the recorded model. `docs/numerics.md` gives the file's layout.
+//! The layers and inputs of the recorded model. `docs/reference/numerics.md` gives the file's layout.
 
 use super::layer::{Layer, Scaling};
 use abft_ops::Quant;

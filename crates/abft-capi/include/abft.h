@@ -28,6 +28,11 @@
 #define ABFT_MUST_USE
 #endif
 
+// Stands for the length of a sequence in a model's shapes, where that differs from call to call. A
+// size of over half of it is `a·length + b`, for the whole number a that is nearest to
+// `size / ABFT_LENGTH`. A call must then give the `shape` of its inputs.
+#define ABFT_LENGTH 100000007
+
 // The feature interaction of a DLRM: for each request, the dot products of all pairs of its vectors.
 typedef struct abft_interaction abft_interaction;
 

@@ -49,5 +49,6 @@ pub use tensor::Tensor;
 /// The examples of the manual and of the repository's front page.
 #[cfg(doctest)]
 #[doc = include_str!("manual.md")]
+#[doc = include_str!("sequences.md")]
 #[doc = include_str!("front.md")]
 struct Manual;

@@ -47,4 +47,5 @@ pub use verifier::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, Verif
 /// The examples of the manual.
 #[cfg(doctest)]
 #[doc = include_str!("manual.md")]
+#[doc = include_str!("interaction.md")]
 struct Manual;

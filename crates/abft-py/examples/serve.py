@@ -21,21 +21,29 @@ from typing import Any
 
 import abft.torch
 import prometheus_client
-import recommenders
-import timing
 import torch
 from abft.prometheus import Collector
-from torchrec import KeyedJaggedTensor
+from torchrec import EmbeddingBagCollection, EmbeddingBagConfig, KeyedJaggedTensor
+from torchrec.inference.modules import quantize_inference_model
+from torchrec.models.dlrm import DLRM_DCN
 
+FEATURES, DIM, DENSE = [f"feature_{number}" for number in range(16)], 64, 13
 MOST_BYTES = 1 << 20
+
+
+def ranker(rows: int) -> torch.nn.Module:
+    """Stands in for a trained model. Its tables are quantized, and its layers are floats."""
+    tables = [EmbeddingBagConfig(rows, DIM, f"of_{it}", feature_names=[it]) for it in FEATURES]
+    bottom, top = [512, 256, DIM], [512, 512, 256, 1]
+    model = DLRM_DCN(EmbeddingBagCollection(tables), DENSE, bottom, top, 3, 256)
+    return quantize_inference_model(model.eval())
 
 
 class Service:
     """The model, and the checkpoint that repairs it."""
 
     def __init__(self, rows: int, checkpoint: Path) -> None:
-        plain = recommenders.build("DLRM_DCN", rows)
-        self.model = abft.torch.protect(plain, "recover", floats=True, inplace=True)
+        self.model = abft.torch.protect(ranker(rows), "recover", floats=True, inplace=True)
         self.checkpoint = checkpoint
         torch.save(self.model.state_dict(), checkpoint)
         # Weights must not change under a call. A scrub needs no lock.
@@ -43,14 +51,12 @@ class Service:
 
     def score(self, request: Any) -> list[float]:
         dense = torch.tensor(request["dense"], dtype=torch.float32)
-        if dense.ndim != 2 or dense.shape[1] != recommenders.DENSE:
+        if dense.ndim != 2 or dense.shape[1] != DENSE:
             raise ValueError(f"dense has shape {list(dense.shape)}, expected [requests, 13]")
         sparse = dict(request.get("sparse", {}))
-        if unknown := sorted(sparse.keys() - {*recommenders.FEATURES}):
+        if unknown := sorted(sparse.keys() - {*FEATURES}):
             raise ValueError(f"there is no feature {unknown[0]!r}")
-        bags = [
-            bag for name in recommenders.FEATURES for bag in sparse.get(name, [[]] * len(dense))
-        ]
+        bags = [bag for name in FEATURES for bag in sparse.get(name, [[]] * len(dense))]
         if any(len(each) != len(dense) for each in sparse.values()):
             raise ValueError(f"each feature needs {len(dense)} bags")
         indices = [index for bag in bags for index in bag]
@@ -59,7 +65,7 @@ class Service:
         values, lengths = (
             torch.tensor(it, dtype=torch.int64) for it in (indices, [*map(len, bags)])
         )
-        features = KeyedJaggedTensor(recommenders.FEATURES, values, lengths=lengths)
+        features = KeyedJaggedTensor(FEATURES, values, lengths=lengths)
         with self.lock, torch.inference_mode():
             return self.model(dense, features).flatten().tolist()  # type: ignore[no-any-return]
 
@@ -137,8 +143,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--port", type=int, default=8000)
-    parser.add_argument("--rows", type=timing.positive, default=100_000, help="in each table")
+    parser.add_argument("--rows", type=int, default=100_000, help="in each table")
     args = parser.parse_args()
+    if args.rows < 1:
+        parser.error(f"--rows is {args.rows}, which is not positive")
     logging.basicConfig(level=logging.WARNING)
     with contextlib.suppress(KeyboardInterrupt), serving(args.port, args.rows) as server:
         print(f"serving on http://127.0.0.1:{server.server_port}", flush=True)

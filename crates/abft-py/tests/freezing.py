@@ -1,13 +1,8 @@
 """What the tests of `freeze` share."""
 
-import sys
-from pathlib import Path
-
 import torch
 from torch import nn
 from torch.utils._pytree import tree_flatten
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
 
 class Of(nn.Module):

@@ -6,16 +6,13 @@ import warnings
 from pathlib import Path
 
 import pytest
+import recommenders
 import torch
 from abft.torch import audit, protect, quantize
 from test_torch import dynamic
 from test_torchrec import INDICES, OFFSETS, tbe
 from torch import nn
 from torchrec.models.dlrm import InteractionArch
-
-EXAMPLES = Path(__file__).parents[1] / "examples"
-sys.path.append(str(EXAMPLES))
-import recommenders  # noqa: E402
 
 
 def counts(model, *inputs):
@@ -95,7 +92,14 @@ def test_the_recommenders_are_covered(name):
 @pytest.mark.skipif(sys.platform != "linux" or not torch.cpu._is_avx2_supported(), reason="x86")
 def test_strikes_on_a_whole_model():
     """Without ``floats=True`` about 1% of strikes are silent, and with it under 0.1%."""
-    command = [sys.executable, EXAMPLES / "strike.py", "--strikes", "1500", "--models", "DLRM"]
+    command = [
+        sys.executable,
+        Path(recommenders.__file__).with_name("strike.py"),
+        "--strikes",
+        "1500",
+        "--models",
+        "DLRM",
+    ]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     unprotected, plain, silent, caught = map(int, done.stdout.splitlines()[-1].split("|")[2:6])
     # About 0.3 are silent, and 70 are caught. The unprotected model has 10 silent ones.

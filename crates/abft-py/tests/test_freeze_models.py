@@ -4,18 +4,16 @@ import copy
 
 import abft
 import pytest
+import recommenders
 import torch
+import torchrec
+import zoo
 from abft.torch import freeze, lower, protect, quantize
 from abft.torch._freeze.twins import Twins
+from fbgemm_gpu.split_embedding_configs import SparseType
 from freezing import Of, agree
 from torch import nn
 from torch.ao import quantization as ao
-
-# isort: split
-import recommenders
-import torchrec
-import zoo
-from fbgemm_gpu.split_embedding_configs import SparseType
 from torchrec.inference.modules import quantize_inference_model
 
 pytestmark = pytest.mark.filterwarnings("ignore")

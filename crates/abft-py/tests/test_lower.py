@@ -1,20 +1,16 @@
 """Graphs from ``convert_pt2e``, on the checked integer kernels."""
 
 import copy
-import sys
-from pathlib import Path
 
 import abft
 import numpy as np
+import pt2e
 import pytest
 import torch
 from abft.torch import audit, lower, protect, stats, unprotected, verify
 from machines.scrubbing import faults_of_a_pass
 from test_drop_in import same
 from torch import nn
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import pt2e  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("error:abft")
 DECOMPOSED = torch.ops.quantized_decomposed

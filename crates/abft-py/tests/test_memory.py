@@ -15,7 +15,7 @@ from torch import nn
 
 @pytest.mark.parametrize(("flags", "count"), [([], 15), (["--export"], 9), (["--freeze"], 9)])
 def test_peaks(flags, count):
-    script = Path(__file__).parents[1] / "examples/memory.py"
+    script = Path(__file__).parents[3] / "benches/python/memory.py"
     done = subprocess.run(
         [sys.executable, script, "--megabytes", "200", *flags], capture_output=True
     )

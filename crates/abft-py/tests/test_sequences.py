@@ -7,15 +7,13 @@ import warnings
 
 import abft
 import pytest
+import sequence_rankers
 import torch
 from abft.torch import audit, freeze, load, protect, quantize, unprotected, verify
 from freezing import Of, agree
 from torch import nn
 from torch.export import Dim
 from torch.nn import functional as F
-
-# isort: split
-import sequence_rankers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 MOST = 40

@@ -14,18 +14,17 @@ from pathlib import Path
 import abft
 import prometheus_client
 import pytest
+import recommenders
+import serve
 import torch
 from abft.prometheus import Collector
 from abft.torch import Scrubber, protect, quantize
 from machines.borrowed import raw
 from prometheus_client.parser import text_string_to_metric_families
-from test_audit import recommenders
 from test_export import program, reloaded
 from test_process import run
 from test_torchrec import collection, tbes
 from torch import nn
-
-import serve  # isort: skip
 
 needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool")
 

@@ -20,7 +20,7 @@ from torch.ao import quantization
 from torch.ao.nn import intrinsic, quantized
 
 torch.backends.quantized.engine = "fbgemm"
-EXAMPLE = Path(__file__).parents[1] / "examples/dlrm.py"
+ROOT = Path(__file__).parents[3]
 
 
 def mlp():
@@ -216,13 +216,14 @@ def test_compiling_gives_the_same_result():
 @pytest.mark.parametrize(
     ("flags", "status", "words"),
     [
-        ("--seconds 0 --threads 1", 0, "| 1 | 128 |"),
-        ("--ranks 2", 0, "2 ranks give the scores"),
-        ("--ranks 2 --inject 1", 1, "rank 1: tables.1: "),
+        ("benches/python/time_dlrm.py --rows 100 --seconds 0 --threads 1", 0, "| 1 | 128 |"),
+        ("crates/abft-py/examples/sharded.py", 0, "2 ranks give the sums"),
+        ("crates/abft-py/examples/sharded.py --inject 1", 1, "rank 1: tables.1: "),
     ],
 )
 def test_the_example(flags, status, words):
-    command = [sys.executable, EXAMPLE, "--rows", "100", *flags.split()]
+    script, *flags = flags.split()
+    command = [sys.executable, ROOT / script, *flags]
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
     assert (done.returncode, words in done.stdout) == (status, True), done.stderr

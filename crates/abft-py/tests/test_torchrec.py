@@ -282,7 +282,7 @@ def test_dlrm_reports_its_float_layers():
 
 
 def test_the_benchmark_runs():
-    script = Path(__file__).parents[1] / "examples/torchrec_dlrm.py"
+    script = Path(__file__).parents[3] / "benches/python/time_torchrec.py"
     command = [sys.executable, script, *"--rows 100 --seconds 0 --threads 1".split()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert (done.returncode, "| 1 | 128 |" in done.stdout) == (0, True), done.stderr

@@ -105,7 +105,7 @@ impl Pooling {
     }
 }
 
-/// The error in a single bag that is sure to be caught, as `docs/checks.md` states it.
+/// The error in a single bag that is sure to be caught, as `docs/reference/checks.md` states it.
 fn promised(case: &BagCase) -> f64 {
     let (size, d, len) =
         (case.format.row_bytes(), case.format.dim as f64, case.indices.len() as f64);

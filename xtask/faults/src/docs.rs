@@ -1,11 +1,11 @@
-//! The measured sections of `docs/detection.md`.
+//! The measured sections of `docs/reference/detection.md`.
 
 use crate::model::Model;
 use crate::tally::{Scheme, Tally};
 use abft_report::{Chart, Series, splice, table};
 use anyhow::Result;
 
-pub const PAGE: &str = "detection.md";
+pub const PAGE: &str = abft_report::DETECTION;
 
 const SITES: [&str; 5] = ["weights", "accumulators", "metadata", "table", "pooling"];
 

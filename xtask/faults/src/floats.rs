@@ -35,20 +35,6 @@ pub fn campaigns() -> Vec<(Tally, Round)> {
     all
 }
 
-/// The most faults in outputs that may be missed, or `None` if the site is checked exactly.
-pub fn allowed(&Tally { site, model, changed, .. }: &Tally) -> Option<u64> {
-    let is_single = matches!(model, Model::OneBit | Model::RandomByte);
-    match site {
-        "f32_outputs" if is_single => Some(0),
-        "f32_outputs" => Some(changed / 100),
-        "bf16_outputs" | "f16_outputs" if is_single => Some(changed / 1000),
-        // A swap makes two errors of one size, which cancel wherever their keys nearly agree.
-        "bf16_outputs" if model == Model::Swap => Some(changed / 3),
-        "bf16_outputs" | "f16_outputs" => Some(changed / 10),
-        _ => None,
-    }
-}
-
 /// A small layer whose typical output is 1.
 fn case<T: Real>(rng: &mut Seeded) -> FloatCase<T> {
     let sizes =

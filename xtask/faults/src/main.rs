@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tally::{Scheme, Tally};
 
 /// Injects faults into the real kernels, and counts what each check misses. It fails if the default
-/// check falls short of what docs/checks.md promises.
+/// check falls short of what docs/reference/checks.md promises.
 #[derive(Debug, Parser)]
 #[command(name = "cargo xtask faults", bin_name = "cargo xtask faults")]
 struct Args {
@@ -135,9 +135,9 @@ fn main() -> Result<()> {
     let least = sensitivity::summary(args.seed, if args.quick { 1 } else { 20 })?;
     println!("{summary}\n{least}");
     if !args.quick {
-        abft_report::splice("floats.md", "sensitivity", &format!("{source}\n\n{least}"))?;
+        abft_report::splice(docs::PAGE, "sensitivity", &format!("{source}\n\n{least}"))?;
         abft_report::splice(docs::PAGE, "floats", &format!("{source}\n\n{summary}"))?;
-        println!("wrote docs/{} and docs/floats.md", docs::PAGE);
+        println!("wrote docs/{}", docs::PAGE);
     }
     tallies.extend(floats);
     if let Some(path) = &args.json {

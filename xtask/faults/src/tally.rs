@@ -60,10 +60,24 @@ impl Tally {
             model if model.is_proven() => 0,
             _ => self.changed / 100_000,
         };
-        let allowed = crate::floats::allowed(self).unwrap_or(allowed);
+        let allowed = allowed_in_floats(self).unwrap_or(allowed);
         let wrong_when_clean = self.model == Model::None && self.changed > 0;
         self.scheme == Scheme::Default && (self.missed > allowed || self.false_alarms > 0)
             || wrong_when_clean
+    }
+}
+
+/// The most faults in float outputs that may be missed, or `None` if the site is checked exactly.
+fn allowed_in_floats(&Tally { site, model, changed, .. }: &Tally) -> Option<u64> {
+    let is_single = matches!(model, Model::OneBit | Model::RandomByte);
+    match site {
+        "f32_outputs" if is_single => Some(0),
+        "f32_outputs" => Some(changed / 100),
+        "bf16_outputs" | "f16_outputs" if is_single => Some(changed / 1000),
+        // A swap makes two errors of one size, which cancel wherever their keys nearly agree.
+        "bf16_outputs" if model == Model::Swap => Some(changed / 3),
+        "bf16_outputs" | "f16_outputs" => Some(changed / 10),
+        _ => None,
     }
 }
 

@@ -25,9 +25,9 @@ pub struct Chart<'a> {
 }
 
 impl Chart<'_> {
-    /// Writes `docs/img/{name}.svg`, and returns the Markdown that shows it.
+    /// Writes `docs/reference/img/{name}.svg`, and returns the Markdown that shows it.
     pub fn save(&self, name: &str) -> Result<String> {
-        let folder = crate::root().join("docs/img");
+        let folder = crate::root().join("docs/reference/img");
         std::fs::create_dir_all(&folder)?;
         let path = folder.join(format!("{name}.svg"));
         let rows = self.labels.len() as f64;

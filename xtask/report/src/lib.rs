@@ -10,6 +10,11 @@ use anyhow::{Context, Result};
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
+/// The pages under `docs/` that have the measured tables.
+pub const SPEED: &str = "reference/speed.md";
+/// See [`SPEED`].
+pub const DETECTION: &str = "reference/detection.md";
+
 /// The root of the workspace.
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap_or(Path::new("."))
@@ -31,6 +36,15 @@ pub fn splice(page: &str, name: &str, text: &str) -> Result<()> {
     let (before, after) = parts.with_context(|| format!("{page} has no section {open}"))?;
     let new = format!("{before}{open}\n{}\n{close}{after}", text.trim_end());
     std::fs::write(&path, new).with_context(|| format!("writing {}", path.display()))
+}
+
+/// Replaces the row of the README's tables that has the same first cell as `row`.
+pub fn headline(row: &str) -> Result<()> {
+    let (path, name) = (root().join("README.md"), row.split(" | ").next().unwrap_or(row));
+    let text = std::fs::read_to_string(&path).context("reading README.md")?;
+    let old = text.lines().find(|line| line.starts_with(&format!("{name} | ")));
+    let old = old.with_context(|| format!("README.md has no row {name} |"))?;
+    std::fs::write(path, text.replacen(old, row.trim_end(), 1)).context("writing README.md")
 }
 
 /// A Markdown table whose first `labels` columns are text, and the others numbers.

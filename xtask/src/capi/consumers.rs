@@ -62,7 +62,7 @@ pub fn all_static(prefix: &Path, work: &Path) -> Result<()> {
     command(&program, "").arg(work).text().map(drop)
 }
 
-/// Runs the layer and the lookup of `docs/fbgemm.md` through both libraries, which must agree.
+/// Runs the layer and the lookup of `docs/reference/fbgemm.md` through both libraries, which must agree.
 pub fn fbgemm(prefix: &Path, work: &Path) -> Result<()> {
     let (folder, program) = (root().join(EXAMPLES).join("fbgemm"), work.join("compare"));
     let mut compile = python::compiler("-Wall -Werror");

@@ -75,7 +75,7 @@ pub fn quotations() -> Result<()> {
     let names =
         ["score.c", "model.c", "serve.cc", "CMakeLists.txt", "fbgemm/before.cc", "fbgemm/after.cc"];
     let sources = names.iter().map(|name| read(EXAMPLES, name)).collect::<Result<Vec<_>>>()?;
-    for page in ["c.md", "fbgemm.md"] {
+    for page in ["c.md", "reference/c.md", "reference/fbgemm.md"] {
         let text = read("docs", page)?;
         let blocks = text.split("```").skip(1).step_by(2).filter_map(|it| it.split_once('\n'));
         let blocks =

@@ -54,7 +54,7 @@ impl From<Response> for OnFault {
 }
 
 /// Corrupts running calls at random, and counts the wrong answers that pass in silence. It fails if
-/// Default or Strict is above its goal. Only a run that no flag narrows writes docs/detection.md.
+/// Default or Strict is above its goal. Only a run that no flag narrows writes docs/reference/detection.md.
 #[derive(Debug, clap::Parser)]
 #[command(name = "cargo xtask strike", bin_name = "cargo xtask strike")]
 pub struct Args {

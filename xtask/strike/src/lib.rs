@@ -59,10 +59,10 @@ pub fn run() -> Result<()> {
     let model = whole::summary(&results.rows).unwrap_or_default();
     println!("{tables}\n{model}");
     if args.is_full() {
-        docs::write(("appendix-strikes.md", "strikes"), &tables, args.seed)?;
-        docs::write(("detection.md", "strikes"), &docs::summary(&results.rows), args.seed)?;
-        docs::write(("detection.md", "model-strikes"), &model, args.seed)?;
-        println!("wrote docs/detection.md and docs/appendix-strikes.md");
+        docs::write(("reference/strikes.md", "strikes"), &tables, args.seed)?;
+        docs::write((abft_report::DETECTION, "strikes"), &docs::summary(&results.rows), args.seed)?;
+        docs::write((abft_report::DETECTION, "model-strikes"), &model, args.seed)?;
+        println!("wrote docs/reference/detection.md and strikes.md beside it");
     }
     let rigour = if args.quick { goals::CLEAR_REGRESSION } else { goals::BEYOND_NOISE };
     let mut failures = goals::failures(&results.rows, rigour);

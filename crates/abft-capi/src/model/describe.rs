@@ -15,7 +15,7 @@ pub type abft_kind = u32;
 /// size of over half of it is `a·length + b`, for the whole number a that is nearest to
 /// `size / ABFT_LENGTH`. A call must then give the `shape` of its inputs.
 pub const ABFT_LENGTH: usize = 100_000_007;
-const _: () = assert!(ABFT_LENGTH == abft_model::Graph::LENGTH);
+const _: () = assert!(ABFT_LENGTH == ::abft_model::Graph::LENGTH);
 
 /// A kind that has no constant here. `abft_model_text` names it.
 pub const ABFT_KIND_OTHER: abft_kind = 0;

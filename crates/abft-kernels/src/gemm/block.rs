@@ -1,6 +1,6 @@
 //! The one driver loop: a block of rows times a range of strips.
 
-use super::check::{self, Tally};
+use super::check::{self, PartialCheck};
 use super::job::{BLOCK_ROWS, Check, Job, STRIP, STRIP_PANELS, Span, StripRow};
 use super::params::Kind;
 use super::weights::Weights;
@@ -33,7 +33,7 @@ struct Fixed {
     out_sums: [Line; BLOCK_ROWS],
     /// The sums of the rows of A: one set for writing the outputs, and one for confirming them.
     row_sums: [[i32; BLOCK_ROWS]; 2],
-    tallies: [Tally; BLOCK_ROWS],
+    partials: [PartialCheck; BLOCK_ROWS],
 }
 
 impl Default for Scratch {
@@ -74,18 +74,18 @@ pub(super) unsafe fn run<'a, S: Isa>(
     rows: Range<usize>,
     strips: Range<usize>,
     scratch: &'a mut Scratch,
-) -> &'a [Tally] {
+) -> &'a [PartialCheck] {
     let (height, base, weights) = (rows.len(), s.base(), job.weights);
-    let Fixed { accumulators, keyed, out_sums, row_sums: [row_sums, second_sums], tallies } =
+    let Fixed { accumulators, keyed, out_sums, row_sums: [row_sums, second_sums], partials } =
         &mut *scratch.fixed;
-    let (keyed, tallies) = (&mut keyed[..height], &mut tallies[..height]);
+    let (keyed, partials) = (&mut keyed[..height], &mut partials[..height]);
     // Work on whole rows of A falls to the task that has the first strip.
     let leads = strips.start == 0;
     let confirms = job.is_keyed() || job.out_checksums.is_some();
     let sums_outputs = job.out_checksums.is_some() && job.kind == Kind::U8;
     let out_sums = &mut out_sums[..if sums_outputs { height } else { 0 }];
 
-    bytemuck::fill_zeroes(tallies);
+    bytemuck::fill_zeroes(partials);
     out_sums.iter_mut().for_each(|line| *line = Line::zeroed());
     if leads && job.is_keyed() {
         let job = black_box(job);
@@ -148,17 +148,17 @@ pub(super) unsafe fn run<'a, S: Isa>(
             output::show(&span);
             if confirms && !direct {
                 check::sum_outputs(base, &span, out_sums);
-                output::confirm(base, black_box(&span), second_sums, keyed, tallies);
+                output::confirm(base, black_box(&span), second_sums, keyed, partials);
             } else if job.check != Check::Off {
-                check::sum_accumulators(base, black_box(&span), direct, keyed, tallies);
+                check::sum_accumulators(base, black_box(&span), direct, keyed, partials);
             }
         }
         if job.check == Check::Paper {
-            check::take_paper_column(&span, tallies);
+            check::take_paper_column(&span, partials);
         }
     }
-    check::end(base, job, leads.then_some(&rows), [keyed, out_sums], tallies);
-    tallies
+    check::end(base, job, leads.then_some(&rows), [keyed, out_sums], partials);
+    partials
 }
 
 /// Cuts `range` into pieces of at most `most`. `step_by` would divide, which shows in a small call.

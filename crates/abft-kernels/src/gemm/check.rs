@@ -12,32 +12,32 @@ use abft_core::paper::Modulus;
 use bytemuck::Zeroable;
 use std::ops::Range;
 
-/// A *tally* is what some of a row's columns add to its checks. Threads that share a row merge theirs.
+/// What some of a row's columns add to the row's checks. Threads that share a row merge theirs.
 #[derive(Clone, Copy, Default, Zeroable)]
-pub(super) struct Tally {
+pub(super) struct PartialCheck {
     /// `Σ key·c − Σ a·s`, or for the paper's check `Σ c`.
     sum: i64,
     /// The product with the paper's column.
     paper: i64,
     /// The keyed sum of the u8 outputs.
     out_checksum: i64,
-    /// In the first row of a block, the [`receipt`](super::job::receipt) of what was checked.
-    pub(super) receipt: u64,
+    /// In the first row of a block, the [coverage checksum](super::job::coverage) of what was checked.
+    pub(super) coverage: u64,
     bad_input: bool,
     pub(super) bad_output: bool,
 }
 
-impl Tally {
+impl PartialCheck {
     pub(super) fn merge(&mut self, other: Self) {
         self.sum = self.sum.wrapping_add(other.sum);
         self.paper = self.paper.wrapping_add(other.paper);
         self.out_checksum = self.out_checksum.wrapping_add(other.out_checksum);
-        self.receipt = self.receipt.wrapping_add(other.receipt);
+        self.coverage = self.coverage.wrapping_add(other.coverage);
         self.bad_input |= other.bad_input;
         self.bad_output |= other.bad_output;
     }
 
-    /// The first check that a whole row with this tally fails.
+    /// The first check that a row fails, once all its columns are merged in.
     #[inline]
     fn cause(&self, paper: bool) -> Option<Cause> {
         let bad_product = if paper {
@@ -58,16 +58,16 @@ impl Tally {
 #[derive(Default)]
 pub(super) struct Outcome {
     pub(super) faults: Failures<(usize, Cause)>,
-    pub(super) receipt: u64,
+    pub(super) coverage: u64,
     /// If several threads took part, the CPUs that computed the rows that failed.
     pub(super) cpus: Option<Vec<usize>>,
 }
 
 impl Outcome {
     pub(super) fn merge(self, later: Self) -> Self {
-        let receipt = self.receipt.wrapping_add(later.receipt);
+        let coverage = self.coverage.wrapping_add(later.coverage);
         let cpus = self.cpus.zip(later.cpus).map(|(first, later)| concat(first, later));
-        Self { faults: self.faults.merge(later.faults), receipt, cpus }
+        Self { faults: self.faults.merge(later.faults), coverage, cpus }
     }
 }
 
@@ -81,7 +81,7 @@ pub(super) unsafe fn sum_accumulators<S: DotOps>(
     span: &Span<'_>,
     direct: bool,
     keyed: &mut [Line],
-    tallies: &mut [Tally],
+    partials: &mut [PartialCheck],
 ) {
     enter!(s, || {
         let (job, mut spare) = (span.job, [[0; LANES]; STRIP_PANELS]);
@@ -103,7 +103,7 @@ pub(super) unsafe fn sum_accumulators<S: DotOps>(
                 *line.wide::<S>() = sum;
             }
         }
-        tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
+        partials[0].coverage = partials[0].coverage.wrapping_add(span.coverage());
     });
 }
 
@@ -129,11 +129,11 @@ pub(super) unsafe fn sum_outputs<S: DotOps>(s: S, span: &Span<'_>, sums: &mut [L
 }
 
 /// Notes each row's product with the paper's column, if the span has it.
-pub(super) fn take_paper_column(span: &Span<'_>, tallies: &mut [Tally]) {
+pub(super) fn take_paper_column(span: &Span<'_>, partials: &mut [PartialCheck]) {
     let n = span.job.weights.n;
     if span.strips.contains(&(n / STRIP)) {
-        for (row, tally) in span.strip(n / STRIP).iter().zip(tallies) {
-            tally.paper = row.0.as_flattened()[n % STRIP].into();
+        for (row, partial) in span.strip(n / STRIP).iter().zip(partials) {
+            partial.paper = row.0.as_flattened()[n % STRIP].into();
         }
     }
 }
@@ -146,23 +146,23 @@ pub(super) fn end<S: DotOps>(
     job: &Job<'_>,
     rows: Option<&Range<usize>>,
     [keyed, out_sums]: [&mut [Line]; 2],
-    tallies: &mut [Tally],
+    partials: &mut [PartialCheck],
 ) {
     if job.check == Check::Off && job.a.checksums.is_none() && out_sums.is_empty() {
         return;
     }
     enter!(s, || {
-        for (line, tally) in out_sums.iter_mut().zip(&mut *tallies) {
-            tally.out_checksum = s.wide_total(*line.wide::<S>());
+        for (line, partial) in out_sums.iter_mut().zip(&mut *partials) {
+            partial.out_checksum = s.wide_total(*line.wide::<S>());
         }
         if job.check != Check::Off {
-            for (line, tally) in keyed.iter_mut().zip(&mut *tallies) {
-                tally.sum = s.wide_total(*line.wide::<S>());
+            for (line, partial) in keyed.iter_mut().zip(&mut *partials) {
+                partial.sum = s.wide_total(*line.wide::<S>());
             }
         }
         if let (Some(rows), Some(checksums)) = (rows, job.a.checksums) {
-            for (row, tally) in rows.clone().zip(tallies) {
-                tally.bad_input = keys::sum_bytes(s, 0, job.a.row(row)) != checksums[row];
+            for (row, partial) in rows.clone().zip(partials) {
+                partial.bad_input = keys::sum_bytes(s, 0, job.a.row(row)) != checksums[row];
             }
         }
     });
@@ -176,22 +176,22 @@ pub(super) fn end<S: DotOps>(
 pub(super) unsafe fn judge(
     job: &Job<'_>,
     first_row: usize,
-    tallies: &[Tally],
+    partials: &[PartialCheck],
     outcome: &mut Outcome,
 ) {
     let paper = job.check == Check::Paper;
-    for (row, tally) in (first_row..).zip(tallies) {
-        if paper | (tally.sum != 0) | tally.bad_input | tally.bad_output
-            && let Some(cause) = tally.cause(paper)
+    for (row, partial) in (first_row..).zip(partials) {
+        if paper | (partial.sum != 0) | partial.bad_input | partial.bad_output
+            && let Some(cause) = partial.cause(paper)
         {
             outcome.faults.push((row, cause));
         }
     }
     if let Some(checksums) = job.out_checksums {
-        for (row, tally) in (first_row..).zip(tallies) {
+        for (row, partial) in (first_row..).zip(partials) {
             // SAFETY: there is one checksum for each row, and this row is this task's.
-            unsafe { checksums.0.add(row).write(tally.out_checksum) };
+            unsafe { checksums.0.add(row).write(partial.out_checksum) };
         }
     }
-    outcome.receipt = outcome.receipt.wrapping_add(tallies[0].receipt);
+    outcome.coverage = outcome.coverage.wrapping_add(partials[0].coverage);
 }

@@ -109,17 +109,17 @@ impl Span<'_> {
         self.strips.start * STRIP..self.job.weights.n.min(self.strips.end * STRIP)
     }
 
-    /// Its part of the [`receipt`].
+    /// Its part of the [`coverage`].
     #[inline(always)]
-    pub(super) fn receipt(&self) -> u64 {
-        receipt(self.job.out.0, self.job.out_stride, &self.rows, &self.strips)
+    pub(super) fn coverage(&self) -> u64 {
+        coverage(self.job.out.0, self.job.out_stride, &self.rows, &self.strips)
     }
 }
 
-/// A number for a rectangle of the output. The numbers of rectangles that tile another one add up
-/// to its number, so a wrong loop counter that skips or repeats a part of the output shows.
+/// The coverage checksum of a rectangle of the output. The checksums of rectangles that tile another
+/// one add up to its checksum, so a wrong loop counter that skips or repeats a part of the output shows.
 #[inline(always)]
-pub(super) fn receipt(
+pub(super) fn coverage(
     out: *mut u8,
     stride: usize,
     rows: &Range<usize>,

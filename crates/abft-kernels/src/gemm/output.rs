@@ -6,7 +6,7 @@
 //! `confirm` reads each accumulator once, both to add it to its row's keyed sum and to compute the
 //! output again. So an output that it accepts comes from an accumulator that the keyed sum accepts.
 
-use super::check::Tally;
+use super::check::PartialCheck;
 use super::job::{Check, STRIP, STRIP_PANELS, Span};
 use super::keys;
 use super::params::{Bias, Kind, PerColumn, Requantize, RowQuant};
@@ -36,11 +36,11 @@ pub(super) unsafe fn confirm<S: DotOps>(
     span: &Span<'_>,
     row_sums: &[i32],
     keyed: &mut [Line],
-    tallies: &mut [Tally],
+    partials: &mut [PartialCheck],
 ) {
     // SAFETY: no other task touches the outputs of this span.
-    unsafe { pass::<S, true>(s, span, row_sums, (keyed, tallies)) };
-    tallies[0].receipt = tallies[0].receipt.wrapping_add(span.receipt());
+    unsafe { pass::<S, true>(s, span, row_sums, (keyed, partials)) };
+    partials[0].coverage = partials[0].coverage.wrapping_add(span.coverage());
 }
 
 /// Shows the outputs of a span to the job's hook.
@@ -61,8 +61,8 @@ pub(super) unsafe fn show(span: &Span<'_>) {
     }
 }
 
-/// The keyed sums and the tallies of a block's rows.
-type Checks<'a> = (&'a mut [Line], &'a mut [Tally]);
+/// The keyed sums and the partial checks of a block's rows.
+type Checks<'a> = (&'a mut [Line], &'a mut [PartialCheck]);
 
 /// Which terms of the formula a loop has.
 #[derive(Clone, Copy, PartialEq)]
@@ -162,7 +162,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
     /// # Safety
     /// As for [`write()`], with the job's `kind`.
     #[inline(always)]
-    unsafe fn run(&self, (keyed, tallies): Checks<'_>) {
+    unsafe fn run(&self, (keyed, partials): Checks<'_>) {
         let (span, height, width) = (self.span, self.span.rows.len(), self.span.columns().len());
         let mut r = 0;
         while r < height {
@@ -177,14 +177,14 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                 if const { S::RESIDENT > 0 } && width >= STRIP {
                     for strip in span.strips.clone() {
                         let place = (strip * STRIP_PANELS, LANES);
-                        self.rows::<STRIP_PANELS>(rows.clone(), &shared, place, (keyed, tallies));
+                        self.rows::<STRIP_PANELS>(rows.clone(), &shared, place, (keyed, partials));
                     }
                     continue;
                 }
                 for v in 0..width.div_ceil(LANES) {
                     let place =
                         (span.strips.start * STRIP_PANELS + v, LANES.min(width - v * LANES));
-                    self.rows::<1>(rows.clone(), &shared, place, (keyed, tallies));
+                    self.rows::<1>(rows.clone(), &shared, place, (keyed, partials));
                 }
             }
         }
@@ -287,7 +287,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
         rows: Range<usize>,
         shared: &Shared<S>,
         (panel, lanes): (usize, usize),
-        (keyed, tallies): Checks<'_>,
+        (keyed, partials): Checks<'_>,
     ) {
         let (s, q, job, size) = (self.s, &self.q, self.span.job, self.kind.size());
         let factors = self.factors::<PANELS>(panel, shared);
@@ -371,7 +371,7 @@ impl<S: DotOps, const CONFIRM: bool> Pass<'_, S, CONFIRM> {
                 unsafe { std::slice::from_raw_parts_mut(corner.add(r * stride), vectors * len) };
             if !self.put::<PANELS>(out, &results[..vectors]) {
                 std::hint::cold_path();
-                tallies[r].bad_output = true;
+                partials[r].bad_output = true;
             }
         }
     }

@@ -1,7 +1,7 @@
 //! One product: validation and dispatch.
 
 use super::check::Outcome;
-use super::job::{Cause, Check, Job, receipt};
+use super::job::{Cause, Check, Job, coverage};
 use super::packed::Packed;
 use super::params::{Destination, Requantize};
 use super::split;
@@ -105,7 +105,7 @@ impl<'a> Gemm<'a> {
         dispatch!(self.weights.kernels, isa => unsafe { split::run(isa, &job, &mut outcome) })?;
         // The arguments are read again, so that the job's copies of them are checked too.
         let (this, (out, _, kind)) = (black_box(self), black_box(&mut destination).parts());
-        let covered = outcome.receipt == receipt(out, stride, &(0..this.a.m), &(0..job.strips()))
+        let covered = outcome.coverage == coverage(out, stride, &(0..this.a.m), &(0..job.strips()))
             && (job.check, job.kind) == (this.check, kind);
         let faults = if covered || !matches!(this.check, Check::Keyed | Check::Strict) {
             outcome.faults

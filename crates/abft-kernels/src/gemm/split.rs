@@ -1,7 +1,7 @@
 //! Cutting a product into blocks of rows, and for several threads also into ranges of columns.
 
 use super::block::{self, SCRATCH};
-use super::check::{self, Outcome, Tally};
+use super::check::{self, Outcome, PartialCheck};
 use super::job::{BLOCK_ROWS, Job};
 use crate::cpus::CpuSet;
 use crate::error::Error;
@@ -37,8 +37,8 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>, outcome: &mut Outcome) -> 
                 first = rows.end;
                 // SAFETY: the job is valid, and its blocks are disjoint and run in turn.
                 unsafe {
-                    let tallies = block::run(s, job, rows.clone(), 0..strips, scratch);
-                    check::judge(job, rows.start, tallies, outcome);
+                    let partials = block::run(s, job, rows.clone(), 0..strips, scratch);
+                    check::judge(job, rows.start, partials, outcome);
                 }
             }
             Ok(())
@@ -50,19 +50,19 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>, outcome: &mut Outcome) -> 
     let parts = (8 * threads).div_ceil(blocks).min(strips);
     let part = |rows: Range<usize>, part: usize, cpus: &CpuSet| {
         let strips = part * strips / parts..(part + 1) * strips / parts;
-        let mut tallies = [Tally::default(); BLOCK_ROWS];
+        let mut partials = [PartialCheck::default(); BLOCK_ROWS];
         with_local(&SCRATCH, |scratch| {
             scratch.staging.reserve(height, k)?;
             // SAFETY: the job is valid, and no other task has these rows and these strips.
             let own = unsafe { block::run(s, job, rows, strips, scratch) };
-            tallies[..own.len()].copy_from_slice(own);
+            partials[..own.len()].copy_from_slice(own);
             Ok(())
         })?;
         cpus.add_current();
-        Ok(tallies)
+        Ok(partials)
     };
-    let merge = |left: Result<[Tally; BLOCK_ROWS], Error>,
-                 right: Result<[Tally; BLOCK_ROWS], _>| {
+    let merge = |left: Result<[PartialCheck; BLOCK_ROWS], Error>,
+                 right: Result<[PartialCheck; BLOCK_ROWS], _>| {
         let mut left = left?;
         left.iter_mut().zip(right?).for_each(|(left, right)| left.merge(right));
         Ok(left)
@@ -70,9 +70,9 @@ pub(super) unsafe fn run<S: Isa>(s: S, job: &Job<'_>, outcome: &mut Outcome) -> 
     let block = |block: usize| {
         let (rows, mut outcome, cpus) = (rows_of(block), Outcome::default(), CpuSet::new());
         let part = |index| part(rows.clone(), index, &cpus);
-        let tallies = map_reduce(threads.min(parts), 0..parts, &part, &merge)?;
+        let partials = map_reduce(threads.min(parts), 0..parts, &part, &merge)?;
         // SAFETY: the job is valid, and no other task has these rows.
-        unsafe { check::judge(job, rows.start, &tallies[..rows.len()], &mut outcome) };
+        unsafe { check::judge(job, rows.start, &partials[..rows.len()], &mut outcome) };
         // A row has one sum for all its columns, which does not tell whose part was wrong.
         outcome.cpus = Some(if outcome.faults.is_empty() { Vec::new() } else { cpus.list() });
         Ok(outcome)

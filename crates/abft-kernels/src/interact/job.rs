@@ -110,10 +110,10 @@ impl Interact<'_> {
         Request { shape, first, others }
     }
 
-    /// The [`Outcome::receipt`](super::Outcome::receipt) of a call that has checked every request
+    /// The [`Outcome::coverage`](super::Outcome::coverage) of a call that has checked every request
     /// of `out`, and nothing else.
     #[must_use]
-    pub fn receipt(&self, out: Rows<'_>) -> u64 {
+    pub fn coverage(&self, out: Rows<'_>) -> u64 {
         (0..self.requests).fold(0, |sum: u64, index| {
             let address =
                 |rows: Rows<'_>| rows.values.as_ptr().wrapping_add(index.wrapping_mul(rows.stride));
@@ -145,7 +145,7 @@ impl Request<'_> {
         starts
     }
 
-    /// Its part of the receipt, once `out` has been checked against it.
+    /// Its part of the coverage checksum, once `out` has been checked against it.
     #[inline(always)]
     pub(super) fn stamp(&self, out: &[f32]) -> u64 {
         stamp(self.shape, [self.first.as_ptr(), self.others.as_ptr(), out.as_ptr()])

@@ -35,15 +35,15 @@ pub struct Outcome {
     /// Whether several tasks took part.
     pub split: bool,
     /// A sum over the sizes and addresses that the checks really used. Compare it with
-    /// [`Interact::receipt`] of a second description of the call.
-    pub receipt: u64,
+    /// [`Interact::coverage`] of a second description of the call.
+    pub coverage: u64,
     /// Whether [`Interact::verify`] met a request that no bound applies to.
     pub undecided: bool,
 }
 
 impl Outcome {
     fn add(&mut self, index: usize, stamp: u64, passed: bool) {
-        self.receipt = self.receipt.wrapping_add(stamp);
+        self.coverage = self.coverage.wrapping_add(stamp);
         if !passed {
             self.faults.push(index);
             let cpu = current_cpu().filter(|cpu| !self.cpus.contains(cpu));
@@ -52,12 +52,12 @@ impl Outcome {
     }
 
     fn merge(self, later: Self) -> Self {
-        let receipt = self.receipt.wrapping_add(later.receipt);
+        let coverage = self.coverage.wrapping_add(later.coverage);
         Self {
             faults: self.faults.merge(later.faults),
             cpus: concat(self.cpus, later.cpus),
             split: true,
-            receipt,
+            coverage,
             undecided: self.undecided || later.undecided,
         }
     }

@@ -1,7 +1,7 @@
 //! The identity of [`abft_core::interaction`] in vectors of f32.
 //!
 //! It can only pass a request. One that it does not pass goes to the f64 check, so that no alarm
-//! depends on the round-off or the range of this one. `docs/interaction.md` derives how large an
+//! depends on the round-off or the range of this one. `docs/reference/interaction.md` derives how large an
 //! error can pass here.
 //!
 //! The bound on round-off grows with `M = Σ |x[k]·y[k]|` over a row, which would more than double

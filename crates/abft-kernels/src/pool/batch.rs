@@ -3,7 +3,7 @@
 use super::chunk::Precision;
 use super::driver::{self, Arrangement, Hit, Job, Outcome, Share};
 use super::feature::{Cause, Feature};
-use super::prefetch::{self, Lead};
+use super::prefetch::{self, InitialPrefetch};
 use crate::backend::dispatch;
 use crate::cpus::current_cpu;
 use crate::digest;
@@ -78,7 +78,7 @@ pub struct Batch<'a> {
     indices: usize,
     stored: usize,
     cost: usize,
-    lead: Lead,
+    initial: InitialPrefetch,
 }
 
 impl<'a> Batch<'a> {
@@ -86,14 +86,14 @@ impl<'a> Batch<'a> {
     ///
     /// # Errors
     /// If a table does not fit its memory or its plan is corrupted, or if an index, an offset or a
-    /// length is out of range. Naming that one is left to the caller.
+    /// length is out of range. The caller finds and names the wrong value.
     pub fn new(
         kernels: Kernels,
         features: &'a mut [Feature<'_>],
         arrangement: Arrangement,
     ) -> Result<Self, Error> {
         vectorized!(kernels, s => {
-            let (mut shape, mut widest, mut lead) = ((0_usize, 0_usize), 0, Lead::default());
+            let (mut shape, mut widest, mut initial) = ((0_usize, 0_usize), 0, InitialPrefetch::default());
             let (mut indices, mut stored, mut cost) = (0_usize, 0_usize, 0_usize);
             prefetch::first_pages(s, features);
             for feature in &mut *features {
@@ -104,16 +104,16 @@ impl<'a> Batch<'a> {
                     Arrangement::Stacked => (shape.0.saturating_add(count), shape.1.max(dim)),
                 };
                 widest = widest.max(dim);
-                // These three only steer the prefetching and the split.
+                // These three totals only steer prefetching and the split, so a wrong one is harmless.
                 indices = indices.wrapping_add(feature.span.stop - feature.span.start);
                 stored = stored.saturating_add(feature.rows.len());
                 cost = cost.saturating_add(nanoseconds(feature));
-                // A small call waits for its rows longer than for anything else, so they start now.
-                if lead.is_short() {
-                    lead.extend(s, feature, feature.span, prefetch::ahead(feature, stored));
+                // A small call spends most of its time waiting for rows, so prefetch them now.
+                if initial.is_short() {
+                    initial.extend(s, feature, feature.span, prefetch::ahead(feature, stored));
                 }
             }
-            Ok(Self { kernels, features, arrangement, shape, widest, indices, stored, cost, lead })
+            Ok(Self { kernels, features, arrangement, shape, widest, indices, stored, cost, initial })
         })
     }
 
@@ -128,7 +128,7 @@ impl<'a> Batch<'a> {
         unsafe { self.run_with(destination, stride, None) }
     }
 
-    /// As [`Batch::run`], on this thread alone. It also writes the [`digest`] of each row. Those are
+    /// As [`Batch::run`], on this thread alone. It also writes the [`digest`] of each row. The digests are
     /// taken before the checks, so a row that passes has the digest of its right outputs.
     ///
     /// # Errors
@@ -175,16 +175,16 @@ impl<'a> Batch<'a> {
         // The arguments are read again, so that the job's copies of them are checked too.
         let again = black_box(self).job(black_box(&mut destination), stride);
         let covered = vectorized!(self.kernels, s => {
-            let (mut receipt, mut origin, mut unchanged) = (0_usize, 0_usize, true);
+            let (mut coverage, mut origin, mut unchanged) = (0_usize, 0_usize, true);
             for feature in again.features {
                 if feature.check.is_full() {
                     unchanged &= feature.is_unchanged(s);
-                    let own = driver::receipt(again.output(origin), again.pitch(), feature.span.count);
-                    receipt = receipt.wrapping_add(own);
+                    let own = driver::coverage(again.output(origin), again.pitch(), feature.span.count);
+                    coverage = coverage.wrapping_add(own);
                 }
                 origin = origin.wrapping_add(again.extent(feature));
             }
-            unchanged && receipt == outcome.receipt && again.precision == job.precision
+            unchanged && coverage == outcome.coverage && again.precision == job.precision
         });
         let mut hits = outcome.hits.into_all()?;
         // Tasks that share the features of a batch list their bags out of order.
@@ -211,13 +211,13 @@ impl<'a> Batch<'a> {
     /// Runs `job` on as many threads as it is worth.
     ///
     /// # Safety
-    /// It must be as [`Job`] requires.
+    /// `job` must be as [`Job`] requires.
     unsafe fn split(&self, job: &Job<'_>) -> Outcome {
         let (features, rows, threads) = (self.features, self.shape.0, worth(self.cost));
-        // A task starts with nothing prefetched, so it gets some hundreds of rows if there are any.
+        // A task starts with nothing prefetched. Some hundreds of rows make up for that slow start.
         let mut tasks =
             if threads == 1 { 1 } else { (self.indices / 512).clamp(threads, 8 * threads) };
-        // Tasks that share rows of the output take its cache lines from each other.
+        // Tasks that write to the same output rows would contend for their cache lines.
         let by_rows =
             tasks > 1 && self.arrangement == Arrangement::SideBySide && rows >= TASK_ROWS * threads;
         if by_rows {
@@ -235,14 +235,14 @@ impl<'a> Batch<'a> {
                     from: border(0),
                     to: border(tasks),
                     rows: row(task)..row(task + 1),
-                    lead: None,
+                    initial: None,
                 }
             } else {
                 Share {
                     from: border(task),
                     to: border(task + 1),
                     rows: 0..usize::MAX,
-                    lead: (tasks == 1).then_some(self.lead),
+                    initial: (tasks == 1).then_some(self.initial),
                 }
             };
             // SAFETY: neither borders nor rows ever go backwards, so no other task has these bags.
@@ -258,8 +258,8 @@ impl<'a> Batch<'a> {
         self.features
     }
 
-    /// `hits`, but with every bag of every feature that is fully checked as having failed its
-    /// bookkeeping.
+    /// Adds every fully checked bag to `hits`, with [`Cause::Bookkeeping`]. A wrong coverage
+    /// checksum or a changed plan cannot be traced to particular bags.
     ///
     /// # Errors
     /// If there is no memory for the list.
@@ -270,7 +270,7 @@ impl<'a> Batch<'a> {
         let bags =
             checked.flat_map(|(feature, it)| (0..it.span.count).map(move |bag| (feature, bag)));
         hits.retain(|hit| self.features.get(hit.feature).is_some_and(|it| !it.check.is_full()));
-        // Of several threads, any may be the one.
+        // Name a CPU only if the call ran on one thread.
         let (cause, cpu) = (Cause::Bookkeeping, current_cpu().filter(|_| worth(self.cost) == 1));
         let mut all = Failures::from(hits);
         all.extend(bags.map(|(feature, bag)| Hit { feature, bag, cause, cpu }));
@@ -286,7 +286,8 @@ fn nanoseconds(feature: &Feature<'_>) -> usize {
     rows.wrapping_add(feature.span.count.wrapping_mul(2)).wrapping_mul(2 + feature.plan.dim() / 24)
 }
 
-/// The feature and the bag that one thread would reach after `time`. It never goes backwards as `time` grows.
+/// The feature and the bag that one thread would reach after `time`. The result never decreases as
+/// `time` grows, so tasks that are cut at these places do not overlap.
 fn place_at(features: &[Feature<'_>], mut time: usize) -> (usize, usize) {
     for (number, feature) in features.iter().enumerate() {
         let whole = nanoseconds(feature);

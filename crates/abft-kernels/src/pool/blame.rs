@@ -1,4 +1,4 @@
-//! From what the checks of a chunk found to the bags that failed, and why.
+//! After a chunk has failed a check: which of its bags are at fault, and why.
 
 use super::chunk::Chunk;
 use super::feature::{Cause, Feature};
@@ -8,17 +8,18 @@ use super::{staging, word};
 use crate::enter::enter;
 use crate::simd::RowOps;
 
-/// What is wrong with a chunk. The default is nothing.
+/// The checks that a chunk has failed. The default value means that it has passed them all.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Findings {
     /// One bit for each bag whose sums or outputs are wrong.
     pub(super) wrong: u64,
-    /// These stand for all its bags. A second computation gave other bits; a row did not match its
-    /// check word; the indices, offsets or weights that were read are not the caller's.
+    /// For some bag of the chunk, a second computation gave other bits.
     pub(super) differs: bool,
+    /// Some row did not match its check word.
     pub(super) bad_row: bool,
+    /// The indices, offsets or weights that a loop read are not the caller's.
     pub(super) misread: bool,
-    /// If features are joined, all this is about the one that has so many after it.
+    /// The number of joined features after the failing one. The other fields describe the failing one.
     pub(super) left: u16,
 }
 
@@ -31,12 +32,12 @@ impl Findings {
         let second = unsafe { confirm(s, chunk) };
         self.differs |= second.differs;
         self.bad_row |= second.bad_row;
-        self.misread |= second.trail != 0;
+        self.misread |= second.index_checksum != 0;
         self.left = second.left;
     }
 }
 
-/// Whether a second computation of one bag gives its sums, with any NaN for any other.
+/// Whether a second computation of one bag gives the sums that were stored. All NaNs count as equal.
 #[cold]
 pub(super) fn confirms<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> bool {
     let positions = chunk.positions(bag);
@@ -57,7 +58,7 @@ pub(super) fn confirms<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> bool {
     !unsafe { Loops::lenient(chunk.feature.plan)(s, &alone) }.differs
 }
 
-/// What is corrupted of the stored data that a bag reads.
+/// Which stored data of a bag is corrupted, if any: an entry of the pruning map, or a row.
 fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
     if staging::meets_bad_entry(chunk.feature, chunk.positions(bag)) {
         return Some(Cause::Map);
@@ -74,8 +75,8 @@ fn corruption<S: RowOps>(s: S, chunk: &Chunk<'_>, bag: usize) -> Option<Cause> {
     })
 }
 
-/// For each feature of a chunk, the check that each of its bags failed, if any. It also confirms the
-/// features that come after the first to fail.
+/// For each feature of a chunk, the check that each of its bags failed, if any. The loop that found
+/// the failure stopped at that feature, so the features after it are checked here.
 #[cold]
 #[inline(never)]
 pub(super) fn causes<S: RowOps>(
@@ -96,7 +97,8 @@ pub(super) fn causes<S: RowOps>(
     }
 }
 
-/// What stands for all bags fails all of them, unless it can be traced to some.
+/// The cause for each bag of one feature. A chunk-wide failure marks every bag, unless a recheck
+/// finds the bags at fault.
 fn of_feature<S: RowOps>(s: S, chunk: &Chunk<'_>, found: Findings) -> Vec<Option<Cause>> {
     let (bags, full) = (0..chunk.bags.count, chunk.feature.check.is_full());
     let stored = Vec::from_iter(bags.clone().map(|bag| full.then(|| corruption(s, chunk, bag))?));

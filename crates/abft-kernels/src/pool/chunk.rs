@@ -1,4 +1,4 @@
-//! A *chunk*: the bags that are pooled and checked together, with the places of all that they need.
+//! A *chunk*: the bags that are pooled and checked together, with the addresses of their data.
 //!
 //! The side that computes and the side that checks each have a chunk of their own, which they make
 //! from the caller's arguments and move on by themselves. So no fault misleads both.
@@ -26,21 +26,21 @@ impl Precision {
     }
 }
 
-/// What a bag's rows say that its sums add up to. For codes, it is `Σ w·scale·Σq` and `Σ w·bias`. For
+/// A bag's expected sum, from the check words of its rows, in two parts. For codes, it is `Σ w·scale·Σq` and `Σ w·bias`. For
 /// floats, it is `Σ w·sum` and `Σ w·size`.
 pub(super) type Entry = [f32; 2];
 
-/// Some bags of a validated feature, and all those of any that are joined to it. Only the driver makes
-/// one, and sees to it that each pointer leads to what its field says, in memory that no other thread
+/// Some bags of a validated feature, and all bags of the features joined to it. Only the driver makes
+/// a chunk, and sees to it that each pointer leads to what its field says, in memory that no other thread
 /// touches.
 #[derive(Clone, Copy)]
 pub(super) struct Chunk<'a> {
     pub(super) feature: &'a Feature<'a>,
-    /// Up to [`CHUNK`](super::plan::CHUNK) bags, and those of this task that follow them.
+    /// Up to [`CHUNK`](super::plan::CHUNK) bags, and the task's remaining bags of the feature.
     pub(super) bags: Span,
     pub(super) rest: Span,
-    /// The next features, if it has all their bags too: see [`Feature::joins`]. Their outputs follow
-    /// its own in the same rows, and none of them finishes.
+    /// The following features whose bags are all in this chunk too: see [`Feature::joins`]. Their
+    /// outputs follow those of `feature` in the same rows, and need no `finish`.
     pub(super) joined: &'a [Feature<'a>],
     /// The position at which each bag ends, from `bags.start` to `rest.stop`. Singles have none.
     pub(super) ends: *mut usize,
@@ -48,28 +48,28 @@ pub(super) struct Chunk<'a> {
     /// or else is skipped.
     pub(super) origin: *const u8,
     pub(super) step: usize,
-    /// How many rows ahead of their use a loop requests them, or 0 if it does not.
+    /// How many rows ahead of their use a loop prefetches them, or 0 if it does not.
     pub(super) ahead: usize,
     /// Whether the outputs differ from the sums, and so are made by `finish`.
     pub(super) finishes: bool,
-    /// A row of sums for each bag, `stride` values apart. They are its outputs unless it finishes.
+    /// A row of sums for each bag, `stride` values apart. Unless `finishes`, these are the outputs.
     pub(super) sums: *mut f32,
     pub(super) stride: usize,
     /// A row of outputs for each bag, `pitch` bytes apart.
     pub(super) out: *mut u8,
     pub(super) pitch: usize,
     pub(super) precision: Precision,
-    /// An entry for each bag.
-    pub(super) ledger: *mut Entry,
+    /// The expected sum of each bag.
+    pub(super) expected: *mut Entry,
     /// The paper's expected total of each bag.
     pub(super) paper: *mut paper::BagCheck,
-    /// Room for one row of sums in whole vectors, and behind it for those of a chunk.
+    /// Room for one row of sums in whole vectors, followed by room for the sums of a chunk.
     pub(super) spare: *mut [f32; LANES],
 }
 
 impl<'a> Chunk<'a> {
-    /// Goes to just before `bags` of a feature, whose first output is `out`. If it is staged, `staged`
-    /// is the copy of their indices.
+    /// Positions the chunk before `bags` of a feature, whose first output is `out`. If the feature is
+    /// staged, `staged` is the copy of its indices.
     #[inline(always)]
     pub(super) fn start(
         &mut self,
@@ -95,7 +95,7 @@ impl<'a> Chunk<'a> {
     ///
     /// # Safety
     /// There must be room for the ends, the entries and the sums of `most` bags, which is not 0. If
-    /// features are joined to it, those must be all its bags.
+    /// features are joined to the chunk, `most` must cover all its bags.
     #[inline(always)]
     pub(super) unsafe fn advance(&mut self, most: usize) {
         let (rest, count) = (self.rest, self.rest.count.min(most));
@@ -129,7 +129,7 @@ impl<'a> Chunk<'a> {
         true
     }
 
-    /// Calls `each` at every feature, from this one on.
+    /// Calls `each` on the chunk's own feature, and then on each joined one.
     #[inline(always)]
     pub(super) fn each_part(mut self, mut each: impl FnMut(&Self)) {
         each(&self);
@@ -198,10 +198,10 @@ impl<'a> Chunk<'a> {
         unsafe { from_raw_parts(self.paper, self.bags.count) }
     }
 
-    /// The entry of each bag.
+    /// The expected sum of each bag.
     #[inline(always)]
-    pub(super) fn ledger(&self) -> &[Entry] {
+    pub(super) fn expected(&self) -> &[Entry] {
         // SAFETY: there is an initialized entry for each bag.
-        unsafe { from_raw_parts(self.ledger, self.bags.count) }
+        unsafe { from_raw_parts(self.expected, self.bags.count) }
     }
 }

@@ -13,7 +13,7 @@ pub(super) trait Decoder {
     /// The bytes of the scale and the bias together. Floats have none.
     const PARAM_BYTES: usize = Self::KIND.param_bytes();
 
-    /// Whether they come before the values, unless rows of this kind have them in either place.
+    /// Whether the scale and bias come before the values. `None` if that depends on the table.
     const PARAMS_FIRST: Option<bool> = match Self::KIND {
         RowKind::Nibbles | RowKind::Crumbs => None,
         kind => Some(matches!(kind, RowKind::TbeBytes)),
@@ -25,14 +25,15 @@ pub(super) trait Decoder {
         (dim * Self::KIND.bits()).div_ceil(8)
     }
 
-    /// The 16 codes or floats at `at`. With `MIRROR` each is in another lane, as early as that can be
-    /// done, and `pattern` is that of [`Decoder::pattern`].
+    /// The 16 codes or floats at `at`. With `MIRROR` each value moves to another lane before any
+    /// arithmetic, so that a bad lane cannot spoil both computations alike, and `pattern` is that of [`Decoder::pattern`].
     ///
     /// # Safety
     /// `at` must be readable for `STEP` bytes.
     unsafe fn decode<S: RowOps, const MIRROR: bool>(s: S, at: *const u8, pattern: S::I) -> S::F;
 
-    /// A constant for the second computation. The compiler would not move it out of a loop.
+    /// A constant vector for the mirrored decoding. It is made once, since the compiler would not
+    /// move it out of a loop.
     #[inline(always)]
     fn pattern<S: RowOps>(s: S) -> S::I {
         if Self::KIND == RowKind::Nibbles { s.nibble_pattern() } else { s.byte_pattern() }

@@ -11,9 +11,9 @@ use super::feature::{Cause, Feature, Scheme};
 use super::lookups::Span;
 use super::loops::Loops;
 use super::plan::{CHUNK, CHUNK_VECTORS};
-use super::prefetch::Lead;
+use super::prefetch::InitialPrefetch;
 use super::reader::Evidence;
-use super::{finish, ledger, prefetch, staging};
+use super::{finish, prefetch, staging, sum_check};
 use crate::cpus::current_cpu;
 use crate::digest;
 use crate::enter::enter;
@@ -89,10 +89,10 @@ impl Job<'_> {
     }
 }
 
-/// The sum of the addresses of `count` rows of outputs from `first` on. The receipts of all checked
-/// chunks add up to those of all checked features, so a wrong loop counter or address shows.
+/// The coverage checksum of `count` rows of outputs from `first` on: the sum of their addresses. The
+/// checked chunks must add up to the checked features, so a wrong loop counter or address shows.
 #[inline(always)]
-pub(super) fn receipt(first: *mut u8, pitch: usize, count: usize) -> usize {
+pub(super) fn coverage(first: *mut u8, pitch: usize, count: usize) -> usize {
     let steps = (count as u64).wrapping_mul((count as u64).wrapping_sub(1)) / 2;
     first.addr().wrapping_mul(count).wrapping_add(pitch.wrapping_mul(steps as usize))
 }
@@ -101,16 +101,16 @@ pub(super) fn receipt(first: *mut u8, pitch: usize, count: usize) -> usize {
 #[derive(Default)]
 pub(super) struct Outcome {
     pub(super) hits: Failures<Hit>,
-    pub(super) receipt: usize,
+    pub(super) coverage: usize,
     /// The bytes of an allocation that failed.
     pub(super) lacking: Option<usize>,
 }
 
 impl Outcome {
     pub(super) fn merge(self, later: Self) -> Self {
-        let (receipt, lacking) =
-            (self.receipt.wrapping_add(later.receipt), self.lacking.or(later.lacking));
-        Self { hits: self.hits.merge(later.hits), receipt, lacking }
+        let (coverage, lacking) =
+            (self.coverage.wrapping_add(later.coverage), self.lacking.or(later.lacking));
+        Self { hits: self.hits.merge(later.hits), coverage, lacking }
     }
 
     /// Lists the bags that have a cause, of the features from `number` on and their bags from `first`
@@ -127,21 +127,21 @@ impl Outcome {
 }
 
 /// The bags of a task: those from `from` up to `to` that are also among the `rows` of their feature.
-/// Each border is a feature, and a bag of that.
+/// `from` and `to` are pairs of a feature's position and a bag's position in that feature.
 pub(super) struct Share {
     pub(super) from: (usize, usize),
     pub(super) to: (usize, usize),
     pub(super) rows: Range<usize>,
-    /// If it is the whole job, the rows that have been requested so far.
-    pub(super) lead: Option<Lead>,
+    /// If the task is the whole job, the initial prefetch that validation has started.
+    pub(super) initial: Option<InitialPrefetch>,
 }
 
 impl Share {
-    /// Its part of the feature at position `number`.
+    /// The task's bags of the feature at position `number`.
     #[inline(always)]
     fn of(&self, number: usize, feature: &Feature<'_>) -> Span {
         let Span { first, count, start, stop } =
-            if self.lead.is_some() { feature.span } else { self.part(number, feature) };
+            if self.initial.is_some() { feature.span } else { self.part(number, feature) };
         Span { first, count, start, stop }
     }
 
@@ -156,22 +156,22 @@ impl Share {
 /// One thread's working memory.
 #[repr(C, align(64))]
 struct Scratch {
-    /// The ends of a chunk's bags, for each side.
+    /// The ends of a chunk's bags: one array for the writing chunk, and one for the checking chunk.
     ends: [[usize; CHUNK]; 2],
-    ledger: [Entry; CHUNK],
+    expected: [Entry; CHUNK],
     paper: [paper::BagCheck; CHUNK],
     totals: [[f32; 4]; CHUNK / 4],
-    /// The rows that a feature's indices name, where padding or pruning stands between them.
+    /// The staged copy of a feature's indices, with padding and pruning resolved.
     staged: Vec<u32>,
-    /// One row of sums in the making, and then those of a chunk that are yet to be finished.
+    /// The running sums of one bag, followed by a chunk's sums that wait for `finish`.
     floats: Vec<Line>,
 }
 
 impl Default for Scratch {
     fn default() -> Self {
-        let (ends, ledger, totals) = ([[0; _]; _], [[0.0; _]; _], [[0.0; _]; _]);
+        let (ends, expected, totals) = ([[0; _]; _], [[0.0; _]; _], [[0.0; _]; _]);
         let paper = [paper::BagCheck::new(0); _];
-        Self { ends, ledger, paper, totals, staged: Vec::new(), floats: Vec::new() }
+        Self { ends, expected, paper, totals, staged: Vec::new(), floats: Vec::new() }
     }
 }
 
@@ -190,13 +190,13 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
             let features = &job.features[..job.features.len().min(to.0 + usize::from(to.1 > 0))];
             let Some(first) = features.get(from.0) else { return Outcome::default() };
             let mut origin = features.iter().take(from.0).map(|feature| job.extent(feature)).sum();
-            let Scratch { ends, ledger, paper, totals, staged, floats } = memory;
+            let Scratch { ends, expected, paper, totals, staged, floats } = memory;
             let vectors = CHUNK_VECTORS.max(2 * job.widest.div_ceil(LANES));
             if reserve(floats, vectors).is_err() {
                 return Outcome { lacking: Some(4 * LANES * vectors), ..Outcome::default() };
             }
             let spare = scratch(floats, vectors).as_mut_ptr();
-            let (ledger, paper) = (ledger.as_mut_ptr(), paper.as_mut_ptr());
+            let (expected, paper) = (expected.as_mut_ptr(), paper.as_mut_ptr());
             let [first_ends, second_ends] = ends;
             let side = |job: &Job<'_>, ends: &mut [usize; CHUNK]| Chunk {
                 feature: first,
@@ -213,31 +213,31 @@ pub(super) unsafe fn run<S: RowOps + DotOps>(s: S, job: &Job<'_>, share: &Share)
                 out: null_mut(),
                 pitch: job.pitch(),
                 precision: job.precision,
-                ledger,
+                expected,
                 paper,
                 spare,
             };
             let (mut writer, mut checker) =
                 (side(job, first_ends), side(black_box(job), second_ends));
             let mut task = Task { s, job, share, totals, staged, outcome: Outcome::default() };
-            let mut lead = share.lead.unwrap_or(Lead { next: from.0, rows: 0 });
+            let mut initial = share.initial.unwrap_or(InitialPrefetch { next: from.0, rows: 0 });
             let mut number = from.0;
             while let Some(feature) = features.get(number) {
-                while let Some(later) = features.get(lead.next)
-                    && (lead.next <= number + 1 || lead.is_short())
+                while let Some(later) = features.get(initial.next)
+                    && (initial.next <= number + 1 || initial.is_short())
                 {
-                    lead.extend(
+                    initial.extend(
                         s,
                         later,
-                        share.of(lead.next, later),
+                        share.of(initial.next, later),
                         prefetch::ahead(later, job.stored),
                     );
                 }
                 // SAFETY: the job is valid, the share is ours, and both chunks have its scratch.
                 unsafe { task.pool((number, origin), &mut writer, &mut checker) };
                 let taken = 1 + writer.joined.len();
-                if lead.next < features.len() {
-                    lead.pass(features[number..].iter().take(taken), job.stored);
+                if initial.next < features.len() {
+                    initial.pass(features[number..].iter().take(taken), job.stored);
                 }
                 origin = job.extent(feature).wrapping_mul(taken).wrapping_add(origin);
                 number += taken;
@@ -288,12 +288,12 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
         if scheme != Scheme::Unchecked {
             self.start(black_box(self.job), (number, origin), most, checker);
         }
-        // Of two passes over singles, the second takes longer, and so requests the rows for both.
+        // Singles are read twice. The checking pass is the slower, so it prefetches for both.
         (writer.ahead, checker.ahead) =
             if scheme == Scheme::Confirm { (0, ahead) } else { (ahead, 0) };
         let loops = Loops::of(feature.plan);
-        let write = if scheme.has_ledger() {
-            loops.ledger
+        let write = if scheme.has_expected_sums() {
+            loops.expected
         } else if matches!(scheme, Scheme::Paper(_)) && !feature.singles {
             loops.paper
         } else {
@@ -321,8 +321,8 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
         }
     }
 
-    /// Takes one side's chunk to the start of its share of a feature, and joins as many of the next
-    /// ones to it as fit among `most` bags.
+    /// Positions a chunk at the task's first bag of a feature, and joins as many of the following
+    /// features to it as fit among `most` bags.
     #[inline(always)]
     fn start(
         &self,
@@ -337,10 +337,10 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
             .output(origin)
             .wrapping_add((bags.first - feature.span.first).wrapping_mul(chunk.pitch));
         chunk.start(feature, bags, out, self.staged.as_ptr());
-        // No loop requests the rows of joined features, so the lead must have done that.
-        let (most, mut count) = (most.min(prefetch::LEAD), 0);
+        // No loop prefetches the rows of joined features, so the initial prefetch must cover them.
+        let (most, mut count) = (most.min(prefetch::INITIAL_ROWS), 0);
         if 2 * bags.count <= most
-            && self.share.lead.is_some()
+            && self.share.initial.is_some()
             && job.arrangement == Arrangement::SideBySide
             && !chunk.finishes
             && feature.joins(feature)
@@ -357,7 +357,7 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
     /// Checks a chunk that has just been written, by a loop that has left this `evidence`.
     ///
     /// # Safety
-    /// Its outputs must be this task's.
+    /// The chunk's outputs must be this task's.
     #[inline(always)]
     unsafe fn check(&mut self, number: usize, chunk: &Chunk<'_>, evidence: Evidence) {
         let (s, feature, mut found) = (self.s, chunk.feature, Findings::default());
@@ -366,10 +366,11 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
                 // SAFETY: the outputs are this task's.
                 found.wrong = unsafe { finish::run::<S, true>(s, chunk) };
             }
-            if feature.scheme().has_ledger() {
-                let trail;
-                (found.wrong, trail) = audit(s, chunk, self.totals, found.wrong);
-                (found.bad_row, found.misread) = (evidence.bad_row, evidence.trail != trail);
+            if feature.scheme().has_expected_sums() {
+                let index_checksum;
+                (found.wrong, index_checksum) = audit(s, chunk, self.totals, found.wrong);
+                (found.bad_row, found.misread) =
+                    (evidence.bad_row, evidence.index_checksum != index_checksum);
             }
             if feature.scheme().computes_twice() {
                 found.confirm(s, chunk);
@@ -377,11 +378,11 @@ impl<'a, S: RowOps + DotOps> Task<'a, S> {
             found.misread |= feature.is_staged()
                 && !staging::is_true(s, feature, chunk.bags.positions(), chunk.indices());
             chunk.each_part(|part| {
-                let own = receipt(part.out, part.pitch, part.bags.count);
-                self.outcome.receipt = self.outcome.receipt.wrapping_add(own);
+                let own = coverage(part.out, part.pitch, part.bags.count);
+                self.outcome.coverage = self.outcome.coverage.wrapping_add(own);
             });
         } else if let Scheme::Paper(bound) = feature.scheme() {
-            found.wrong = ledger::fail_the_paper(s, chunk, bound);
+            found.wrong = sum_check::fail_the_paper(s, chunk, bound);
         }
         if found != Findings::default() {
             let first = chunk.bags.first - feature.span.first;
@@ -409,7 +410,7 @@ unsafe fn add_to_digests<S: DotOps>(s: S, chunk: &Chunk<'_>, column: usize, line
     }
 }
 
-/// Adds to `wrong` the bags whose sums do not match the ledger, and gives the trail to expect.
+/// Adds to `wrong` the bags that miss their expected sums. Also gives the right index checksum.
 fn audit<S: RowOps>(
     s: S,
     chunk: &Chunk<'_>,
@@ -417,23 +418,23 @@ fn audit<S: RowOps>(
     mut wrong: u64,
 ) -> (u64, u32) {
     enter!(s, move || {
-        let mut doubtful = ledger::doubtful(s, chunk, totals);
+        let mut doubtful = sum_check::doubtful(s, chunk, totals);
         while doubtful != 0 {
             let bag = doubtful.trailing_zeros() as usize;
             doubtful &= doubtful - 1;
-            let passes = match ledger::verify(s, chunk, bag) {
+            let passes = match sum_check::verify(s, chunk, bag) {
                 // No bound applies to sums that overflow.
                 Verdict::Inconclusive => blame::confirms(s, chunk, bag),
                 verdict => verdict == Verdict::Clean,
             };
             wrong |= u64::from(!passes) << bag;
         }
-        (wrong, ledger::trail(chunk))
+        (wrong, sum_check::index_checksum(chunk))
     })
 }
 
 /// The most bags in a chunk whose rows are read twice. The second pass must find them cached. For
-/// singles, the first must not catch up with the requests of the second.
+/// singles, the first pass must not overtake the rows that the second has prefetched.
 #[inline(always)]
 fn most_confirmed(Feature { plan, span, singles, .. }: &Feature<'_>, ahead: usize) -> usize {
     let most = usize::from(plan.bags);
@@ -449,7 +450,7 @@ fn most_confirmed(Feature { plan, span, singles, .. }: &Feature<'_>, ahead: usiz
 /// Shows the sums of each bag to the feature's hook.
 ///
 /// # Safety
-/// Nothing else may touch them.
+/// Nothing else may touch the chunk's sums.
 #[cfg(feature = "inject")]
 unsafe fn inject(chunk: &Chunk<'_>) {
     let Some((hook, number)) = chunk.feature.hook else { return };

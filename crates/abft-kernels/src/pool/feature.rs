@@ -49,18 +49,18 @@ pub enum Cause {
 pub(super) enum Scheme {
     Unchecked,
     Paper(f32),
-    /// They must add up to what the check words of their rows say.
-    Ledger,
+    /// The sums must add up to the expected sum that the check words of their rows give.
+    ExpectedSum,
     /// A second computation must give the same bits.
     Confirm,
-    /// Both. Only the ledger sees a defect that spoils two computations alike.
+    /// Both. Only the expected sum shows a defect that spoils two computations alike.
     Both,
 }
 
 impl Scheme {
     #[inline(always)]
-    pub(super) fn has_ledger(self) -> bool {
-        matches!(self, Self::Ledger | Self::Both)
+    pub(super) fn has_expected_sums(self) -> bool {
+        matches!(self, Self::ExpectedSum | Self::Both)
     }
 
     #[inline(always)]
@@ -87,7 +87,7 @@ pub struct Feature<'a> {
     pub allows_pruned: bool,
     /// See [`Check`].
     pub check: Check,
-    /// Whether rows are requested ahead of their use.
+    /// Whether rows are prefetched ahead of their use.
     pub prefetch: bool,
     /// Called on the accumulators of each bag, with the number that the first bag has.
     #[cfg(feature = "inject")]
@@ -128,7 +128,7 @@ impl<'a> Feature<'a> {
             Check::Off => Scheme::Unchecked,
             Check::Paper(bound) => Scheme::Paper(bound),
             Check::Full | Check::Strict if self.singles => Scheme::Confirm,
-            Check::Full => Scheme::Ledger,
+            Check::Full => Scheme::ExpectedSum,
             Check::Strict => Scheme::Both,
         }
     }
@@ -149,7 +149,7 @@ impl<'a> Feature<'a> {
         within("the number of features with bags out of range", (!valid).into(), 0, 0)
     }
 
-    /// Whether what both sides of its check have relied on is still true.
+    /// Whether the plan and the other facts that both the writing and the checking side used still hold.
     #[inline(always)]
     pub(super) fn is_unchanged<S: Simd>(&self, s: S) -> bool {
         self.plan.matches_crc(s) && self.singles == self.lookups.are_singles(self.span)
@@ -171,8 +171,8 @@ impl<'a> Feature<'a> {
         }
     }
 
-    /// Whether its bags can share a chunk with those of `first`: both have as many singles, which the
-    /// same loops copy and check. A small call then sets up one chunk, and not one for each table.
+    /// Whether its bags can share a chunk with those of `first`: both have the same number of singles, and
+    /// use the same loops. A small call then sets up one chunk, and not one for each table.
     #[inline(always)]
     pub(super) fn joins(&self, first: &Self) -> bool {
         let key = |Self { plan, span, .. }: &Self| (plan.kind, plan.shape, plan.dim, span.count);
@@ -187,7 +187,7 @@ impl<'a> Feature<'a> {
         if self.singles && matches!(self.lookups.division, Division::Singles) { -0.0 } else { 0.0 }
     }
 
-    /// Whether both would give the same outputs and checks, from the same memory.
+    /// Whether the two features would give the same outputs and checks, from the same memory.
     #[inline(always)]
     #[must_use]
     pub fn is_same(&self, other: &Self) -> bool {

@@ -8,7 +8,7 @@ use super::chunk::Chunk;
 use super::decode::{Decoder, with_decoder};
 use super::format::RowKind;
 use super::plan::{Plan, SHAPES};
-use super::reader::{CONFIRM, Evidence, LEDGER, PAPER, Pass, REPEAT, Reader, WRITE, is_second};
+use super::reader::{CONFIRM, EXPECT, Evidence, PAPER, Pass, REPEAT, Reader, WRITE, is_second};
 use crate::enter::enter;
 use crate::simd::{LANES, RowOps, opaque};
 use std::marker::PhantomData;
@@ -22,16 +22,16 @@ pub(super) type Loop<S> = unsafe fn(S, &Chunk<'_>) -> Evidence;
 /// The loops for one kind and shape of row.
 #[derive(Clone, Copy)]
 pub(super) struct Loops<S> {
-    /// Each for bags of any length, and then for singles.
+    /// These two each have a loop for bags of any length, and then one for singles.
     pub(super) write: [Loop<S>; 2],
     pub(super) confirm: [Loop<S>; 2],
     /// These two are for bags of any length.
-    pub(super) ledger: Loop<S>,
+    pub(super) expected: Loop<S>,
     pub(super) paper: Loop<S>,
 }
 
 impl<S: RowOps> Loops<S> {
-    /// Those of `plan`.
+    /// The loops for the rows of `plan`.
     #[inline(always)]
     pub(super) fn of<'a>(plan: &Plan) -> &'a Self {
         &(const { &Self::table() })[usize::from(plan.kind)][usize::from(plan.shape)]
@@ -79,7 +79,7 @@ impl<S: RowOps> Loops<S> {
         Self {
             write: [bags::<S, D, WRITE, WIDTH, DENSE>, singles::<S, D, WRITE, WIDTH, DENSE>],
             confirm: [bags::<S, D, REPEAT, WIDTH, DENSE>, singles::<S, D, CONFIRM, WIDTH, DENSE>],
-            ledger: bags::<S, D, LEDGER, WIDTH, DENSE>,
+            expected: bags::<S, D, EXPECT, WIDTH, DENSE>,
             paper: bags::<S, D, PAPER, WIDTH, DENSE>,
         }
     }
@@ -108,14 +108,14 @@ macro_rules! vectors {
 }
 
 /// How many rows are added at a time. With more, sums in memory are loaded and stored less often,
-/// long CRCs run side by side, and so do the misses of rows that were not requested. But each row
+/// long CRCs run side by side, and so do the misses of rows that were not prefetched. But each row
 /// takes two registers for its scale and bias.
 const fn group<S: RowOps, D: Decoder>(pass: Pass, width: usize) -> usize {
     match width {
         _ if S::RESIDENT == 0 || matches!(D::KIND, RowKind::Crumbs) => 1,
-        0 if pass == LEDGER || pass == PAPER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
+        0 if pass == EXPECT || pass == PAPER || pass == CONFIRM && D::PARAM_BYTES == 0 => 4,
         _ if width == 0 || width > S::RESIDENT => 2,
-        _ if pass == LEDGER && D::STEP == LANES && width >= 4 && width < S::RESIDENT => 4,
+        _ if pass == EXPECT && D::STEP == LANES && width >= 4 && width < S::RESIDENT => 4,
         _ => 1,
     }
 }
@@ -178,8 +178,8 @@ unsafe fn bags<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize, cons
             if const { WIDTH == 0 } && ragged > 0 {
                 out.put_rest(0, dim, *spare.add(whole));
             }
-            if const { PASS == LEDGER } {
-                chunk.ledger.add(bag).write(reader.end_bag());
+            if const { PASS == EXPECT } {
+                chunk.expected.add(bag).write(reader.end_bag());
             } else if const { PASS == PAPER } {
                 chunk.paper.add(bag).write(reader.end_paper_bag());
             }
@@ -238,7 +238,8 @@ unsafe fn singles<
                 }
             }
             let (evidence, left) = (reader.evidence(out.differ()), chunk.joined.len() as u16);
-            if evidence.differs | evidence.bad_row | (evidence.trail != 0) || !chunk.next_feature()
+            if evidence.differs | evidence.bad_row | (evidence.index_checksum != 0)
+                || !chunk.next_feature()
             {
                 return Evidence { left, ..evidence };
             }
@@ -253,7 +254,8 @@ struct Sums<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     stride: usize,
     /// What each sum starts at.
     zero: S::F,
-    /// Whether any NaN counts as any other in rows of any length, and the bits that have differed.
+    /// Whether all NaNs count as equal, which only the loops for any width heed; and the bits in which
+    /// the two computations have differed.
     lenient: bool,
     difference: S::I,
     kind: PhantomData<D>,
@@ -263,13 +265,13 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
     #[inline(always)]
     fn new(s: S, chunk: &Chunk<'_>, lenient: bool) -> Self {
         let zero = s.fsplat(if D::PARAM_BYTES == 0 { chunk.feature.zero() } else { 0.0 });
-        // If the compiler knew that its lanes are equal, both passes would add it in lane 0 alone.
+        // Hide that the lanes are equal. Otherwise both passes would add in lane 0 alone.
         let zero = if const { is_second(PASS) } { s.fmirror(zero) } else { zero };
         let (row, stride) = (chunk.sums, chunk.stride);
         Self { s, row, stride, zero, lenient, difference: s.splat(0), kind: PhantomData }
     }
 
-    /// Stores or compares whole vector `v`, so many rows `later`.
+    /// Stores or compares whole vector `v` of the row that is `later` rows after the current one.
     ///
     /// # Safety
     /// That row must exist, and have that vector.
@@ -285,7 +287,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Sums<S, D, PAS
         }
     }
 
-    /// As [`Self::put`], for the values that follow the last whole vector of `dim`. It is apart
+    /// As [`Self::put`], for the values that follow the last whole vector of `dim`. It is a separate function
     /// because each copy of it is slow to compile.
     ///
     /// # Safety

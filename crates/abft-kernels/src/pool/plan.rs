@@ -6,7 +6,7 @@ use crate::isa::Scalar;
 use crate::simd::{LANES, Simd};
 use bytemuck::NoUninit;
 
-/// The rows that can have loops of their own: so many whole vectors, and whether they are *dense*.
+/// The row shapes that have specialized loops: a number of whole vectors, and whether rows are *dense*.
 /// Dense rows are fused, and have nothing between them but their check words, so that all their
 /// offsets are constants. That makes them a tenth faster. The first entry stands for any other rows.
 #[rustfmt::skip]
@@ -15,8 +15,8 @@ pub(super) const SHAPES: [(usize, bool); 12] = [
     (1, true), (2, true), (3, true), (4, true), (6, true), (8, true), (10, true),
 ];
 
-/// The most bags in any chunk, and the most vectors that its sums and those of one more bag have,
-/// unless it is a single bag.
+/// The most bags in a chunk, and the most vectors in the sums of a chunk plus those of one more bag.
+/// A chunk of one very wide bag may exceed the second limit.
 pub(super) const CHUNK: usize = 64;
 pub(super) const CHUNK_VECTORS: usize = 320;
 
@@ -25,7 +25,7 @@ pub(super) type StoredRow<'a> = ([&'a [u8]; 2], [u8; CHECK_BYTES]);
 
 /// How the rows of one table are read, on any backend.
 ///
-/// It is stored, so a fault can reach it. It holds numbers and no pointers, under a CRC that each
+/// A plan stays in memory, so a fault can reach it. It holds numbers and no pointers, under a CRC that each
 /// call verifies twice: before it reads a row by them, and after their last use.
 #[derive(Clone, Copy, Debug, NoUninit)]
 #[repr(C)]
@@ -45,10 +45,10 @@ pub struct Plan {
     pub(super) beside: u16,
     /// The most bags in a chunk, so that its sums are checked from the first-level cache.
     pub(super) bags: u16,
-    /// Its place in [`RowKind::ALL`] and in [`SHAPES`], which together pick its loops.
+    /// The positions of the rows in [`RowKind::ALL`] and in [`SHAPES`], which together pick the loops.
     pub(super) kind: u8,
     pub(super) shape: u8,
-    /// How many rows ahead of their use its rows are requested, or 0 if they never are.
+    /// How many rows ahead of their use its rows are prefetched, or 0 if they never are.
     pub(super) ahead: u16,
     pub(super) crc: u32,
 }
@@ -99,7 +99,7 @@ impl Plan {
         Ok(plan)
     }
 
-    /// Whether it is as it was made.
+    /// Whether the plan still matches its CRC.
     #[must_use]
     pub fn is_intact(&self) -> bool {
         self.matches_crc(Scalar)
@@ -122,7 +122,7 @@ impl Plan {
         at_least("the size of the table", bytes.len(), self.size as usize)
     }
 
-    /// A row that exists, in memory that fits.
+    /// The bytes of one row. The row must exist, and the memory must have passed the check above.
     #[inline(always)]
     pub(super) fn row<'a>(
         &self,

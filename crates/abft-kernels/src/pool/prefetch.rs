@@ -1,4 +1,4 @@
-//! Where the rows of a table are, and requesting them ahead of their use.
+//! Where the rows of a table are, and how they are prefetched.
 
 use super::feature::{Check, Feature};
 use super::format::CHECK_BYTES;
@@ -9,7 +9,7 @@ use crate::simd::{Simd, opaque};
 /// The tables of a call are taken to be cached up to this size together.
 const CACHED_BYTES: usize = 256 << 10;
 
-/// How many rows ahead of their use the rows of `feature` are requested, or 0 if they are not. The
+/// How many rows ahead of their use the rows of `feature` are prefetched, or 0 if they are not. The
 /// tables of its call have `stored` bytes.
 #[inline(always)]
 pub(super) fn ahead(feature: &Feature<'_>, stored: usize) -> usize {
@@ -41,7 +41,7 @@ impl Addresses {
         }
     }
 
-    /// The same for dense rows of `len` bytes.
+    /// As [`Self::new`], for dense rows of `len` bytes.
     #[inline(always)]
     pub(super) fn dense(feature: &Feature<'_>, len: usize) -> Self {
         let (rows, stride) = (feature.rows.as_ptr(), len + CHECK_BYTES);
@@ -54,16 +54,16 @@ impl Addresses {
         self.rows.wrapping_add((index as usize).wrapping_mul(self.stride))
     }
 
-    /// Its check word.
+    /// The check word of row `index`.
     #[inline(always)]
     pub(super) fn word(&self, index: u32) -> *const u8 {
         self.words.wrapping_add((index as usize).wrapping_mul(self.word_stride))
     }
 
-    /// Requests every line of row `index`, which has `len` bytes, and with `checked` its check word.
+    /// Prefetches every line of row `index`, which has `len` bytes, and with `checked` its check word.
     /// Any index will do. `len` is a constant unless `WIDTH` is 0.
     #[inline(always)]
-    pub(super) fn request<S: Simd, const WIDTH: usize>(
+    pub(super) fn prefetch<S: Simd, const WIDTH: usize>(
         &self,
         s: S,
         index: u32,
@@ -85,23 +85,24 @@ impl Addresses {
 }
 
 /// The features after the current one are prefetched until this many of their rows are on the way.
-pub(super) const LEAD: usize = 64;
+pub(super) const INITIAL_ROWS: usize = 64;
 
-/// How far the first rows of a call's features have been requested. No loop requests those.
+/// The progress of the initial prefetch. A loop prefetches only rows that lie ahead of its index, so
+/// the first rows of each feature are prefetched here, before its loop starts.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Lead {
-    /// The first feature that is left, and the rows on their way for those before it.
+pub(super) struct InitialPrefetch {
+    /// The first feature that has not been prefetched, and how many rows are in flight for earlier ones.
     pub(super) next: usize,
     pub(super) rows: usize,
 }
 
-impl Lead {
+impl InitialPrefetch {
     #[inline(always)]
     pub(super) fn is_short(self) -> bool {
-        self.rows < LEAD
+        self.rows < INITIAL_ROWS
     }
 
-    /// Requests the first `ahead` rows of `bags`, which are of the next feature.
+    /// Prefetches the first `ahead` rows of `bags`, which are of the next feature.
     #[inline(always)]
     pub(super) fn extend<S: Simd>(
         &mut self,
@@ -117,7 +118,7 @@ impl Lead {
         }
     }
 
-    /// Takes off the rows of features that are `done`, in a call whose tables have `stored` bytes.
+    /// Stops counting the rows of features that are `done` as in flight, in a call whose tables have `stored` bytes.
     #[inline(always)]
     pub(super) fn pass<'a>(&mut self, done: impl Iterator<Item = &'a Feature<'a>>, stored: usize) {
         for feature in done {
@@ -127,13 +128,13 @@ impl Lead {
     }
 }
 
-/// Requests one line of the first row of large tables. Their features need not be valid.
+/// Prefetches one line of the first row of large tables. Their features need not be valid.
 ///
-/// A prefetch holds up the CPU until its page is found, and only those that follow each other closely
-/// search at the same time.
+/// A prefetch that misses the TLB stalls for a page walk, and page walks overlap only if their
+/// prefetches are issued close together.
 #[inline(always)]
 pub(super) fn first_pages<S: Simd>(s: S, features: &[Feature<'_>]) {
-    for feature in features.iter().take(LEAD) {
+    for feature in features.iter().take(INITIAL_ROWS) {
         if feature.rows.len() > CACHED_BYTES
             && feature.prefetch
             && feature.map.is_none()
@@ -152,6 +153,6 @@ fn first_rows<S: Simd>(s: S, feature: &Feature<'_>, bags: Span, ahead: usize) {
     typed!(first, indices => for &index in indices {
         let index = wide(index) as u32;
         let entry = feature.map.and_then(|map| map.get(index as usize));
-        table.request::<S, 0>(s, entry.map_or(index, |&entry| payload(entry)), size);
+        table.prefetch::<S, 0>(s, entry.map_or(index, |&entry| payload(entry)), size);
     });
 }

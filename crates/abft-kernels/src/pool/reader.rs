@@ -12,15 +12,15 @@ use std::slice::from_raw_parts;
 
 /// What a loop does with the rows.
 pub(super) type Pass = u8;
-/// It writes their sums.
+/// Writes the sums.
 pub(super) const WRITE: Pass = 0;
-/// It writes their sums, takes their CRCs, and keeps the ledger and the trail.
-pub(super) const LEDGER: Pass = 1;
-/// It takes their CRCs, computes their sums in other lanes, and compares them with those written.
+/// Writes the sums, and computes the rows' CRCs, the expected sums and the index checksum.
+pub(super) const EXPECT: Pass = 1;
+/// Computes the rows' CRCs, computes the sums again in other lanes, and compares them with those written.
 pub(super) const CONFIRM: Pass = 2;
-/// As [`CONFIRM`], but after [`LEDGER`], which has taken the CRCs.
+/// As [`CONFIRM`], but after [`EXPECT`], which has taken the CRCs.
 pub(super) const REPEAT: Pass = 3;
-/// It writes their sums, and keeps the paper's expected total of each bag.
+/// Writes the sums, and keeps the paper's expected total of each bag.
 pub(super) const PAPER: Pass = 4;
 
 /// Whether `pass` is a second computation.
@@ -29,28 +29,28 @@ pub(super) const fn is_second(pass: Pass) -> bool {
 }
 
 const fn takes_crcs(pass: Pass) -> bool {
-    pass == LEDGER || pass == CONFIRM
+    pass == EXPECT || pass == CONFIRM
 }
 
 const fn reads_words(pass: Pass) -> bool {
     takes_crcs(pass) || pass == PAPER
 }
 
-/// The bytes of values from which rows have [bursts](Reader::request_pages). Shorter rows lose by them.
+/// The bytes of values from which rows have [bursts](Reader::prefetch_pages). Shorter rows lose by them.
 const BURSTS_FROM: usize = 128;
 
 /// What a loop has seen.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Evidence {
-    /// For [`LEDGER`], the *trail*: the sum of each row's CRC seed, the bits of each weight, and the
+    /// For [`EXPECT`], the index checksum: the sum of each row's CRC seed, the bits of each weight, and the
     /// address at which each bag ended. For a second computation, 0 unless an index was outside the
     /// table.
-    pub(super) trail: u32,
+    pub(super) index_checksum: u32,
     /// Whether a row did not match its check word.
     pub(super) bad_row: bool,
     /// Whether a second computation gave other bits.
     pub(super) differs: bool,
-    /// How many joined features it has left out. It stops after the first of which it sees any of this.
+    /// How many joined features the loop has left out. It stops after the first feature that fails a check.
     pub(super) left: u16,
 }
 
@@ -93,7 +93,7 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     /// The next index, and the bytes from one to the next.
     pub(super) at: *const u8,
     step: usize,
-    /// The indices below `far` have one that is `ahead` bytes further on, whose row is requested.
+    /// The indices below `far` have one that is `ahead` bytes further on, whose row is prefetched.
     far: *const u8,
     ahead: usize,
     /// The index at which the next burst is due, if these rows have bursts.
@@ -103,14 +103,14 @@ pub(super) struct Reader<S: RowOps, D, const PASS: Pass, const WIDTH: usize> {
     weighted: bool,
     weights: *const u8,
     shift: u32,
-    /// The entry of the bag so far.
+    /// The expected sum of the bag so far.
     entry: S::Pair,
-    /// Its expected total so far, in a [`PAPER`] pass.
+    /// The paper's expected total of the bag so far, in a [`PAPER`] pass.
     paper: paper::BagCheck,
     /// See [`Decoder::pattern`].
     pattern: S::I,
     syndrome: u64,
-    trail: u32,
+    index_checksum: u32,
     kind: PhantomData<D>,
 }
 
@@ -154,7 +154,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
             paper: paper::BagCheck::new(dim),
             pattern: D::pattern(s),
             syndrome: 0,
-            trail: 0,
+            index_checksum: 0,
             kind: PhantomData,
         }
     }
@@ -180,7 +180,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         Some(indices)
     }
 
-    /// Moves past the next `N` indices, and returns the address of the first. It also requests the
+    /// Moves past the next `N` indices, and returns the address of the first. It also prefetches the
     /// rows of as many later ones.
     #[inline(always)]
     fn advance<const N: usize>(&mut self) -> *const u8 {
@@ -194,26 +194,26 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 && at >= due
             {
                 cold_path();
-                self.burst = Some(self.request_pages(at));
+                self.burst = Some(self.prefetch_pages(at));
             }
             let mut later = at.wrapping_add(self.ahead);
             for _ in 0..N {
                 // SAFETY: each index below `far` has one that is `ahead` of it.
                 let index = u32::from_ne_bytes(unsafe { read(later) });
-                self.table.request::<S, WIDTH>(self.s, index, size);
+                self.table.prefetch::<S, WIDTH>(self.s, index, size);
                 later = later.wrapping_add(self.step);
             }
         }
         at
     }
 
-    /// Requests one line of each of the next few rows that are yet to be requested, and returns where
+    /// Prefetches one line of each of the next few rows that are yet to be prefetched, and returns where
     /// the next such *burst* is due.
     ///
-    /// A prefetch holds up the CPU until its page is found, and only those that follow each other
-    /// closely search at the same time. Too much work lies between those of long rows.
+    /// Page walks overlap only if their prefetches are issued close together, and with long rows too
+    /// much work lies between the ordinary prefetches.
     #[inline(always)]
-    fn request_pages(&self, mut at: *const u8) -> *const u8 {
+    fn prefetch_pages(&self, mut at: *const u8) -> *const u8 {
         let end = at.wrapping_add(self.ahead / 2).min(self.far);
         while at < end {
             // SAFETY: each index below `far` has one that is `ahead` of it.
@@ -237,9 +237,9 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         // SAFETY: there is this index, with its weight if any has one.
         unsafe {
             if const { is_second(PASS) } {
-                self.trail |= u32::from_ne_bytes(read(at)) ^ PRUNED;
-            } else if const { PASS == LEDGER } && self.weighted {
-                self.trail = self.trail.wrapping_add(reread(self.weight(at)));
+                self.index_checksum |= u32::from_ne_bytes(read(at)) ^ PRUNED;
+            } else if const { PASS == EXPECT } && self.weighted {
+                self.index_checksum = self.index_checksum.wrapping_add(reread(self.weight(at)));
             }
         }
     }
@@ -270,7 +270,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 let (values, params) = (start.add(self.values), start.add(self.params));
                 let crc = word::seed(indices[r]).into();
                 rows[r] = Row { values, params, word, factors: self.factors(params), crc };
-                if const { PASS == LEDGER } {
+                if const { PASS == EXPECT } {
                     accounts[r] = self.account(params, word);
                 }
             }
@@ -279,13 +279,13 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 for r in 0..N {
                     let weight = self.weight(at).add(4 * r);
                     let by = s.fsplat(f32::from_ne_bytes(read(weight)));
-                    // If the compiler knew that its lanes are equal, both passes would multiply in lane 0.
+                    // Hide that the lanes are equal. Otherwise both passes would multiply in lane 0.
                     let by = if const { is_second(PASS) } { s.fmirror(by) } else { by };
                     rows[r].factors =
                         [s.fmul(by, rows[r].factors[0]), s.fmul(by, rows[r].factors[1])];
-                    if const { PASS == LEDGER } {
+                    if const { PASS == EXPECT } {
                         accounts[r][1] = s.pair_mul(accounts[r][1], s.pair([reread(weight); 2]));
-                        self.trail = self.trail.wrapping_add(reread(weight));
+                        self.index_checksum = self.index_checksum.wrapping_add(reread(weight));
                     } else if const { PASS == PAPER } {
                         self.add_to_paper(&rows[r], reread(weight));
                     }
@@ -296,10 +296,10 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
                 }
             }
         }
-        if const { PASS == LEDGER } {
+        if const { PASS == EXPECT } {
             for r in 0..N {
                 self.entry = s.pair_mul_add(accounts[r][0], accounts[r][1], self.entry);
-                self.trail = self.trail.wrapping_add(rows[r].crc as u32);
+                self.index_checksum = self.index_checksum.wrapping_add(rows[r].crc as u32);
             }
         }
         rows
@@ -336,8 +336,8 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         [s.fsplat(scale), s.fsplat(bias)]
     }
 
-    /// Two pairs whose product a row adds to its bag's entry, at a weight of 1. They are read apart
-    /// from what the sums use, and the weight meets them in another order.
+    /// Two pairs whose product a row adds to its bag's expected sum, at a weight of 1. They are loaded
+    /// separately from the values for the sums, and are multiplied by the weight in another order.
     ///
     /// # Safety
     /// These must be the parameters and the check word of a row.
@@ -442,7 +442,7 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         )
     }
 
-    /// Holds a row whose values have all been added to its check word.
+    /// Compares a row's CRC with its check word, once all its values have been added.
     #[inline(always)]
     pub(super) fn end_row(&mut self, row: Row<S>) {
         if const { takes_crcs(PASS) } {
@@ -472,10 +472,10 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
         crc
     }
 
-    /// Ends a bag in a [`LEDGER`] pass, and returns its entry.
+    /// Ends a bag in a [`EXPECT`] pass, and returns its expected sum.
     #[inline(always)]
     pub(super) fn end_bag(&mut self) -> Entry {
-        self.trail = self.trail.wrapping_add(self.at.addr() as u32);
+        self.index_checksum = self.index_checksum.wrapping_add(self.at.addr() as u32);
         self.s.pair_lanes(std::mem::replace(&mut self.entry, self.s.pair([0.0; 2])))
     }
 
@@ -487,6 +487,11 @@ impl<S: RowOps, D: Decoder, const PASS: Pass, const WIDTH: usize> Reader<S, D, P
 
     #[inline(always)]
     pub(super) fn evidence(&self, differs: bool) -> Evidence {
-        Evidence { trail: self.trail, bad_row: self.syndrome != 0, differs, left: 0 }
+        Evidence {
+            index_checksum: self.index_checksum,
+            bad_row: self.syndrome != 0,
+            differs,
+            left: 0,
+        }
     }
 }

@@ -26,7 +26,7 @@ pub struct Pool<'a> {
     pub factors: Option<&'a [f32]>,
     /// [`Check::Full`] unless changed.
     pub check: Check,
-    /// Whether rows are requested ahead of their use. On unless changed.
+    /// Whether rows are prefetched ahead of their use. On unless changed.
     pub prefetch: bool,
     /// Called on the accumulators of each bag.
     #[cfg(feature = "inject")]

@@ -7,11 +7,11 @@ use crate::enter::enter;
 use crate::simd::Simd;
 use std::ops::Range;
 
-/// The entries of a map of this many bytes are as far apart as rows are, and are requested ahead.
+/// A pruning map of more bytes than this misses the cache as rows do, so its entries are prefetched.
 const LARGE_MAP: usize = 256 << 10;
 const AHEAD: usize = 96;
 
-/// The padding index in 32 bits, or else what −1 is there.
+/// The padding index in 32 bits. Without one, −1 in 32 bits.
 #[inline(always)]
 fn skipped(feature: &Feature<'_>) -> u32 {
     feature.lookups.padding.map_or(PRUNED, |padding| padding as u32)
@@ -37,13 +37,13 @@ pub(super) fn stage<S: Simd>(
             }
         });
         let Some(map) = feature.map else { return };
-        let request =
+        let prefetch =
             |index: u32| s.prefetch::<true>(map.as_ptr().wrapping_add(index as usize).cast());
-        let requested = if size_of_val(map) > LARGE_MAP { rows.len() } else { 0 };
-        rows[..requested.min(AHEAD)].iter().copied().for_each(request);
+        let prefetched = if size_of_val(map) > LARGE_MAP { rows.len() } else { 0 };
+        rows[..prefetched.min(AHEAD)].iter().copied().for_each(prefetch);
         for at in 0..rows.len() {
-            if let Some(&later) = rows[..requested].get(at + AHEAD) {
-                request(later);
+            if let Some(&later) = rows[..prefetched].get(at + AHEAD) {
+                prefetch(later);
             }
             rows[at] = map.get(rows[at] as usize).map_or(PRUNED, |&entry| payload(entry));
         }
@@ -51,7 +51,7 @@ pub(super) fn stage<S: Simd>(
     true
 }
 
-/// Whether `copy` is in every place what the indices at `positions` name, through intact entries.
+/// Whether `copy` has the right row for each index at `positions`, and the map's entries are intact.
 pub(super) fn is_true<S: Simd>(
     s: S,
     feature: &Feature<'_>,

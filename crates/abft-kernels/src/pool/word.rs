@@ -11,7 +11,7 @@ use super::format::{Bits, CHECK_BYTES, RowFormat, RowKind};
 use crate::isa::Scalar;
 use crate::simd::{LANES, RowOps, Simd};
 
-/// In place of a row, for an index that has none.
+/// The row number of an index that is pruned or skipped.
 pub const PRUNED: u32 = u32::MAX;
 
 /// The CRC register before the first byte of row `index`.

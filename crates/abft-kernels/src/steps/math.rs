@@ -53,6 +53,7 @@ const LEAST: f32 = -86.64;
 fn power_of_product<S: Simd>(s: S, a: S::F, b: S::F) -> [S::F; 2] {
     let minus_n = s.fsub(s.fsplat(SHIFT), s.fma(a, b, s.fsplat(SHIFT)));
     let (rest, mut series) = (s.fma(a, b, minus_n), s.fsplat(1.326_472_7e-3));
+    #[expect(clippy::approx_constant, reason = "a fitted coefficient, which is not quite ln 2")]
     for coefficient in [9.671_513e-3, 0.055_507_336, 0.240_222_42, 0.693_147, 1.0] {
         series = s.fma(series, rest, s.fsplat(coefficient));
     }

@@ -1,4 +1,4 @@
-//! A model from a file that also holds each operator's input and output. `docs/numerics.md` gives
+//! A model from a file that also holds each operator's input and output. `docs/reference/numerics.md` gives
 //! the layout.
 
 use crate::model::{Layer, dlrm, mlp};
@@ -96,7 +96,7 @@ impl Recording<'_> {
     }
 
     /// Compares the bits of each output with those recorded.
-    fn tally(&mut self, name: &str, ours: &[f32], recorded: &[f32]) {
+    fn count(&mut self, name: &str, ours: &[f32], recorded: &[f32]) {
         let wrong = ours.iter().zip(recorded).filter(|(a, b)| a.to_bits() != b.to_bits()).count();
         println!("{name:<14} {wrong} of {} outputs differ", recorded.len());
         self.mismatches += wrong;
@@ -125,7 +125,7 @@ impl Recording<'_> {
         let x = graph.input("x", &[k])?;
         let y = mlp(&mut graph, x, vec![layer])?;
         graph.output("y", y)?;
-        self.tally(name, &run(graph, &[("x", (&input).into())], recorded.len())?, &recorded);
+        self.count(name, &run(graph, &[("x", (&input).into())], recorded.len())?, &recorded);
         self.layer(name)
     }
 
@@ -158,7 +158,7 @@ impl Recording<'_> {
         let sums = graph.embedding_bag(table, feature, Pooling::Sum)?;
         graph.output("sums", sums)?;
         let recorded = self.shaped(&format!("{name}.output"), [self.m, dim])?;
-        self.tally(name, &run(graph, &Vec::from_iter(bags.inputs()), recorded.len())?, &recorded);
+        self.count(name, &run(graph, &Vec::from_iter(bags.inputs()), recorded.len())?, &recorded);
         Ok(bags)
     }
 }

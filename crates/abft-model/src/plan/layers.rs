@@ -205,7 +205,7 @@ impl Drafts {
     }
 }
 
-/// The factors of one output, by the formulas of `docs/numerics.md`.
+/// The factors of one output, by the formulas of `docs/reference/numerics.md`.
 fn column(
     params: &LayerParams<'_>,
     output: usize,

@@ -64,7 +64,7 @@ pub(super) fn run(head: &Head, words: &[u32], io: &mut Io<'_>) -> Result<(), Sto
         );
         let stride = head.out.pitch as usize / 4;
         let outcome = second.check_written(out, stride)?;
-        if outcome.receipt != second.receipt(Rows { values: out, stride }) {
+        if outcome.coverage != second.coverage(Rows { values: out, stride }) {
             return Err(Stop::Lost);
         }
         for request in outcome.faults.into_all()? {

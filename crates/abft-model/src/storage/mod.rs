@@ -1,4 +1,4 @@
-//! A model as one safetensors file, which `docs/storage.md` describes.
+//! A model as one safetensors file, which `docs/reference/storage.md` describes.
 //!
 //! It has the graph and portable weights, and never the plan. An int8 layer or a table is a tensor of
 //! bytes that holds that operator's own file, with its own checksums. A list of each part's CRC binds

@@ -138,7 +138,7 @@ impl Interaction {
         out: Rows<'_>,
     ) -> Hits {
         match outcome {
-            Some(outcome) if outcome.receipt == self.describe(vectors, rows).receipt(out) => {
+            Some(outcome) if outcome.coverage == self.describe(vectors, rows).coverage(out) => {
                 let mut hits = Hits { cpus: outcome.cpus, ..Hits::default() };
                 hits.rows.append(outcome.faults, |row| (row, Cause::Interaction));
                 hits

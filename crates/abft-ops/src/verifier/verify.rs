@@ -1,7 +1,7 @@
 //! The check of a product: validate, screen, and hand the rows that the screen doubts to the judge.
 //!
 //! It writes nothing. So a passing fault that strikes the check, and makes it skip a row, finds a
-//! product that is right. The check needs no receipt, unlike those of operators that compute.
+//! product that is right. The check needs no coverage checksum, unlike those of operators that compute.
 
 use super::operands::{AnyBatch, AnyWeights};
 use super::{FloatBatch, FloatElement, FloatWeights, LinearVerifier, OPERATOR};

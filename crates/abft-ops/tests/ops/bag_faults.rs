@@ -274,7 +274,7 @@ fn a_wrong_output_of_a_bag_of_one_row_is_reported_even_if_it_is_nan() {
     }
 }
 
-/// A limit that `docs/checks.md` states: the stored check word does not name its table.
+/// A limit that `docs/reference/checks.md` states: the stored check word does not name its table.
 #[test]
 fn a_row_of_another_table_at_the_same_index_passes() {
     let mut first = table(Options::new(), FORMAT);
@@ -284,7 +284,7 @@ fn a_row_of_another_table_at_the_same_index_passes() {
     assert_eq!(run(&first, Bags::lookup(&[2])).unwrap(), Verdict::Clean);
 }
 
-/// The rule of `docs/checks.md`, on both sides of it.
+/// The rule of `docs/reference/checks.md`, on both sides of it.
 #[test]
 fn the_lowest_bit_is_seen_if_all_bags_have_one_row_whatever_the_batch_and_the_threads() {
     let team = |_, work: &(dyn Fn() + Sync)| {

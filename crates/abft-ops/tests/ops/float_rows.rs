@@ -39,7 +39,7 @@ fn a_lookup_returns_every_value_as_it_is_stored() {
     }
 }
 
-/// The bound of `docs/checks.md`, on rows from the smallest sizes to the largest.
+/// The bound of `docs/reference/checks.md`, on rows from the smallest sizes to the largest.
 #[test]
 fn round_off_raises_no_alarm_and_an_error_above_the_bound_does() {
     let mut rng = seeded(0);

@@ -13,15 +13,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-try:
-    import onnxruntime
-except ModuleNotFoundError as error:
-    error.msg += ". Install it with: pip install 'abft[onnxruntime]'"
-    raise
-
+from ._extras import needs
 from ._faults import Stats
 from ._operator import OnFault
 from ._provider import Link, library_path
+
+with needs("onnxruntime"):
+    import onnxruntime
 
 __all__ = ["Coverage", "InferenceSession", "UncheckedNode", "get_ep_names", "get_library_path"]
 

@@ -1,21 +1,17 @@
 """Whole models, as PyTorch exports them and ONNX Runtime quantizes them."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import abft
 import numpy as np
 import onnx
+import onnx_rankers
 import pytest
 import torch
 from building import RUNTIME, ours, theirs
 from onnxruntime import quantization
 from onnxruntime.capi.onnxruntime_pybind11_state import InvalidArgument
 from onnxruntime.quantization import QuantType
-
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import onnx_rankers  # noqa: E402
 
 FORMS = [
     ("dynamic", {}),

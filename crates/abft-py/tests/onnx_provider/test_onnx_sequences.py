@@ -1,8 +1,6 @@
 """Attention, and sequences whose length differs from run to run."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import abft
 import numpy as np
@@ -12,7 +10,6 @@ from building import RUNTIME, Builder, floats, ours, theirs
 from onnx.reference import ReferenceEvaluator
 from torch import nn
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
 pytestmark = pytest.mark.filterwarnings("ignore")
 INF = float("inf")
 

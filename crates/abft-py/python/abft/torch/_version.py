@@ -2,7 +2,10 @@
 
 import re
 
-import torch
+from .._extras import needs
+
+with needs("torch"):
+    import torch
 
 OLDEST = (2, 14, 1)
 
