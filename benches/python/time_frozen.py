@@ -181,7 +181,7 @@ def main() -> None:
     torch.set_num_threads(1)
     print(f"| Model | Frozen, µs | {' | '.join(PEERS)} | Checks cost |")
     print("|---|" + "--:|" * (2 + len(PEERS)))
-    costs = list[float]()
+    measured = list[dict[str, float]]()
     ratios: dict[str, list[list[float]]] = {peer: [[] for _ in BATCHES] for peer in PEERS}
     for name in args.models:
         with tempfile.TemporaryDirectory() as folder:
@@ -197,19 +197,19 @@ def main() -> None:
             cells.append(" / ".join(f"{it:.2f}" if it else "–" for it in speeds))
             for speed, all_so_far in zip(speeds, ratios[peer], strict=True):
                 all_so_far += [speed] if speed else []
-        costs += (it["frozen"] / it["off"] - 1 for it in times)
-        cells.append(" / ".join(f"{it:.0%}" for it in costs[-len(times) :]))
+        measured += times
+        cells.append(" / ".join(f"{it['frozen'] / it['off'] - 1:.0%}" for it in times))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
     for title, summary in ("Geometric mean", statistics.geometric_mean), ("Worst", min):
         cells = [
             " / ".join(f"{summary(it):.2f}" if it else "–" for it in ratios[peer]) for peer in PEERS
         ]
         print(f"| **{title}** | | {' | '.join(cells)} | |")
-    for peer, workload in zip(
-        PEERS[1:], ("Frozen rankers of three libraries", "The same"), strict=True
-    ):
-        if speeds := [it for own in ratios[peer] for it in own]:
-            headline.speed(workload, peer, speeds, costs)
+    workloads = "Frozen rankers of three libraries", "The same, in floats"
+    for peer, workload in zip(PEERS[1:], workloads, strict=True):
+        if own := [it for it in measured if peer in it]:
+            speeds = [it[peer] / it["frozen"] for it in own]
+            headline.speed(workload, peer, speeds, [it["frozen"] / it["off"] - 1 for it in own])
 
 
 if __name__ == "__main__":

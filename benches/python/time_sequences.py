@@ -107,9 +107,7 @@ def main() -> None:
         names = {"freeze": "`freeze`", "provider": "The provider", "protect": "`protect`"}
         print(f"\n{names[ours]} over {names.get(theirs, 'ONNX Runtime')}: {summary}.")
     speeds = [it for pair in pairs[:2] for _, it in ratios[pair]]
-    headline.speed(
-        "Six models with attention, frozen and in ONNX Runtime", "ONNX Runtime", speeds, costs
-    )
+    headline.speed("Six models with attention", "ONNX Runtime", speeds, costs)
 
 
 if __name__ == "__main__":

@@ -8,30 +8,36 @@ use crate::graph::length::{LENGTH, shown};
 use crate::plan::Plan;
 use crate::protected::Protected;
 use crate::{Cause, Error, Fault, InputInfo, Model, Tensor};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::OnceLock;
 
 #[derive(Debug)]
 pub(crate) struct Lengths {
     /// The first input that has the length as a size, and that axis of a request.
     source: (usize, usize),
+    least: usize,
     /// For each length from 1 on. The last stays empty.
     plans: Box<[OnceLock<Box<Plan>>]>,
 }
 
 impl Lengths {
-    /// None, if `most` is 0.
-    pub(crate) fn new(most: usize, inputs: &[InputInfo]) -> Result<Option<Self>, Error> {
+    /// None, if `range` ends at 0.
+    pub(crate) fn new(
+        range: RangeInclusive<usize>,
+        inputs: &[InputInfo],
+    ) -> Result<Option<Self>, Error> {
+        let (least, most) = (*range.start().max(&1), *range.end());
         if most == 0 {
             return Ok(None);
         }
+        ensure!(least <= most, Limit, "the least length is {least}, but the greatest {most}");
         let axis = |(at, input): (usize, &InputInfo)| {
             Some((at, input.shape.iter().position(|&it| it == LENGTH)?))
         };
         let source = inputs.iter().enumerate().find_map(axis);
         let source =
             source.ok_or_else(|| invalid!(Shape, "no input has the length as one of its sizes"))?;
-        Ok(Some(Self { source, plans: (0..most).map(|_| OnceLock::new()).collect() }))
+        Ok(Some(Self { source, least, plans: (0..most).map(|_| OnceLock::new()).collect() }))
     }
 
     /// The greatest length.
@@ -64,6 +70,13 @@ impl Model {
         self.lengths.as_ref().map(Lengths::most)
     }
 
+    /// The fewest tokens of a sequence, if their number varies. It is 1, unless the model was frozen
+    /// from one that may compute otherwise on so few.
+    #[must_use]
+    pub fn min_length(&self) -> Option<usize> {
+        self.lengths.as_ref().map(|lengths| lengths.least)
+    }
+
     /// The input whose shape tells the length of a call, and that axis of a request.
     #[doc(hidden)]
     #[must_use]
@@ -76,7 +89,7 @@ impl Model {
     #[inline]
     pub(crate) fn length_of(&self, inputs: &[(&str, Tensor<'_>)]) -> Result<usize, Error> {
         let Some(lengths) = &self.lengths else { return Ok(0) };
-        let ((input, axis), most) = (lengths.source, lengths.most());
+        let ((input, axis), least, most) = (lengths.source, lengths.least, lengths.most());
         let InputInfo { name, shape: wanted, .. } = &self.inputs()[input];
         // Any plan can say that an input is missing.
         let Some((_, tensor)) = inputs.iter().find(|it| it.0 == name) else { return Ok(most) };
@@ -95,9 +108,9 @@ impl Model {
         );
         let length = shape[axis + 1];
         ensure!(
-            (1..=most).contains(&length),
+            (least..=most).contains(&length),
             Shape,
-            "input {name:?} has the length {length}, outside 1..={most}"
+            "input {name:?} has the length {length}, outside {least}..={most}"
         );
         Ok(length)
     }

@@ -107,7 +107,7 @@ pub(crate) fn plan(
         require_fit(&typed, parts)?;
         let fixed = match typed.spec.max_length {
             0 => None,
-            most => Some(Typed::of(typed.spec.clone().at(length.unwrap_or(most)))?),
+            most => Some(Typed::of(typed.spec.clone().at(length.unwrap_or(most))?)?),
         };
         let plan =
             FloatMode::standard(|| Plan::new(fixed.as_ref().unwrap_or(&typed), parts, kernels))?;
@@ -182,7 +182,10 @@ impl Model {
             parts,
             by_name: names.iter().cloned().zip(0..).collect(),
             names,
-            lengths: Lengths::new(typed.spec.max_length, &signature.inputs)?,
+            lengths: Lengths::new(
+                typed.spec.min_length..=typed.spec.max_length,
+                &signature.inputs,
+            )?,
             signature,
             scrub_ends: Vec::new(),
             origin: None,

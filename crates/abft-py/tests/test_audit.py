@@ -101,6 +101,6 @@ def test_strikes_on_a_whole_model():
         "DLRM",
     ]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    unprotected, plain, silent, caught = map(int, done.stdout.splitlines()[-1].split("|")[2:6])
+    unprotected, plain, silent, caught = map(int, done.stdout.splitlines()[2].split("|")[2:6])
     # About 0.3 are silent, and 70 are caught. The unprotected model has 10 silent ones.
     assert silent <= 4 and caught >= 15 and unprotected + plain > 2 * silent, done.stdout

@@ -317,7 +317,7 @@ def test_the_prometheus_collector_hears_its_faults(model: abft.Model) -> None:
 
 def test_the_example_in_the_docs(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
     # It is marked `py`, since the blocks that are marked `python` run without these files.
-    page = (Path(__file__).parents[3] / "docs/python.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/numpy.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```py\n(.*?)```", page, re.DOTALL)
     monkeypatch.chdir(tmp_path)
     shutil.copy(FILE, "ranker.safetensors")

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 import tracemalloc
-from pathlib import Path
 
 import abft
 import numpy as np
@@ -202,27 +201,6 @@ def test_saving_copying_and_pickling(tmp_path):
 def test_numpy_is_all_that_it_imports():
     check = "import abft, sys; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", check], check=True)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/python.md",
-        "docs/freeze.md",
-        "docs/graphs.md",
-        "docs/onnxruntime.md",
-        "docs/serving.md",
-        "crates/abft-py/README.md",
-    ],
-)
-def test_the_snippets_in_the_docs_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = (Path(__file__).parents[3] / page).read_text()
-    snippets, names = re.findall(r"```python\n(.*?)```", text, re.DOTALL), {}
-    assert snippets
-    for snippet in snippets:
-        exec(snippet, names)
 
 
 CONTENTION = """

@@ -137,7 +137,7 @@ def test_what_else_sequence_models_have(step):
 REFUSED = {
     "does not hold at the length 31": lambda m, x, pad: x if x.shape[1] <= 30 else -x,
     "values of a constant depend": lambda m, x, pad: x / torch.arange(x.shape[1], 0, -1)[:, None],
-    "no multiples of it": lambda m, x, pad: x[:, :1].expand(-1, x.shape[1] // 2 + 1, -1),
+    "in a way that changes": lambda m, x, pad: x[:, :1].expand(-1, x.shape[1] // 2 + 1, -1),
     "its operators depend": lambda m, x, pad: -x if x.shape[1] == 17 else x,
     "at the length 40": lambda m, x, pad: x + m.key.weight[torch.arange(x.shape[1])],
     "only for the lengths of the example": lambda m, x, pad: (
@@ -150,6 +150,65 @@ REFUSED = {
 def test_a_length_that_cannot_be_free_is_refused(words):
     with pytest.raises(ValueError, match=words):
         freeze(model_of(REFUSED[words]), tokens(2, 9), max_length=MOST)
+
+
+SHORT = {
+    "a branch": (lambda m, x, pad: x if x.shape[1] > 1 else -x, 2),
+    "a floor": (lambda m, x, pad: x.sum(1) / max(x.shape[1] - 1, 1), 2),
+    "a cap": (lambda m, x, pad: x.sum(1) / min(x.shape[1], 4), 4),
+    "a squeeze": (lambda m, x, pad: x.sum(-1).squeeze(), 2),
+    "a square": (lambda m, x, pad: (x @ x.mT).squeeze(), 2),
+    "all but the first": (lambda m, x, pad: x[:, 1:] * 2, 3),
+    "the last three": (lambda m, x, pad: x[:, -3:] * 2, 4),
+}
+
+
+@pytest.mark.parametrize("name", SHORT)
+def test_a_short_sequence_is_right_or_is_refused(name):
+    (function, bound), example = SHORT[name], tokens(3, 9)
+    with pytest.warns(UserWarning, match="refuses sequences shorter than"):
+        frozen = freeze(model := model_of(function), example, max_length=MOST)
+    assert 1 < (least := frozen.op.min_length) <= bound + 1
+    for length in range(1, least):
+        with pytest.raises(ValueError, match=f"the length {length}, outside {least}..={MOST}"):
+            frozen(*tokens(3, length))
+    for length in range(least, MOST + 1):
+        for requests in tokens(1, length), tokens(3, length):
+            torch.testing.assert_close(frozen(*requests), model(*requests))
+
+
+def test_a_step_between_the_lengths_that_are_translated_is_refused():
+    model = model_of(lambda m, x, pad: x * (x.shape[1] % 16 == 0))
+    with pytest.raises(ValueError, match="the length"):
+        freeze(model, tokens(3, 9), max_length=MOST)
+
+
+def test_a_position_before_the_first_is_an_error():
+    frozen = freeze(model_of(lambda m, x, pad: x[:, [-3, -1]] * 2), tokens(3, 9), max_length=MOST)
+    with pytest.raises(ValueError, match="length"):
+        frozen(*tokens(3, 2))
+
+
+def test_an_encoder_that_may_zero_its_padding_is_warned_of():
+    encoder = nn.TransformerEncoder(layer(), 1).eval()
+    for convert in lambda it: freeze(it, tokens(2, 5)[0]), lambda it: quantize(it, attention=True):
+        with pytest.warns(UserWarning, match="zeros at padded positions"):
+            convert(encoder)
+
+
+def test_a_whole_decoder_takes_a_causal_mask():
+    decoder = nn.TransformerDecoder(nn.TransformerDecoderLayer(16, 4, 24, batch_first=True), 1)
+    requests = torch.randn(3, 5, 16), torch.randn(3, 6, 16)
+    model = Of(lambda m, x, y: m.decoder(x, y, tgt_mask=later(x)), decoder=decoder).eval()
+    torch.testing.assert_close(freeze(model, requests)(*requests), model(*requests))
+
+
+def test_pruned_attention_is_left_whole():
+    from torch.nn.utils import prune
+
+    model, x = nn.MultiheadAttention(16, 2).eval(), torch.randn(5, 2, 16)
+    right = prune.l1_unstructured(model, "in_proj_weight", 0.5)(x, x, x)[0]
+    assert torch.equal(quantize(model, attention=True, inplace=True)(x, x, x)[0], right)
 
 
 def test_a_free_length_is_saved_described_and_limited(tmp_path):

@@ -34,6 +34,8 @@ impl Norm<'_> {
     /// # Panics
     /// If an operand or the sink is too short.
     pub fn run(&self, kernels: Kernels, sink: Sink<'_>) {
+        // The loops slice four rows at once, and then trust that the end of that slice has not wrapped.
+        assert!(self.rows.1.max(self.width) <= usize::MAX / 32, "a row is longer than memory");
         dispatch_base!(kernels, s => match sink {
             Sink::Store { .. } => pass::<_, false>(s, self, sink),
             Sink::Digest(_) => pass::<_, true>(s, self, sink),

@@ -97,11 +97,12 @@ fn resized(shape: &[usize], axis: usize, size: usize) -> Vec<usize> {
 
 impl Typed {
     pub(crate) fn of(spec: Spec) -> Result<Self, Error> {
-        let (mut typed, Spec { inputs, parts, nodes, outputs, max_length, note }) =
+        let (mut typed, Spec { inputs, parts, nodes, outputs, max_length, min_length, note }) =
             (Self::default(), spec);
         let most = Graph::MAX_LENGTH;
         ensure!(max_length <= most, Limit, "the length is {max_length}, above the limit of {most}");
-        (typed.spec.max_length, typed.spec.note) = (max_length, note);
+        (typed.spec.min_length, typed.spec.max_length) = (min_length, max_length);
+        typed.spec.note = note;
         inputs.into_iter().try_for_each(|input| typed.add_input(input).map(drop))?;
         parts.into_iter().try_for_each(|part| typed.add_part(part).map(drop))?;
         nodes.into_iter().try_for_each(|node| typed.add_node(node).map(drop))?;

@@ -4,7 +4,8 @@
 //! and multiples of the length are its sums and multiples. A plan is for one length, and has none.
 
 use super::spec::{InputSpec, Op, Spec};
-use crate::Graph;
+use crate::error::invalid;
+use crate::{Error, Graph};
 
 /// A prime, and more than twice any fixed size.
 pub const LENGTH: usize = 100_000_007;
@@ -59,8 +60,8 @@ impl Graph {
 }
 
 impl Spec {
-    /// The same graph for one length.
-    pub(crate) fn at(mut self, length: usize) -> Self {
+    /// The same graph for one length, unless a size or a position is then below 0.
+    pub(crate) fn at(mut self, length: usize) -> Result<Self, Error> {
         let inputs = self.inputs.iter_mut().flat_map(|input| match &mut input.kind {
             InputSpec::Floats { shape } | InputSpec::Ids { shape } => &mut shape[..],
             _ => &mut [],
@@ -72,7 +73,11 @@ impl Spec {
             Op::Positions { count } => vec![count],
             _ => Vec::new(),
         });
-        inputs.chain(nodes).for_each(|size| *size = Graph::size_at(*size, length));
-        Self { max_length: 0, ..self }
+        for size in inputs.chain(nodes) {
+            let (times, rest) = terms(*size);
+            let found = times.saturating_mul(length).checked_add_signed(rest);
+            *size = found.ok_or_else(|| invalid!(Shape, "{} is out of range", shown(&[*size])))?;
+        }
+        Ok(Self { min_length: 0, max_length: 0, ..self })
     }
 }

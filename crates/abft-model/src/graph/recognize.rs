@@ -242,9 +242,15 @@ impl Rewriter {
                     .is_some_and(|[one, same]| self.scalar(one) == Some(1.0) && same == p)
             };
             let [pair, _] = self.either_way(rest, Binary::Mul).find(|it| it[1] == x)?;
-            let [_, alpha] = self.either_way(pair, Binary::Mul).find(|it| is_closed(it[0]))?;
+            let [closed, alpha] = self.either_way(pair, Binary::Mul).find(|it| is_closed(it[0]))?;
             // With no reshaping between them, all three broadcast as they did.
-            [gated, rest, pair].iter().all(|&it| self.bare(it) == it).then_some((p, alpha, x))
+            let is_bare = [gated, rest, pair, closed].iter().all(|&it| self.bare(it) == it);
+            // The new form would cancel if alpha were huge, as a value of a request may be.
+            let is_slope = match self.scalar(alpha) {
+                Some(alpha) => alpha.abs() <= 16.0,
+                None => matches!(self.op(self.bare(alpha)), Op::Constant { .. }),
+            };
+            (is_bare && is_slope).then_some((p, alpha, x))
         })?;
         let rest = match self.scalar(alpha) {
             Some(alpha) => self.add(Op::Scalar { bits: (1.0 - alpha).to_bits() }),

@@ -16,6 +16,9 @@ pub struct Spec {
     /// The most tokens of a sequence. Unless it is 0, sizes may hold [`LENGTH`](super::length::LENGTH).
     #[serde(default, skip_serializing_if = "is_zero")]
     pub max_length: usize,
+    /// The fewest, if that is more than 1. A front end may have a graph that is wrong for fewer.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub min_length: usize,
     /// Text that a front end keeps with the graph, such as how its own language calls the model.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub note: String,

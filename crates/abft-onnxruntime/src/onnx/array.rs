@@ -83,6 +83,9 @@ impl Size {
     pub fn ends(self) -> Option<[i64; 2]> {
         let number = self.for_a_request()?;
         let (times, rest) = terms(number.unsigned_abs() as usize);
+        if self.has_length != 0 && varies(times) {
+            return None; // It has the square of the length.
+        }
         let at = |length: usize| (times.saturating_mul(length) as i64).saturating_add(rest as i64);
         let ends = [1, Graph::MAX_LENGTH].map(|length| at(length) * number.signum());
         Some(if self.has_length == 0 { [number; 2] } else { ends })

@@ -1,7 +1,7 @@
 """Int8 GEMM and EmbeddingBag with checksums that catch wrong numbers from a faulty CPU or memory.
 
 This level takes NumPy arrays, and `Model` runs a whole saved model on them.
-``import abft.torch`` protects a PyTorch model.
+``abft.torch`` checks a PyTorch model, and ``abft.onnxruntime`` an ONNX model.
 """
 
 from . import inject

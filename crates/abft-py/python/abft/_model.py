@@ -77,7 +77,9 @@ class Model(Operator):
     _KIND = _native.Model
     _REPAIR = "call repair(), or load the model again"
     _native: _native.Model
-    _shape: tuple[list[tuple[str, str, list[int]]], list[tuple[str, list[int]]], int | None]
+    _shape: tuple[
+        list[tuple[str, str, list[int]]], list[tuple[str, list[int]]], tuple[int, int] | None
+    ]
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("a model comes from abft.Model.load or abft.Model.from_bytes")
@@ -114,7 +116,12 @@ class Model(Operator):
     @property
     def max_length(self) -> int | None:
         """The most tokens of a sequence, if their number may differ from call to call."""
-        return self._shape[2]
+        return self._shape[2][1] if self._shape[2] else None
+
+    @property
+    def min_length(self) -> int | None:
+        """The fewest tokens of a sequence, if their number may differ from call to call."""
+        return self._shape[2][0] if self._shape[2] else None
 
     @property
     def recomputed_rows(self) -> int:

@@ -112,7 +112,9 @@ class Table(_Operator):
 class Model(_Operator):
     def shape(
         self,
-    ) -> tuple[list[tuple[str, str, list[int]]], list[tuple[str, list[int]]], int | None]: ...
+    ) -> tuple[
+        list[tuple[str, str, list[int]]], list[tuple[str, list[int]]], tuple[int, int] | None
+    ]: ...
     def text(self) -> str: ...
     def run(
         self, counts: Counts, threads: int, inputs: object, outputs: dict[str, _Array]

@@ -14,7 +14,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 /// The name, kind and shape of each input, the name and shape of each output, and the greatest length.
-type Shape = (Vec<(String, String, Vec<usize>)>, Vec<(String, Vec<usize>)>, Option<usize>);
+type Shape = (Vec<(String, String, Vec<usize>)>, Vec<(String, Vec<usize>)>, Option<(usize, usize)>);
 
 /// The name, operation, seconds and multiply-adds of each step, the seconds of the call, and all that as a table.
 type Profile = (Vec<(String, String, f64, usize)>, f64, String);
@@ -29,7 +29,7 @@ methods!(abft_model::Model, impl Model {
             let inputs = model.inputs().iter();
             let inputs = inputs.map(|it| (it.name.clone(), it.kind.to_string(), it.shape.clone()));
             let outputs = model.outputs().iter().map(|it| (it.name.clone(), it.shape.clone()));
-            Ok((inputs.collect(), outputs.collect(), model.max_length()))
+            Ok((inputs.collect(), outputs.collect(), model.min_length().zip(model.max_length())))
         })
     }
 

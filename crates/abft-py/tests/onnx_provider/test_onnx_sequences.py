@@ -131,6 +131,13 @@ def test_operators_along_a_sequence(build):
 
 DECLINED = {
     "what it slices depends": lambda b, x: b.Slice(x, [0], [3], [1]),
+    "it slices depends on": lambda b, x: b.Concat(x, b.Slice(x, [1], [2**62], [1]), axis=1),
+    "the batch size or on": lambda b, x: b.Mul(
+        x, b.Cast(b.Less(b.Add(b.Shape(x, end=1), length_of(b, x)), [8]), to=1)
+    ),
+    "size or on the length": lambda b, x: b.Mul(
+        x, b.Cast(b.Less(b.Mul(length_of(b, x), length_of(b, x)), [10]), to=1)
+    ),
     "in steps": lambda b, x: b.Slice(x, [0], [2**62], [1], [2]),
     "or on the length": lambda b, x: b.Slice(x, [0], b.Div(b.Add(length_of(b, x), [1]), [2]), [1]),
     "second free length": lambda b, x: b.Concat(x, b.input("y", ["batch", "other", 4]), axis=1),
@@ -146,11 +153,30 @@ def test_what_would_differ_at_some_length_is_left_to_the_runtime(words):
     model = b.model(b.Tanh(DECLINED[words](b, x)))
     session = ours(model, require_all=False)
     assert words in str(session.coverage)
-    for length in 2, 7:
+    for length in 1 + ("convolutions" in words), 7:
         feeds = {it.name: floats(3, length, 4) for it in session.get_inputs()}
         np.testing.assert_allclose(
             session.run(None, feeds), theirs(model).run(None, feeds), 1e-5, 1e-6
         )
+
+
+def test_what_only_looks_like_dice_keeps_its_meaning():
+    def dice(b, x, p, closed, alpha):
+        return b.Add(b.Mul(p, x), b.Mul(b.Mul(closed, alpha), x))
+
+    def turned(b, x):
+        p = b.Sigmoid(b.ReduceMean(x, axes=[1]))
+        return dice(b, x, p, b.Reshape(b.Sub(floats(1) * 0 + 1, p), [0, 4, 2, 1]), floats(4))
+
+    def steep(b, x):
+        p = b.Sigmoid(b.Add(x, floats(1) * 0 + 50))
+        return dice(b, x, p, b.Sub(floats(1) * 0 + 1, p), floats(1) * 0 + 1e8)
+
+    for build in turned, steep:
+        b, feeds = Builder(), {"x": floats(3, 4, 2, 4)}
+        model = b.model(build(b, b.input("x", ["batch", 4, 2, 4])))
+        found, right = (it(model).run(None, feeds) for it in (ours, theirs))
+        np.testing.assert_allclose(found, right, 1e-5, 1e-5)
 
 
 def test_a_trained_embedder():

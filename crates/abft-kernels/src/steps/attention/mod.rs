@@ -101,6 +101,11 @@ impl Attention<'_> {
     /// # Panics
     /// If an operand or the sink is too short.
     pub fn run(&self, kernels: Kernels, sink: Sink<'_>) -> Result<(), Error> {
+        // The loops slice a whole matrix, and then trust that the end of that slice has not wrapped.
+        let side = self.lengths[0].max(self.lengths[1]).max(self.depth).max(self.width);
+        let fits = |it: &Matrices<'_>| side.checked_mul(it.row.saturating_add(it.column)).is_some();
+        let mut all = self.operands.iter().chain(self.masks.iter().flatten());
+        assert!(all.all(fits), "a matrix is larger than memory");
         let len = self.scratch_rows().iter().sum::<usize>() * WIDEST;
         with_local(&SCRATCH, |lines| {
             reserve(lines, len)?;

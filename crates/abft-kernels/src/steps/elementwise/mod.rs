@@ -181,6 +181,10 @@ impl Elementwise<'_> {
     /// # Panics
     /// If an operand or the sink is too short.
     pub fn run(&self, kernels: Kernels, sink: Sink<'_>) {
+        // The loops slice a block of vectors, and then trust that the end of that slice has not wrapped.
+        let strides = self.walks.iter().map(|it| it.inner.max(it.outer[2]) as usize);
+        let longest = strides.fold(self.width, usize::max);
+        assert!(longest <= usize::MAX / 2048, "a row is longer than memory");
         dispatch_base!(kernels, s => match sink {
             Sink::Store { .. } => pass::<_, false>(s, self, sink),
             Sink::Digest(_) => pass::<_, true>(s, self, sink),

@@ -252,8 +252,8 @@ pub fn slice<'a>(net: &mut Net<'a>, call: &Call<'_, 'a>) -> Outcome<Value<'a>> {
     Ok(x)
 }
 
-/// A slice whose ends or whose axis depend on the length. ONNX would cut one that is out of range, and
-/// a graph cannot. If the axis is fixed, as in a table of positions, it sets the greatest length.
+/// A slice whose ends or whose axis depend on the length. ONNX would cut one that is out of range or
+/// empty, and a graph cannot. If the axis is fixed, as in a table of positions, it sets the greatest length.
 fn slice_sequence<'a>(
     net: &mut Net<'a>,
     x: &Value<'a>,
@@ -265,8 +265,12 @@ fn slice_sequence<'a>(
         _ => it,
     };
     let ends = [from_start(start), from_start(end), size];
-    let [first, last, most] = ends.map(|it| it.ends().unwrap_or_default());
-    let is_inside = |at: usize| first[at] >= 0 && (size.has_length == 0 || last[at] <= most[at]);
+    let [Some(first), Some(last), Some(most)] = ends.map(|it| it.ends()) else {
+        decline!("what it slices depends on the length")
+    };
+    let is_inside = |at: usize| {
+        (0..last[at]).contains(&first[at]) && (size.has_length == 0 || last[at] <= most[at])
+    };
     require!(
         is_inside(0) && is_inside(1) && ends[1].rest > 0,
         "what it slices depends on the length"

@@ -76,7 +76,14 @@ fn apply(operation: Operation, a: Size, b: Size) -> Outcome<Size> {
             _ => None,
         },
         (.., Ok(it)) => {
-            let is_sure = it.factor.signum() == it.rest.signum() || it.known().is_some();
+            // A number that holds the length has its sign only if that is so at a length of 1.
+            let keeps_sign = |number: i64| {
+                let at_one = |size| Graph::size_at(size, 1);
+                it.has_length == 0 || at_one(at_one(number.unsigned_abs() as usize)) > 0
+            };
+            let has_one_sign = it.factor.signum() == it.rest.signum();
+            let is_sure = has_one_sign && keeps_sign(it.factor) && keeps_sign(it.rest)
+                || it.known().is_some();
             is_sure.then(|| it.rest.cmp(&0))
         }
         _ => None,

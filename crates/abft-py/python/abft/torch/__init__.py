@@ -1,12 +1,4 @@
-"""Checked modules for PyTorch models. Start with `freeze`, `protect` or `quantize`.
-
-A protected module is of one of four kinds, each with a folder in `_modules`:
-
-- `packed`: it owns its weights, packed in an operator, as quantized layers and tables do.
-- `tables`: it reads PyTorch's tensor, and has check words beside it.
-- `floats`: it lets PyTorch compute, and verifies the result.
-- `frozen`: it is a whole model, which runs without PyTorch.
-"""
+"""Checked modules for PyTorch models. Start with `freeze`, `protect` or `quantize`."""
 
 from . import _version as _version
 

@@ -91,14 +91,21 @@ def ends_of(results: Any, shapes_of_one: list[Any]) -> Ends:
     return Ends(context().draft, nodes, outputs, tree, leaves.classes)
 
 
-def for_all_lengths(each: list[Ends], lengths: list[int]) -> Ends:
-    """``each`` has those at some lengths, from the greatest on."""
+def for_all_lengths(each: list[Ends], lengths: list[int], least: int) -> Ends:
+    """``each`` has those at some lengths, from the greatest on. None may be below ``least``."""
     merger, first = Merger(lengths), each[0]
+    merger.draft.min_length = least
     nodes = {name: merger.merge(tuple(it.nodes[name] for it in each)) for name in first.nodes}
-    for how, other in zip(first.how, each[1].how, strict=True):
+    for how, other, (name, node) in zip(first.how, each[1].how, first.nodes.items(), strict=True):
         if "shape_of_one" in how:
             sizes = zip(how["shape_of_one"], other["shape_of_one"], strict=True)
-            how["shape_of_one"] = [size if size == same else -1 for size, same in sizes]
+            shape = [size if size == same else -1 for size, same in sizes]
+            if shape.count(-1) < 2:
+                how["shape_of_one"] = shape
+            elif how.pop("shape_of_one") == [it for it in node.shape if it > 1]:
+                how["squeezes_one"] = True
+            else:
+                raise Refused(f"{name} has another shape for one request than for several")
     return dataclasses.replace(first, draft=merger.draft, nodes=nodes)
 
 

@@ -108,7 +108,7 @@ class Draft:
 
     def __init__(self, max_length: int = 0) -> None:
         """With a ``max_length``, its nodes are merged from valid ones, and their sizes may vary."""
-        self.max_length = max_length
+        self.min_length, self.max_length = 0, max_length
         self.step = ""
         """The name of the nodes that are added now."""
         self._known: dict[Hashable, Any] = {}
@@ -194,6 +194,7 @@ class Draft:
             "parts": [{"name": it.name, "kind": it.kind} for it in parts],
             "nodes": [{"name": it.name, "op": {it.op: it.fields}} for it in nodes],
             "outputs": [{"name": name, "node": node} for name, node in outputs.items()],
+            "min_length": self.min_length,
             "max_length": self.max_length,
         }
         positions = {it: at for each in (inputs, parts, nodes) for at, it in enumerate(each)}

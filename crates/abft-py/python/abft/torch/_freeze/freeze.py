@@ -1,5 +1,7 @@
 """`freeze`, from the model to its graph and weights."""
 
+import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -11,17 +13,18 @@ import abft
 from abft._operator import Check, OnFault, native_options
 
 from .. import _torch_private as private
+from .._core.encoders import warn_of_padding
 from .._core.tensors import has_bytes
 from .._core.walk import Modules, holdings, modules, own_tensors
 from .._inspect.holders import holders_in, verify
 from .._memory.guard import refuse_corrupted
 from .._modules.frozen.module import Frozen
-from . import exported, lengths
+from . import exported, lengths, shortest
 from .assemble import Translation, assemble, fingerprint
 from .build import Ends, build, ends_of, for_all_lengths, translate
 from .draft import Refused
 from .example import Call, TraceFailed
-from .trace import ONE_BATCH, Trace, export, sequence_axes
+from .trace import ONE_BATCH, Axes, Trace, export, sequence_axes
 from .translate import Refusal
 from .twins import Twins, uncompiled
 from .values import Context, translating
@@ -91,29 +94,44 @@ class _Job:
                 _refuse(name, refusals)
             return ends_of(results, shapes)
 
-    def _samples(self, trace: Trace, most: int) -> dict[int, tuple[Trace, Call]]:
-        """For some lengths from the greatest on, a trace that holds there, and its call. PyTorch
-        assumes, for one, that a slice of a buffer is not all of it. Such a length is traced anew.
-        """
-        axes, others = sequence_axes(trace, self.call, most)
-        if others and (len(others) > 2 or others[0] < lengths.LEAST or trace.results is None):
-            raise Refused(
-                f"its trace does not hold at the length {others[0]}, and max_length is {most}"
-            )
-        calls = {it: self.call.resized(axes, it) for it in lengths.samples(most, others)}
-        return {
-            length: (export(self.twins, call, False)[0] if length in others else trace, call)
-            for length, call in calls.items()
-        }
+    def _shortest(self, trace: Trace, axes: Axes, others: list[int], most: int) -> int:
+        """``others`` are the lengths that break an assumption of the trace."""
+        symbols = shortest.Symbols(trace, axes)
+        after_others = next(it for it in itertools.count(2) if it not in others)
+        least = max(shortest.linear_from(trace, symbols, most), after_others * (after_others > 2))
+        if least > 1:
+            return least
+        if trace.results is None:  # Only the graph is left, in which `squeeze` may mind a 1.
+            return 1 + shortest.squeezes_free_size(trace)
+        try:
+            fixed = export(self.twins, self.call.resized(axes, 1), False)
+        except (TraceFailed, Refused):
+            return 2
+        return 1 if any(shortest.holds_for_one(trace, symbols, it) for it in fixed) else 2
 
     def translator(self, trace: Trace) -> Callable[[], Translation]:
-        if self.max_length is None:
+        if (most := self.max_length) is None:
             return lambda: build(self.call, self._ends(trace, self.call, self.name))
-        samples = self._samples(trace, self.max_length)
+        axes, others = sequence_axes(trace, self.call, most)
+        least = self._shortest(trace, axes, others, most)
+        # PyTorch assumes, for one, that a slice of a buffer is not all of it. Such a length is
+        # traced anew.
+        others = [it for it in others if it >= least]
+        is_too_short = bool(others) and others[0] < lengths.LEAST or least + 2 > most
+        if is_too_short or len(others) > (0 if trace.results is None else 2):
+            raise Refused(
+                f"its trace does not hold at the length {min(others, default=least - 1)}, "
+                f"and max_length is {most}"
+            )
+        calls = {it: self.call.resized(axes, it) for it in lengths.samples(least, most, others)}
+        traces = {it: export(self.twins, calls[it], False)[0] for it in others}
 
         def translated() -> Translation:
-            each = [self._ends(*it, f"{self.name} at the length {n}") for n, it in samples.items()]
-            return build(self.call, for_all_lengths(each, list(samples)))
+            each = [
+                self._ends(traces.get(n, trace), call, f"{self.name} at the length {n}")
+                for n, call in calls.items()
+            ]
+            return build(self.call, for_all_lengths(each, list(calls), least))
 
         return translated
 
@@ -165,4 +183,12 @@ def freeze(
         _refuse(name, [Refusal("", "", str(error))])
     _verify(found)  # Or a flip during the copy would have a new checksum.
     twins.verify()
+    for path, it in found:
+        warn_of_padding(it, path)
+    if (least := frozen.op.min_length or 1) > 1:
+        warnings.warn(
+            f"frozen, {name} refuses sequences shorter than {least}, for which its trace may not "
+            "hold. Pad them",
+            stacklevel=3,
+        )
     return frozen

@@ -30,10 +30,11 @@ def require_valid(most: object) -> None:
         )
 
 
-def samples(most: int, others: Sequence[int]) -> list[int]:
+def samples(least: int, most: int, others: Sequence[int]) -> list[int]:
     """Both ends, and neighbours, which show a size that is capped and one that is rounded."""
+    least = max(least, LEAST)
     return sorted(
-        {most, most - 1, max(most * 3 // 8, LEAST), LEAST + 1, LEAST, *others}, reverse=True
+        {most, most - 1, max(most * 3 // 8, least), least + 1, least, *others}, reverse=True
     )
 
 

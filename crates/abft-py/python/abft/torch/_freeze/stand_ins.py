@@ -118,6 +118,14 @@ class Encoder(nn.TransformerEncoder):
         return super().forward(src, mask, src_key_padding_mask, bool(is_causal))
 
 
+class Decoder(nn.TransformerDecoder):
+    """As `Encoder`."""
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        hint = {"tgt_is_causal": bool(kwargs.get("tgt_is_causal"))} if len(args) < 7 else {}
+        return super().forward(*args, **{**kwargs, **hint})
+
+
 class Batched(nn.Module):
     """Some tables of one of FBGEMM's table-batched modules, each feature with its table."""
 

@@ -81,7 +81,8 @@ def _export(twins: Twins, call: Call, roles: list[Role], batch: int, frees_lengt
         warnings.filterwarnings("ignore", "The tensor attributes? .* assigned during export")
         program = torch.export.export(flat, (tensors,), dynamic_shapes=(sizes,), strict=False)
     shapes = functools.partial(_shapes_of_one, twins, roles, {})
-    return Trace(program.module(), program, "model.", roles, FREE_BATCH, *results[-1], shapes)
+    tree, classes = results[-1]
+    return Trace(program.module(), program, "model.", roles, FREE_BATCH, tree, classes, shapes)
 
 
 def _roles(twins: Twins, call: Call) -> list[Role]:

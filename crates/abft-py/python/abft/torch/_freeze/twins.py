@@ -39,6 +39,7 @@ _CLASSES = {
     FloatEmbeddingBag: nn.EmbeddingBag,
     Linear: stand_ins.StaticLinear,
     nn.TransformerEncoder: stand_ins.Encoder,
+    nn.TransformerDecoder: stand_ins.Decoder,
 }
 # The modules of `torch.ao` that hold no packed weights, and call only what can be traced.
 _TRACEABLE = "DeQuantize Dropout FloatFunctional FXFloatFunctional QFunctional LeakyReLU".split()

@@ -10,6 +10,7 @@ import abft
 from abft import _native
 from abft._operator import native_options
 
+from ..._core.encoders import warn_of_padding
 from ..._core.tensors import floats
 from ..._modules.packed.attention import MultiheadAttention
 from ..._modules.packed.linear import DynamicLinear
@@ -73,11 +74,14 @@ def is_encoder(module: nn.Module) -> bool:
 def encoder(module: Any, name: str, job: Job) -> None:
     """Splits the attention, and turns off the fused kernels, which would read float weights."""
     if isinstance(module, nn.TransformerEncoder):
+        warn_of_padding(module, name)
         module.use_nested_tensor = False
     elif isinstance(module, nn.TransformerEncoderLayer):
         module.activation_relu_or_gelu = 0
     elif module.bias_k is not None or module.add_zero_attn:
         raise ValueError("it has add_bias_kv or add_zero_attn")
+    elif any(key.endswith(("_orig", "_g")) for key, _ in module.named_parameters()):
+        raise ValueError("it is pruned or weight-normed")
     else:
         apart = [getattr(module, f"{it}_proj_weight") for it in "qkv"]
         weights = apart if module.in_proj_weight is None else module.in_proj_weight.chunk(3)

@@ -111,9 +111,8 @@ def _index(x: Any, indices: Sequence[Any]) -> Tensor:
         picked = x[
             (slice(None), *(it.reshape(it.shape[it.ndim == first.ndim :]) for it in indices[1:]))
         ]
-        return picked.reshape(
-            *torch.broadcast_shapes(*(it.shape for it in indices)), *x.shape[len(indices) :]
-        )  # type: ignore[no-any-return]
+        shape = torch.broadcast_shapes(*(it.shape for it in indices))
+        return picked.reshape(*shape, *x.shape[len(indices) :])  # type: ignore[no-any-return]
     if not isinstance(x, Value) or any(isinstance(it, Symbol) for it in indices):
         raise Refused(_COMPUTED)
     return _picked(x, lambda it: aten.index(it, indices))

@@ -54,6 +54,8 @@ def _reshaper(how: dict[str, Any]) -> Callable[[Any], Tensor]:
         tensor = torch.from_numpy(array)
         if len(array) == 1 and "shape_of_one" in how:
             return tensor.view(how["shape_of_one"])
+        if len(array) == 1 and "squeezes_one" in how:
+            return tensor.squeeze()
         return tensor.flatten(0, 1) if "joined" in how else tensor.movedim(0, how.get("axis", 0))
 
     return reshape if how else torch.from_numpy

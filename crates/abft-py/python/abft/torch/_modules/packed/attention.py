@@ -43,7 +43,7 @@ class MultiheadAttention(nn.MultiheadAttention):
 
         def by_head(x: Tensor) -> Tensor:
             x = x.transpose(0, 1) if turns else x
-            return x.unflatten(-1, (self.num_heads, self.head_dim)).transpose(-3, -2)
+            return torch.unflatten(x, -1, (self.num_heads, self.head_dim)).transpose(-3, -2)
 
         q, k, v = map(by_head, (self.q_proj(query), self.k_proj(key), self.v_proj(value)))
         bias = None if attn_mask is None else _as_bias(attn_mask, q)
