@@ -8,13 +8,14 @@ from . import _native
 from ._extras import needs
 from ._faults import SoftError, Stats
 from ._model import Model
-from ._multiprocess import SharedMetrics
 from ._operator import LISTENERS
 from ._provider import Link, link_of
 
 with needs("prometheus"):
     from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
     from prometheus_client.registry import Collector as _Collector
+
+    from ._multiprocess import SharedMetrics
 
 __all__ = ["Collector"]
 
