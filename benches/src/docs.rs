@@ -1,4 +1,4 @@
-//! The measured sections of `README.md`, `docs/reference/speed.md` and `speed-suites.md`.
+//! The measured sections of the README, and of the pages on speed in `docs/`.
 
 use crate::models;
 use crate::results::Results;
@@ -63,12 +63,15 @@ pub fn write() -> Result<()> {
         }
     }
     let page = abft_report::SPEED;
-    splice(page, "speed", &[chart(&cpus)?, speeds(&cpus)].join("\n"))?;
+    splice("performance.md", "speed", &speeds(&cpus))?;
+    splice(page, "chart", &chart(&cpus)?)?;
     let stages = all.iter().filter_map(|it| Some(source(it) + "\n" + &models::table(&it.rows)?));
     splice(page, "models", &Vec::from_iter(stages).join("\n"))?;
     let sections = Vec::from_iter(all.iter().map(section)).join("\n");
     splice("reference/speed-suites.md", "results", &sections)?;
-    println!("wrote README.md, docs/{page} and docs/reference/speed-suites.md");
+    println!(
+        "wrote README.md, docs/performance.md, docs/{page} and docs/reference/speed-suites.md"
+    );
     Ok(())
 }
 
