@@ -33,6 +33,7 @@ MOST_BYTES = 1 << 20
 
 def ranker(rows: int) -> torch.nn.Module:
     """Stands in for a trained model. Its tables are quantized, and its layers are floats."""
+    torch.manual_seed(0)
     tables = [EmbeddingBagConfig(rows, DIM, f"of_{it}", feature_names=[it]) for it in FEATURES]
     bottom, top = [512, 256, DIM], [512, 512, 256, 1]
     model = DLRM_DCN(EmbeddingBagCollection(tables), DENSE, bottom, top, 3, 256)

@@ -225,7 +225,7 @@ def test_from_a_fault_to_its_repair(server):
         with torch.inference_mode():
             return 200, json.dumps({"scores": plain(torch.full((1, 13), 0.5), sparse)[0].tolist()})
 
-    plain, [tbe] = recommenders.build("DLRM_DCN", 100), tbes(server.service.model)
+    plain, [tbe] = serve.ranker(100), tbes(server.service.model)
     metric = "abft_faults_total", tbe.ops[0].name, "table-row"
     assert samples(call(server, "/metrics")[1])[metric] == 0
     abft.inject.flip_row(tbe.ops[0], 99, 9)

@@ -100,8 +100,9 @@ def test_a_graph_says_what_it_lacks_of_its_model(how):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("tracer", ["jit", "make_fx"])
 @pytest.mark.parametrize("table", [nn.Embedding, nn.EmbeddingBag])
-def test_a_traced_graph_warns_that_its_table_gets_no_gradient(tracer, table):
-    model, ids = protect(nn.Sequential(table(9, 4)), float_tables=True), torch.tensor([[1, 2]])
+@pytest.mark.parametrize("how", ["float_tables", "floats"])
+def test_a_traced_graph_warns_that_its_table_gets_no_gradient(tracer, table, how):
+    model, ids = protect(nn.Sequential(table(9, 4)), **{how: True}), torch.tensor([[1, 2]])
     graph = torch.jit._trace.trace(model, ids) if tracer == "jit" else make_fx(model)(ids)
     with pytest.warns(UserWarning, match="abft::embedding.*an autograd kernel was not"):
         graph(ids).sum().backward()

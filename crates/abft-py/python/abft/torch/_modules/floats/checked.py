@@ -243,9 +243,15 @@ class Watched(Tensor):
                 return result
         if getattr(func, "namespace", None) == "abft" and StandIn not in types:
             with private.no_subclasses():  # It verifies what it reads.
-                if not is_dynamo_compiling() and private.dispatch_modes():
+                if not is_dynamo_compiling() and (private.dispatch_modes() or is_making_fx()):
+                    is_kept = is_making_fx() and not torch.compiler.is_exporting()
+
+                    def known(it: Tensor) -> Tensor:
+                        """With a gradient, PyTorch warns when ``backward`` cannot give it one."""
+                        return it.detach().requires_grad_(is_kept and it.requires_grad)
+
                     with untraced():  # A compiler's modes know no subclass.
-                        args = private.tree_map_only(Watched, Tensor.detach, args)
+                        args = private.tree_map_only(Watched, known, args)
                 return func(*args, **kwargs or {})
         foreign = [it for it in types if it is not Tensor and not issubclass(it, Watched)]
         if any(issubclass(it, fx.Proxy) for it in foreign):
