@@ -75,6 +75,8 @@ def wrapped(case, inputs, outputs, first_size):
 
 @pytest.mark.parametrize("operator", sorted(CLAIMED))
 def test_the_node_tests_of_onnx(cases, operator):
+    if operator == "Swish" and RUNTIME[1] < 24:
+        pytest.skip("this runtime does not load opset 24, which brought the operator")
     ran = 0
     for case, inputs, outputs in cases[operator]:
         if operator == "LayerNormalization":  # We compute no statistics for training.
